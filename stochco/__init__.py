@@ -1,0 +1,61 @@
+"""Demographic noise in epidemic models. The public API is what this module exports.
+
+Names are imported on first use, so that the command line starts quickly.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__ as __version__
+
+_EXPORTS = {
+    "errors": ("ModelError", "SimulationError", "StochcoError", "StochcoWarning"),
+    "catalog": ("models",),
+    "model.core": ("Model",),
+    "formats.loading": ("load", "loads"),
+    "formats.toml_writer": ("dumps",),
+    "engine.methods": ("kernel_source",),
+    "deterministic.ode": ("solve_ode",),
+    "deterministic.reproduction": ("r0",),
+    "ensemble.simulate": ("simulate",),
+    "ensemble.result": ("Ensemble",),
+    "ensemble.compare": ("compare",),
+    "ensemble.provenance": ("rerun",),
+    "extinction.estimate": ("Estimate",),
+    "extinction.api": ("extinction_probability",),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+__all__ = sorted(_HOMES)
+
+if TYPE_CHECKING:
+    from .catalog import models as models
+    from .deterministic.ode import solve_ode as solve_ode
+    from .deterministic.reproduction import r0 as r0
+    from .engine.methods import kernel_source as kernel_source
+    from .ensemble.compare import compare as compare
+    from .ensemble.provenance import rerun as rerun
+    from .ensemble.result import Ensemble as Ensemble
+    from .ensemble.simulate import simulate as simulate
+    from .errors import ModelError as ModelError
+    from .errors import SimulationError as SimulationError
+    from .errors import StochcoError as StochcoError
+    from .errors import StochcoWarning as StochcoWarning
+    from .extinction.api import extinction_probability as extinction_probability
+    from .extinction.estimate import Estimate as Estimate
+    from .formats.loading import load as load
+    from .formats.loading import loads as loads
+    from .formats.toml_writer import dumps as dumps
+    from .model.core import Model as Model
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stochco' has no attribute '{name}'")
+    value = globals()[name] = getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

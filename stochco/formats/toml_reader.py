@@ -1,0 +1,162 @@
+"""TOML text to `Model`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..arguments import positive, real, whole
+from ..errors import Key, ModelError, warn
+from ..model import validate
+from ..model.core import Model, Scenario, constant
+from ..model.expression import Expr, number
+from ..model.network import Event, Network
+from ..model.parser import normalise, parse
+from ..model.reaction import parse_reaction
+from .document import Document, string, strings, table
+
+FORMAT = 1
+_TABLES = (
+    "model",
+    "parameters",
+    "compartments",
+    "expressions",
+    "reactions",
+    "pathogens",
+    "scenarios",
+    "events",
+)
+_PROSE = ("description", "doc", "source", "notes")
+_SETTINGS = ("name", "format", "time_unit", "until", "scale", "scenario", "outputs", *_PROSE)
+
+
+def read_model(text: str, origin: str, default_name: str = "model") -> Model:
+    """Parse and validate a model. `origin` names the text in messages."""
+    document = Document(text, origin)
+    with document.quoting():
+        model = _Reader(document.data).model(default_name)
+        validate.check(model)
+    for message, key in validate.cautions(model):
+        warn(document.locate(message, key))
+    return model
+
+
+class _Reader:
+    def __init__(self, data: dict[str, Any]) -> None:
+        version = table(data.get("model", {}), ("model",)).get("format", FORMAT)
+        if whole("format", version, key=("model", "format")) > FORMAT:
+            raise ModelError(
+                f"This file has format {version}, and this stochco reads up to {FORMAT}. Upgrade stochco.",
+                ("model", "format"),
+            )
+        self.data = table(data, (), _TABLES)
+        self.notes: dict[Key, dict[str, str]] = {}
+
+    def model(self, default_name: str) -> Model:
+        head = table(self.data.get("model", {}), ("model",), _SETTINGS)
+        self.note(("model",), head)
+        parameters = {n: constant(n, v, ("parameters", n)) for n, v in self.entries("parameters").items()}
+        starts = self.formulas("compartments")
+        network = Network(
+            compartments=tuple(starts),
+            parameters=tuple(parameters),
+            expressions=self.formulas("expressions"),
+            reactions=tuple(
+                parse_reaction(name, string(text, ("reactions", name)))
+                for name, text in self.entries("reactions").items()
+            ),
+            pathogens={n: _names(v, ("pathogens", n)) for n, v in self.entries("pathogens").items()},
+            events=self.events(),
+            outputs=_names(head.get("outputs", []), ("model", "outputs")),
+        )
+        if network.compartments and not network.reactions and "reactions" not in self.data:
+            raise ModelError(
+                'A model needs a [reactions] table, with lines such as r = "I -> R @ gamma * I".'
+            )
+        scenarios = table(self.data.get("scenarios", {}), ("scenarios",))
+        return Model(
+            name=string(head.get("name", default_name), ("model", "name")),
+            network=network,
+            values=tuple(parameters.values()),
+            starts=tuple(starts.values()),
+            scale=_positive(head, "scale", ("model",)) or 1.0,
+            until=_positive(head, "until", ("model",)),
+            time_unit=string(head.get("time_unit", ""), ("model", "time_unit")),
+            scenario=string(head.get("scenario", ""), ("model", "scenario")) or None,
+            scenarios={name: _scenario(body, ("scenarios", name)) for name, body in scenarios.items()},
+            notes=self.notes,
+        )
+
+    def entries(self, name: str) -> dict[str, Any]:
+        """Return a table's values, setting aside the notes of those in ``{ value = ... }`` form."""
+        values = {}
+        for given, value in table(self.data.get(name, {}), (name,)).items():
+            entry = normalise(given) if not given.isascii() else given
+            key = (name, entry)
+            if entry in values:
+                raise ModelError(f"'{entry}' is defined twice. Remove or rename one.", key)
+            if isinstance(value, dict):
+                if "value" not in table(value, key, ("value", "doc", "source")):
+                    raise ModelError(f"'{entry}' has no value. Write {{ value = ..., doc = ... }}.", key)
+                self.note(key, value)
+                value = value["value"]
+            values[entry] = value
+        return values
+
+    def formulas(self, name: str) -> dict[str, Expr]:
+        return {entry: _formula(value, (name, entry)) for entry, value in self.entries(name).items()}
+
+    def note(self, key: Key, body: dict[str, Any]) -> None:
+        if prose := {name: string(body[name], (*key, name)) for name in _PROSE if name in body}:
+            self.notes[key] = prose
+
+    def events(self) -> tuple[Event, ...]:
+        listed = self.data.get("events", [])
+        if not isinstance(listed, list):
+            raise ModelError("Start each event with [[events]], in double brackets.", ("events",))
+        events = []
+        for i, body in enumerate(listed):
+            key = ("events", i)
+            table(body, key, ("at", "when", "set", "at_start", "doc"))
+            if ("at" in body) == ("when" in body) or not body.get("set"):
+                raise ModelError("An event needs either 'at' or 'when', and set = { name = value }.", key)
+            if not isinstance(body.get("at_start", True), bool):
+                raise ModelError("'at_start' must be true or false.", (*key, "at_start"))
+            self.note(key, body)
+            changes = table(body["set"], (*key, "set"))
+            events.append(
+                Event(
+                    {
+                        normalise(name): _formula(value, (*key, "set", name))
+                        for name, value in changes.items()
+                    },
+                    at=_formula(body["at"], (*key, "at")) if "at" in body else None,
+                    when=parse(string(body["when"], (*key, "when")), (*key, "when"))
+                    if "when" in body
+                    else None,
+                    at_start=body.get("at_start", True),
+                )
+            )
+        return tuple(events)
+
+
+def _formula(value: Any, key: Key) -> Expr:
+    return parse(value, key) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))
+
+
+def _names(value: Any, key: Key) -> tuple[str, ...]:
+    return tuple(normalise(name).strip() for name in strings(value, key))
+
+
+def _positive(body: dict[str, Any], name: str, key: Key) -> float | None:
+    place = (*key, name)
+    return positive(f"'{name}'", constant(name, body[name], place), place) if name in body else None
+
+
+def _scenario(body: Any, key: Key) -> Scenario:
+    table(body, key, ("set", "until", "scale", "doc"))
+    return Scenario(
+        changes=table(body.get("set", {}), (*key, "set")),
+        until=_positive(body, "until", key),
+        scale=_positive(body, "scale", key),
+        doc=string(body.get("doc", ""), (*key, "doc")),
+    )

@@ -1,0 +1,78 @@
+"""`Model` to TOML text that reads back as the same model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+
+from ..arguments import public
+from ..model.core import Model
+from ..model.expression import Expr
+from .toml_reader import FORMAT
+
+
+@public
+def dumps(model: Model) -> str:
+    """Return the model as the text of a model file, with its present values, scale and scenarios."""
+    network = model.network
+    head = {
+        "name": model.name,
+        "format": FORMAT,
+        "time_unit": model.time_unit or None,
+        "until": model.until,
+        "scale": model.scale if model.scale != 1 else None,
+        "scenario": model.scenario,
+        "outputs": list(network.outputs) or None,
+        **model.notes.get(("model",), {}),
+    }
+    tables: dict[str, Mapping[str, Any]] = {
+        "parameters": model.parameters,
+        "compartments": dict(zip(model.compartments, model.starts, strict=True)),
+        "expressions": network.expressions,
+        "reactions": {reaction.name: str(reaction) for reaction in network.reactions},
+        "pathogens": network.pathogens,
+    }
+    blocks = [_block("[model]", head)]
+    for name, entries in tables.items():
+        noted = {
+            entry: {"value": value, **model.notes[name, entry]} if (name, entry) in model.notes else value
+            for entry, value in entries.items()
+        }
+        if noted or name == "reactions":
+            blocks.append(_block(f"[{name}]", noted))
+    for name, scenario in model.scenarios.items():
+        body = {"doc": scenario.doc or None, "set": scenario.changes, "until": scenario.until}
+        blocks.append(_block(f"[scenarios.{_key(name)}]", {**body, "scale": scenario.scale}))
+    for i, event in enumerate(network.events):
+        when = str(event.when) if event.when else None
+        fields = {"at": event.at, "when": when, "at_start": None if event.at_start else False}
+        blocks.append(
+            _block("[[events]]", {**model.notes.get(("events", i), {}), **fields, "set": event.changes})
+        )
+    return "\n".join(blocks)
+
+
+def _block(header: str, entries: Mapping[str, Any]) -> str:
+    lines = [f"{_key(name)} = {_value(value)}\n" for name, value in entries.items() if value is not None]
+    return f"{header}\n{''.join(lines)}"
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() and name.replace("-", "_").isidentifier() else _value(name)
+
+
+def _value(value: Any) -> str:
+    """Write one value on one line; tomli-w would spread small tables over many."""
+    if isinstance(value, Expr):
+        value = value.value if value.op == "number" else str(value)
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_key(name)} = {_value(item)}" for name, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(_value(item) for item in value) + "]"
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+    if isinstance(value, str) and value.isprintable() and '"' not in value and "\\" not in value:
+        return f'"{value}"'
+    return tomli_w.dumps({"v": value}, multiline_strings="\r" not in str(value))[4:].rstrip("\n")

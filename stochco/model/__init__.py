@@ -1,0 +1,1 @@
+"""Expressions, the reaction network and its validation. Nothing here uses Numba."""

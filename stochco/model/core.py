@@ -1,0 +1,180 @@
+"""`Model`: a network with its numbers. Immutable; every change returns a copy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from ..arguments import positive, real
+from ..errors import Key, ModelError, choose, shorten, suggest
+from .expression import Expr, number, product
+from .graph import Graph
+from .lowering import Lowering, Term
+from .network import Network, in_order
+from .parser import normalise, parse
+from .reaction import Reaction
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Named overrides of a model's values."""
+
+    changes: Mapping[str, float | str] = field(default_factory=dict)
+    until: float | None = None
+    scale: float | None = None
+    doc: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """A compartmental model. Get one from `load` or `loads`; change it with `set` and `scaled`."""
+
+    name: str
+    network: Network
+    values: tuple[float, ...]
+    """The parameters' values, in the network's order."""
+    starts: tuple[Expr, ...]
+    """The initial counts at scale 1, in the network's order."""
+    scale: float = 1.0
+    until: float | None = None
+    time_unit: str = ""
+    scenario: str | None = None
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    notes: Mapping[Key, Mapping[str, str]] = field(default_factory=dict)
+    """Free text (``doc``, ``source`` and so on), by its place in the file."""
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        """The compartments' names."""
+        return self.network.compartments
+
+    @property
+    def reactions(self) -> tuple[Reaction, ...]:
+        """The reaction channels."""
+        return self.network.reactions
+
+    @property
+    def pathogens(self) -> Mapping[str, tuple[str, ...]]:
+        """The compartments that carry each pathogen."""
+        return MappingProxyType(self.network.pathogens)
+
+    @cached_property
+    def parameters(self) -> Mapping[str, float]:
+        """The parameters' values, by name."""
+        return MappingProxyType(dict(zip(self.network.parameters, self.values, strict=True)))
+
+    @cached_property
+    def initial(self) -> Mapping[str, float]:
+        """The initial counts at this model's scale, by name."""
+        counts = {}
+        for name, value in zip(self.compartments, self._unscaled_start(), strict=True):
+            count = value * self.scale
+            if not 0 <= count < math.inf:
+                raise ModelError(
+                    f"The initial count of '{name}' is {count:g}; it must be finite and not negative.",
+                    ("compartments", name),
+                )
+            near = float(round(count))
+            counts[name] = near if near and abs(count - near) <= min(1e-12 * near, 0.01) else count
+        return MappingProxyType(counts)
+
+    def set(self, values: Mapping[str, float | str] | None = None, /, **changes: float | str) -> Model:
+        """Return a copy with other parameters or initial counts.
+
+        A count is taken at the model's present scale: ``model.scaled(4).set(I=1)`` starts with one
+        case, and ``model.set(I=1).scaled(4)`` with four. Pass a mapping for names such as ``lambda``.
+        """
+        parameters, starts = dict(self.parameters), list(self.starts)
+        for given, value in {**(values or {}), **changes}.items():
+            name = normalise(str(given))
+            if name in self.network.expressions:
+                raise ModelError(f"'{name}' is an expression. Set the parameters or counts that it uses.")
+            choose("parameter or compartment", name, {**parameters, **self.network.index})
+            if name in parameters:
+                parameters[name] = constant(name, value)
+                continue
+            start = parse(value) if isinstance(value, str) else number(real(name, value))
+            if self.scale != 1:
+                start = product([start, Expr("inv", (number(self.scale),))])
+            starts[self.network.index[name]] = start
+        return replace(self, values=tuple(parameters.values()), starts=tuple(starts)).checked()
+
+    def scaled(self, factor: float) -> Model:
+        """Return a copy with a population `factor` times as large and the same ODE per unit of scale."""
+        scale = positive("The scale", self.scale * positive("The scale", factor))
+        return replace(self, scale=scale).checked()
+
+    def with_scenario(self, name: str) -> Model:
+        """Return a copy with one of the model's scenarios applied."""
+        scenario = self.scenarios[choose(f"scenario of {self.name}:", name, self.scenarios)]
+        model = replace(self, scale=1.0).set(scenario.changes).scaled(scenario.scale or self.scale)
+        return replace(model, scenario=name, until=scenario.until or self.until)
+
+    def checked(self) -> Model:
+        """Return the model after making sure that its initial counts can be computed."""
+        _ = self.initial
+        return self
+
+    def inputs(self, state: Sequence[Any] | np.ndarray, time: Any = 0.0) -> list[Any]:
+        """Return the inputs of the network's `System` at a state."""
+        return [*state, time, self.scale, *self.values]
+
+    def _unscaled_start(self) -> list[float]:
+        if all(start.op == "number" for start in self.starts):
+            return [start.value for start in self.starts]
+        starts = dict(zip(self.compartments, self.starts, strict=True))
+        named = {**self.network.expressions, **starts}
+        known = {*named, *self.parameters, "t", "pi"}
+        for name, start in starts.items():
+            for used in start.names():
+                choose("name", used, known, ("compartments", name))
+        graph = Graph(())
+        terms = {name: Term(graph.number(value)) for name, value in {**self.parameters, "t": 0.0}.items()}
+        lowering = Lowering(graph, terms, in_order(named, "compartments"), graph.one)
+        return [float(x) for x in graph.evaluate([lowering.terms[name].node for name in starts], ())]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @property
+    def title(self) -> str:
+        """The name, with the scenario and the scale where there are any."""
+        parts = [self.name, self.scenario, f"scale {self.scale:g}" if self.scale != 1 else None]
+        return ", ".join(part for part in parts if part)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.title}: {len(self.compartments)} compartments, {len(self.reactions)} reactions>"
+
+
+def constant(name: str, value: Any, key: Key = ()) -> float:
+    """Read a parameter's value: a number, or arithmetic on numbers such as ``"1/365"``."""
+    if isinstance(value, str):
+        tree, graph = parse(value, key), Graph(())
+        for used in tree.names():
+            if used != "pi":
+                hint = suggest(used, ["pi"]) if used.casefold() == "pi" else "Define it under [expressions]."
+                raise ModelError(f"'{name}' must be a number, but it uses '{shorten(used)}'. {hint}", key)
+        value = float(graph.evaluate([Lowering(graph, {}, {}, graph.one).value(tree)], ())[0])
+    return real(f"'{name}'", value, key)
+
+
+def horizon(model: Model, until: float | None) -> float:
+    """Return the horizon asked for, or else the model's own."""
+    if until is None and model.until is None:
+        raise ModelError("How long should it run? Give until (--until), or set until under [model].")
+    return positive("until", model.until if until is None else until)
+
+
+def reaction_names(model: Model, count: str | Sequence[str] | bool) -> tuple[str, ...]:
+    """Read a `count` argument: one reaction's name, several, or True for all."""
+    names = [reaction.name for reaction in model.reactions]
+    if isinstance(count, bool):
+        return tuple(names) if count else ()
+    listed = list(count) if isinstance(count, list | tuple | set) else [count]
+    return tuple(dict.fromkeys(choose("reaction", name, names) for name in listed))

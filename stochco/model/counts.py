@@ -1,0 +1,36 @@
+"""Whole initial counts for the stochastic methods."""
+
+from __future__ import annotations
+
+import math
+
+from ..errors import ModelError, warn
+from .core import Model
+
+MAX_COUNT = 9e15
+"""Just under 2^53, past which double precision no longer holds every whole number."""
+
+
+def with_whole_counts(model: Model) -> Model:
+    """Return the model with its initial counts rounded, warning if that changes any."""
+    initial = model.initial
+    for name, count in initial.items():
+        if count >= MAX_COUNT:
+            raise ModelError(
+                f"The initial count of '{name}' is {count:g}. Counts from 9e15 (about 2^53) up cannot be "
+                "held exactly; lower the count or the scale."
+            )
+    rounded = {name: float(math.floor(x + 0.5)) for name, x in initial.items() if not x.is_integer()}
+    if not rounded:
+        return model
+    counts = {**initial, **rounded}
+    for pathogen, carriers in model.pathogens.items():
+        before = sum(initial[name] for name in carriers)
+        if before > 0 and not any(counts[name] for name in carriers):
+            raise ModelError(
+                f"Rounding to whole counts would remove '{pathogen}', which starts at {before:g} in all. "
+                "Raise the scale, or set a whole initial count."
+            )
+    changes = [f"{name} from {initial[name]:.12g} to {count:.0f}" for name, count in rounded.items()]
+    warn(f"Initial counts were rounded to whole numbers: {', '.join(changes)}.")
+    return model.set(counts)

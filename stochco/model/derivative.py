@@ -1,0 +1,58 @@
+"""Exact derivatives of graph nodes, as further nodes of the same graph.
+
+Staying in the graph keeps shared terms shared, and lets the compiled tape evaluate Jacobians and
+Hessians with nothing to compile. The tests check the rules against SymPy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+from .graph import SWITCHES, Graph
+
+
+def differentiate(graph: Graph, roots: Sequence[int], direction: Mapping[int, int]) -> list[int]:
+    """Return the derivative of each root when each input in `direction` moves at the given node's speed."""
+    slope = dict(direction)
+    for i in graph.needed(roots):
+        slopes = [slope.get(arg, graph.zero) for arg in graph.nodes[i].args]
+        if any(s != graph.zero for s in slopes):
+            slope[i] = _chain(graph, i, slopes)
+    return [slope.get(root, graph.zero) for root in roots]
+
+
+def jacobian(graph: Graph, roots: Sequence[int], inputs: Sequence[int]) -> list[int]:
+    """Return the derivative of each root by each input, flat, with the input varying fastest."""
+    columns = [differentiate(graph, roots, {i: graph.one}) for i in inputs]
+    return [column[row] for row in range(len(roots)) for column in columns]
+
+
+def _chain(graph: Graph, node: int, slopes: list[int]) -> int:
+    op, args, _ = graph.nodes[node]
+    do, a, b, da, db = graph.apply, args[0], args[-1], slopes[0], slopes[-1]
+    if op in SWITCHES:
+        return graph.zero
+    if op in ("add", "sub", "neg"):
+        return do(op, *slopes)
+    if op == "mul":
+        return do("add", do("mul", da, b), do("mul", a, db))
+    if op == "div":
+        return do("div", do("sub", da, do("mul", node, db)), b)
+    if op == "where":
+        return do("where", a, slopes[1], db)
+    if op in ("min", "max"):
+        # At a tie, take the one-sided derivative: counts can only grow from zero.
+        return do("where", do("eq", a, b), do(op, da, db), do("where", do("eq", node, a), da, db))
+    if op == "pow":
+        by_base = do("mul", b, do("pow", a, do("sub", b, graph.one)))
+        return do("add", do("mul", da, by_base), do("mul", db, do("mul", node, do("log", a))))
+    outer = {
+        "abs": lambda: do("where", do("lt", a, graph.zero), graph.number(-1), graph.one),
+        "sqrt": lambda: do("div", graph.number(0.5), node),
+        "exp": lambda: node,
+        "log": lambda: do("div", graph.one, a),
+        "sin": lambda: do("cos", a),
+        "cos": lambda: do("neg", do("sin", a)),
+        "tanh": lambda: do("sub", graph.one, do("mul", node, node)),
+    }
+    return do("mul", da, outer[op]())

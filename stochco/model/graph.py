@@ -1,0 +1,117 @@
+"""Expressions as a shared graph of primitive operations.
+
+Every evaluator (NumPy, the compiled tape, the lane kernel, interval bounds) works from this graph,
+so they agree on meaning. A node is an integer, its arguments always come before it, and equal
+subexpressions are one node. Arithmetic is IEEE, except that zero times anything and zero divided by
+anything are zero. A condition is 1 or 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+STATE, TIME, EVENTS = 1, 2, 4
+"""Bits that say what a node varies with: the counts, the time, a parameter that an event sets."""
+
+OPERATIONS: Mapping[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "div": lambda a, b: np.where(a == 0, 0.0, np.divide(a, b)),
+    "neg": np.negative,
+    "lt": lambda a, b: 1.0 * (a < b),
+    "le": lambda a, b: 1.0 * (a <= b),
+    "eq": lambda a, b: 1.0 * (a == b),
+    "where": lambda c, a, b: np.where(c != 0, a, b),
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "floor": np.floor,
+    "sqrt": np.sqrt,
+    "pow": np.power,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tanh": np.tanh,
+}
+SWITCHES = ("lt", "le", "eq", "floor")
+"""The operations whose value jumps."""
+
+
+class Node(NamedTuple):
+    op: str
+    """A key of `OPERATIONS`, ``input`` or ``number``."""
+    args: tuple[int, ...] = ()
+    value: float = 0.0
+
+
+class Graph:
+    """A growing set of nodes. The first ones are the inputs."""
+
+    def __init__(self, inputs: Sequence[int]) -> None:
+        """`inputs` gives the bits that each input varies with."""
+        self.nodes = [Node("input", (), i) for i in range(len(inputs))]
+        self.varies = list(inputs)
+        self._known: dict[Node, int] = {}
+        self.zero, self.one = self.number(0.0), self.number(1.0)
+
+    def number(self, value: float) -> int:
+        """Return the node of a literal."""
+        return self._add(Node("number", (), float(value)), 0)
+
+    def apply(self, op: str, *args: int) -> int:
+        """Return the node of an operation, dropping additions of 0 and multiplications by 0 or 1."""
+        first, last = args[0], args[-1]
+        if (op == "mul" and self.zero in args) or (op in ("div", "neg") and first == self.zero):
+            return self.zero
+        if (op in ("add", "sub") and last == self.zero) or (op in ("mul", "div") and last == self.one):
+            return first
+        if (op, first) in (("add", self.zero), ("mul", self.one)) or (op == "where" and args[1] == last):
+            return last
+        if op in ("add", "mul"):
+            args = (min(args), max(args))
+        varies = 0
+        for arg in args:
+            varies |= self.varies[arg]
+        return self._add(Node(op, args), varies)
+
+    def fold(self, op: str, args: Iterable[int]) -> int:
+        """Combine `args` from the left; an empty product is 1, and anything else empty is 0."""
+        result = None
+        for arg in args:
+            result = arg if result is None else self.apply(op, result, arg)
+        return result if result is not None else self.one if op == "mul" else self.zero
+
+    def needed(self, roots: Iterable[int]) -> list[int]:
+        """Return the nodes that `roots` are computed from, themselves included, in order."""
+        seen = set(roots)
+        stack = list(seen)
+        while stack:
+            for arg in self.nodes[stack.pop()].args:
+                if arg not in seen:
+                    seen.add(arg)
+                    stack.append(arg)
+        return sorted(seen)
+
+    def evaluate(self, roots: Sequence[int], inputs: Sequence[Any]) -> list[Any]:
+        """Evaluate `roots` with NumPy. Inputs may be arrays, which broadcast."""
+        values: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for i in self.needed(roots):
+                op, args, value = self.nodes[i]
+                if args:
+                    values[i] = OPERATIONS[op](*[values[arg] for arg in args])
+                else:
+                    values[i] = np.asarray(inputs[i] if op == "input" else value, dtype=float)
+        return [values[root] for root in roots]
+
+    def _add(self, node: Node, varies: int) -> int:
+        if node not in self._known:
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+            self.varies.append(varies)
+        return self._known[node]

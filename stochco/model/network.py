@@ -1,0 +1,98 @@
+"""A model's structure: everything that stays the same when its numbers change."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+
+from ..errors import ModelError, shorten
+from .expression import Expr
+from .reaction import Reaction
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change of parameters or counts, at a time or when a condition turns true."""
+
+    changes: Mapping[str, Expr]
+    at: Expr | None = None
+    when: Expr | None = None
+    at_start: bool = True
+    """Whether a condition that already holds at time 0 fires then."""
+
+
+@dataclass(frozen=True)
+class Network:
+    """Names, reactions and events. Copies of a model share one, and with it their compiled code."""
+
+    compartments: tuple[str, ...]
+    parameters: tuple[str, ...]
+    expressions: Mapping[str, Expr]
+    reactions: tuple[Reaction, ...]
+    pathogens: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    outputs: tuple[str, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """A place for later layers to keep what they derive from this structure."""
+        return {}
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """The position of each compartment."""
+        return {name: i for i, name in enumerate(self.compartments)}
+
+    @cached_property
+    def ordered_expressions(self) -> dict[str, Expr]:
+        """The named expressions, each after those it uses."""
+        return in_order(self.expressions, "expressions")
+
+    @cached_property
+    def stoichiometry(self) -> np.ndarray:
+        """The net changes: a row per compartment, a column per reaction."""
+        matrix = np.zeros((len(self.compartments), len(self.reactions)))
+        for r, reaction in enumerate(self.reactions):
+            for name, step in reaction.change.items():
+                matrix[self.index[name], r] = step
+        matrix.setflags(write=False)
+        return matrix
+
+    def carriers(self, *pathogens: str) -> list[int]:
+        """Return the positions of the compartments that carry any of `pathogens`."""
+        return sorted({self.index[name] for pathogen in pathogens for name in self.pathogens[pathogen]})
+
+    def infections(self, pathogen: str) -> np.ndarray:
+        """Return a mask of the reactions that raise the sum of the pathogen's compartments."""
+        return self.stoichiometry[self.carriers(pathogen)].sum(axis=0) > 0
+
+    def uses(self, tree: Expr) -> set[str]:
+        """Return every name that `tree` depends on, through named expressions too."""
+        seen = set(tree.names())
+        stack = list(seen)
+        while stack:
+            inner = self.expressions.get(stack.pop())
+            fresh = set(inner.names()) - seen if inner else set()
+            seen |= fresh
+            stack += fresh
+        return seen
+
+
+def in_order(definitions: Mapping[str, Expr], table: str) -> dict[str, Expr]:
+    """Sort definitions so that each follows those it uses, whatever their names."""
+    uses = {name: [n for n in tree.names() if n in definitions] for name, tree in definitions.items()}
+    try:
+        return {name: definitions[name] for name in TopologicalSorter(uses).static_order()}
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        raise ModelError(
+            f"These definitions are circular: {shorten(' uses '.join(cycle), 200)}.", (table, cycle[0])
+        ) from None

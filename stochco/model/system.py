@@ -1,0 +1,76 @@
+"""A network lowered to one graph: the form that simulators and analyses compute from."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from .graph import EVENTS, STATE, TIME, Graph
+from .lowering import Lowering, Term, factors, share_factors
+from .network import Network
+
+
+class System:
+    """The graph of a network's rates. Its inputs are the counts, the time, the scale and the parameters.
+
+    A caller that adds nodes of its own makes its own `System`; `system_of` gives a shared one to read.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        size = self.size = len(network.compartments)
+        self.time, self.scale = size, size + 1
+        changed = {name for event in network.events for name in event.changes}
+        self.graph = Graph(
+            [STATE] * size + [TIME, 0] + [EVENTS if name in changed else 0 for name in network.parameters]
+        )
+        self.inputs = {
+            **network.index,
+            "t": self.time,
+            **{name: size + 2 + j for j, name in enumerate(network.parameters)},
+        }
+        self.scaled = self._lowering(1)
+        """Reads expressions as the model does, with each count divided by the scale."""
+        self.rates = share_factors(self.graph, [self.scaled.value(r.rate, 1) for r in network.reactions])
+        """The rates as written, which the ODE uses."""
+        self.propensities = [self._guard(r) for r in range(len(self.rates))]
+        """The rates of the jump process: zero where a reactant is missing."""
+
+    @cached_property
+    def counted(self) -> Lowering:
+        """Reads expressions in plain counts, as outputs and stop conditions do."""
+        return self._lowering(0)
+
+    @property
+    def timed(self) -> bool:
+        """Whether any rate depends on the time."""
+        return any(self.graph.varies[rate] & TIME for rate in self.rates)
+
+    def triggers(self) -> list[int]:
+        """Return the node of each event's condition; it is 0 for a scheduled event."""
+        return [self.scaled.condition(e.when) if e.when else self.graph.zero for e in self.network.events]
+
+    def assignments(self, event: int) -> list[int]:
+        """Return the nodes of the values that an event assigns."""
+        changes = self.network.events[event].changes
+        return [self.scaled.value(tree, int(name in self.network.index)) for name, tree in changes.items()]
+
+    def _lowering(self, degree: int) -> Lowering:
+        terms = {name: Term(i, degree if i < self.size else 0) for name, i in self.inputs.items()}
+        return Lowering(self.graph, terms, self.network.ordered_expressions, self.scale)
+
+    def _guard(self, r: int) -> int:
+        graph, rate = self.graph, self.rates[r]
+        above = factors(graph, rate)[0]
+        for name, count in self.network.reactions[r].reactants.items():
+            if count > 1 or self.inputs[name] not in above:
+                # Comparing with count - 1 equals ">= count" on whole numbers, and suits real ones too.
+                present = graph.apply("lt", graph.number(count - 1), self.inputs[name])
+                rate = graph.apply("where", present, rate, graph.zero)
+        return rate
+
+
+def system_of(network: Network) -> System:
+    """Return the network's shared system."""
+    if System not in network.memo:
+        network.memo[System] = System(network)
+    return network.memo[System]

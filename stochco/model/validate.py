@@ -1,0 +1,185 @@
+"""Checks that a model is well formed, and probes of what its rates do at the boundary."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import Key, ModelError, choose, shorten
+from .core import Model
+from .expression import Expr
+from .graph import STATE, TIME
+from .network import Network
+from .parser import KEYWORDS, NAME
+from .system import system_of
+
+MAX_NAME = 100
+MAX_COMPARTMENTS = 5_000
+MAX_REACTIONS = 20_000
+_LABEL = re.compile(r"\w[\w.\-]*")
+_TITLE = re.compile(r"\w[^/\\\x00-\x1f\x7f]*")
+_PROBES = 64
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def check(model: Model) -> None:
+    """Raise `ModelError`, with the place in the file, at the first fault in `model`."""
+    network = model.network
+    if not _TITLE.fullmatch(model.name) or len(model.name) > MAX_NAME:
+        raise ModelError(
+            f"'{shorten(model.name)}' cannot be a model's name. Start with a letter or a digit, use no "
+            f"slashes, and keep to {MAX_NAME} characters.",
+            ("model", "name"),
+        )
+    _check_names(network)
+    for reaction in network.reactions:
+        key = ("reactions", reaction.name)
+        for name in (*reaction.reactants, *reaction.products):
+            choose("compartment", name, network.index, key)
+    known = dict.fromkeys([*network.compartments, *network.parameters, *network.expressions, "t", "pi"])
+    for place, tree in _trees(network):
+        for name in tree.names():
+            choose("name", name, known, place)
+    _ = network.ordered_expressions
+    _check_pathogens(network)
+    _check_events(network)
+    for name in network.outputs:
+        choose("expression", name, network.expressions, ("model", "outputs"))
+    model.checked()
+    for name in model.scenarios:
+        check_label(name, ("scenarios", name))
+        try:
+            replace(model, scenario=None).with_scenario(name)
+        except ModelError as error:
+            raise ModelError(f"In scenario '{name}': {error}", ("scenarios", name, "set")) from None
+
+
+def check_label(name: str, key: Key) -> None:
+    """Check the name of a reaction, pathogen or scenario."""
+    if not _LABEL.fullmatch(name) or len(name) > MAX_NAME:
+        raise ModelError(
+            f"'{shorten(name)}' cannot be a name. Use up to {MAX_NAME} letters, digits, '_', '-' and '.', "
+            "starting with a letter or a digit.",
+            key,
+        )
+    if name in ("run", "time") and key[0] != "scenarios":
+        raise ModelError(f"'{name}' names a dimension of the results. Choose another name.", key)
+
+
+def cautions(model: Model) -> Iterator[tuple[str, Key]]:
+    """Yield what deserves a warning at load, each with its place in the file."""
+    network = model.network
+    system = system_of(network)
+    for reaction, rate, guarded in zip(network.reactions, system.rates, system.propensities, strict=True):
+        for name in reaction.reactants if guarded != rate else ():
+            if _can_be_nonzero(model, [network.index[name]], [rate])[0]:
+                yield (
+                    f"The rate of '{reaction.name}' does not vanish when {name} is 0. Simulations stop the "
+                    f"reaction there, but the ODE does not, and can go negative. Should the rate be "
+                    f"multiplied by {name}?",
+                    ("reactions", reaction.name),
+                )
+
+
+def returns(model: Model, carriers: Sequence[int]) -> list[str]:
+    """Name the reactions and events that can refill `carriers` once they are all empty."""
+    network = model.network
+    system = system_of(network)
+    raising = np.flatnonzero(network.stoichiometry[list(carriers)].sum(axis=0) > 0)
+    sources = [(f"reaction '{network.reactions[r].name}'", system.propensities[r]) for r in raising]
+    for number, event in enumerate(network.events, 1):
+        trees = [tree for name, tree in event.changes.items() if network.index.get(name) in carriers]
+        sources += [(f"event {number}", system.scaled.value(tree)) for tree in trees]
+    possible = _can_be_nonzero(model, carriers, [node for _, node in sources])
+    return list(dict.fromkeys(label for (label, _), flag in zip(sources, possible, strict=True) if flag))
+
+
+def _can_be_nonzero(model: Model, emptied: Sequence[int], nodes: Sequence[int]) -> list[bool]:
+    """Try each node with the `emptied` compartments at 0.
+
+    The other counts, the time and the parameters that events change take fixed, scattered values.
+    """
+    graph = system_of(model.network).graph
+    inputs = model.inputs(np.ones(len(model.compartments)))
+    scatter = (np.arange(1, len(inputs) * _PROBES + 1) ** 2 * _GOLDEN % 1).reshape(-1, _PROBES)
+    for i, bits in enumerate(graph.varies[: len(inputs)]):
+        if bits == STATE:
+            inputs[i] = 0.0 if i in emptied else np.ceil(2 * 1e3 ** scatter[i] * max(model.scale, 1))
+        elif bits:
+            inputs[i] = scatter[i] * ((model.until or 1) if bits == TIME else 1)
+    return [bool(np.any(np.abs(value) > 0)) for value in graph.evaluate(nodes, inputs)]
+
+
+def _check_names(network: Network) -> None:
+    if not network.compartments:
+        raise ModelError("A model needs a [compartments] table with at least one entry, such as S = 99.")
+    if len(network.compartments) > MAX_COMPARTMENTS or len(network.reactions) > MAX_REACTIONS:
+        raise ModelError(
+            f"A model may have {MAX_COMPARTMENTS:,} compartments and {MAX_REACTIONS:,} reactions."
+        )
+    seen: dict[str, str] = {}
+    for table in ("parameters", "compartments", "expressions"):
+        for name in getattr(network, table):
+            key = (table, name)
+            if not NAME.fullmatch(name) or len(name) > MAX_NAME:
+                raise ModelError(
+                    f"'{shorten(name)}' cannot be a name. Use up to {MAX_NAME} letters, digits and '_', "
+                    "starting with a letter.",
+                    key,
+                )
+            if name == "t" or name in KEYWORDS:
+                meaning = "the time" if name == "t" else "an operator"
+                raise ModelError(f"'{name}' is {meaning}. Choose another name, such as '{name}_'.", key)
+            if name in seen:
+                raise ModelError(f"'{name}' is defined under both [{seen[name]}] and [{table}].", key)
+            if table == "compartments" or name in network.outputs:
+                check_label(name, key)
+            seen[name] = table
+    for reaction in network.reactions:
+        check_label(reaction.name, ("reactions", reaction.name))
+
+
+def _trees(network: Network) -> Iterator[tuple[Key, Expr]]:
+    for name, tree in network.expressions.items():
+        yield ("expressions", name), tree
+    for reaction in network.reactions:
+        yield ("reactions", reaction.name), reaction.rate
+    for i, event in enumerate(network.events):
+        if event.at:
+            yield ("events", i, "at"), event.at
+        if event.when:
+            yield ("events", i, "when"), event.when
+        for tree in event.changes.values():
+            yield ("events", i, "set"), tree
+
+
+def _check_pathogens(network: Network) -> None:
+    for pathogen, carriers in network.pathogens.items():
+        key = ("pathogens", pathogen)
+        check_label(pathogen, key)
+        if pathogen in ("any", "all"):
+            raise ModelError(
+                f"'{pathogen}' is how questions refer to several pathogens. Rename this one.", key
+            )
+        if not carriers or len(set(carriers)) < len(carriers):
+            raise ModelError(f'List each compartment of \'{pathogen}\' once, as in ["E", "I"].', key)
+        for name in carriers:
+            choose("compartment", name, network.index, key)
+
+
+def _check_events(network: Network) -> None:
+    changed = {name for event in network.events for name in event.changes}
+    for i, event in enumerate(network.events):
+        for name in event.changes:
+            choose(
+                "parameter or compartment", name, [*network.parameters, *network.index], ("events", i, "set")
+            )
+        if event.at and (varying := network.uses(event.at) & {"t", *network.compartments, *changed}):
+            raise ModelError(
+                f"An event's time must be fixed, but '{min(varying)}' changes during a run. "
+                f'Write when = "t >= {event.at}".',
+                ("events", i, "at"),
+            )
