@@ -1,0 +1,1 @@
+"""Model to compiled kernel: code generation, the cache, random streams, one file per algorithm."""

@@ -1,0 +1,67 @@
+"""Putting a failed run into words."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import SimulationError, shorten
+from ..model.network import Network
+from .job import BAD_EVENT, BAD_RATE, EVENT_LOOP, TOO_LONG, Run
+from .plan import Plan
+
+
+def where(network: Network, time: float, state: Sequence[float] | np.ndarray) -> str:
+    """Describe a time and a state."""
+    counts = ", ".join(f"{name} = {x:.16g}" for name, x in zip(network.compartments, state, strict=False))
+    return f"at t = {time:.10g}, with {shorten(counts, 400)}"
+
+
+def bad_rate(network: Network, r: int, rate: float, place: str) -> str:
+    """Describe a rate that is negative, infinite or NaN."""
+    reaction = network.reactions[r]
+    return (
+        f"The rate of reaction '{reaction.name}' ({shorten(reaction)}) is {rate:g} {place}. "
+        "A rate must be finite and not negative: check the parameters that it uses."
+    )
+
+
+def bad_event(event: int, name: str, value: float, place: str) -> str:
+    """Describe an assignment that cannot be made."""
+    return (
+        f"Event {event + 1} would set '{name}' to {value:g} {place}. Values must be finite, and counts "
+        "not negative; max(0, ...) keeps one so."
+    )
+
+
+def event_loop(event: int, place: str) -> str:
+    """Describe events that never let time move on."""
+    return f"Events keep triggering one another {place}; event {event + 1} is one of them."
+
+
+def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
+    """Return the error that says why `run` failed."""
+    network, tables = plan.network, plan.tables
+    place = where(network, run.registers[tables.size], run.registers)
+    if seed is not None:
+        place += f" (run {run.job.first + run.index}, seed {seed})"
+    if run.status == BAD_RATE:
+        return SimulationError(bad_rate(network, run.culprit, run.value, place))
+    if run.status == BAD_EVENT:
+        event = bisect.bisect_right(tables.set_start.tolist(), run.culprit)
+        name = next(n for n, slot in plan.system.inputs.items() if slot == tables.set_slot[run.culprit])
+        return SimulationError(bad_event(event - 1, name, run.value, place))
+    if run.status == EVENT_LOOP:
+        return SimulationError(event_loop(run.culprit, place))
+    if run.status == TOO_LONG:
+        return SimulationError(
+            f"A run passed the limit of {run.job.max_steps:,} events {place}. If the population grows "
+            "without bound, shorten the horizon. Otherwise use method 'tau' for a large population, or "
+            "raise max_events."
+        )
+    return SimulationError(
+        f"'{network.compartments[run.culprit]}' passed 9e15 (about 2^53), the limit of exact counting, "
+        f"{place}. Shorten the horizon, or give the model a limit to growth."
+    )

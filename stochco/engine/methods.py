@@ -1,0 +1,59 @@
+"""The simulation methods, behind one contract: given a job, return a worker for each thread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..arguments import public
+from ..errors import ModelError
+from ..model.core import Model
+from . import direct, lanes
+from .job import Job, Run
+from .plan import Plan, plan_of
+from .structs import Struct
+
+_FEWEST_FOR_LANES = 3
+"""With fewer runs than this for each thread, the scalar kernel is faster."""
+_MOST_GENERATED = 200
+"""The most reactions and compartments, together, that get a generated kernel."""
+
+
+class Worker(NamedTuple):
+    """A compiled function, its one argument, and the runs that it works in."""
+
+    function: Any
+    argument: Struct
+    runs: list[Run]
+
+    def ready(self) -> Callable[[], None]:
+        """Compile now, where Ctrl-C is heard, and return the work to do on a thread."""
+        if not self.function.overloads:
+            self.function.compile((self.argument._numba_type_,))
+        return lambda: self.function(self.argument)
+
+
+class Method(NamedTuple):
+    hire: Callable[[Plan, Job, int], list[Worker]]
+    exact: bool
+    whole: bool
+    """Whether its counts are whole numbers."""
+
+
+def _exact(plan: Plan, job: Job, threads: int) -> list[Worker]:
+    if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
+        return [Worker(direct.simulate, run, [run]) for run in [plan.run(job) for _ in range(threads)]]
+    width = lanes.WIDTH if job.runs >= _FEWEST_FOR_LANES * threads else 1
+    return [Worker(lanes.simulate, *lanes.hire(plan, job, width)) for _ in range(threads)]
+
+
+METHODS = {"ssa": Method(_exact, exact=True, whole=True)}
+
+
+@public
+def kernel_source(model: Model) -> str:
+    """Return the Python source of the model's exact kernel, for reading."""
+    plan = plan_of(model.network)
+    if not plan.changes:
+        raise ModelError("A model without reactions has no kernel.")
+    return lanes.source_of(plan, plan.registers(model)).text

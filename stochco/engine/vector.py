@@ -1,0 +1,202 @@
+"""SIMD values for Numba: a `Lanes` holds one number for each of several runs.
+
+Python's operators act on every lane at once and broadcast plain numbers, so generated code reads
+like the scalar algorithm, and is vectorised by construction. LLVM maps the vectors on to whatever
+the processor has.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, lower_builtin, models, register_model
+
+_ELEMENTS = {"float": ir.DoubleType(), "bits": ir.IntType(64), "flag": ir.IntType(1)}
+_SCALARS = {"float": types.float64, "bits": types.uint64, "flag": types.boolean}
+_ARITHMETIC = {
+    operator.add: {"float": "fadd", "bits": "add"},
+    operator.sub: {"float": "fsub", "bits": "sub"},
+    operator.mul: {"float": "fmul"},
+    operator.truediv: {"float": "fdiv"},
+    operator.lshift: {"bits": "shl"},
+    operator.rshift: {"bits": "lshr"},
+    operator.and_: {"bits": "and_", "flag": "and_"},
+    operator.or_: {"bits": "or_", "flag": "or_"},
+    operator.xor: {"bits": "xor", "flag": "xor"},
+}
+_COMPARISONS = {operator.lt: "<", operator.le: "<=", operator.eq: "==", operator.ne: "!="}
+
+
+class Lanes(types.Type):
+    """`width` floats, 64-bit words or flags."""
+
+    def __init__(self, kind: str, width: int) -> None:
+        self.kind, self.width = kind, width
+        super().__init__(f"{kind}x{width}")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(_ELEMENTS[self.kind], self.width)
+
+
+class Block(types.Type):
+    """A pointer to rows of `width` floats, aligned to the size of a row or of a cache line."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"block{width}")
+
+
+@register_model(Lanes)
+@register_model(Block)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(
+            manager, kind, kind.llvm if isinstance(kind, Lanes) else ir.DoubleType().as_pointer()
+        )
+
+
+def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
+    """Return `value` as a vector, copying a plain number into every lane."""
+    if isinstance(given, Lanes):
+        return value
+    scalar = context.cast(builder, value, given, _SCALARS[wanted.kind])
+    first = builder.insert_element(ir.Constant(wanted.llvm, ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(ir.IntType(32), wanted.width), None)
+    )
+
+
+def _operator(op: Callable[[Any, Any], Any]) -> None:
+    def common(args: Any) -> Any:
+        return next((arg for arg in args if isinstance(arg, Lanes)), None)
+
+    @infer_global(op)
+    class _Template(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            lanes = common(args)
+            if lanes is None or any(isinstance(arg, Lanes) and arg != lanes for arg in args):
+                return None
+            result = Lanes("flag", lanes.width) if op in _COMPARISONS else lanes
+            return signature(result, *[types.unliteral(arg) for arg in args])
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        lanes = common(sig.args)
+        a, b = (_spread(context, builder, *pair, lanes) for pair in zip(args, sig.args, strict=True))
+        if op not in _COMPARISONS:
+            return getattr(builder, _ARITHMETIC[op][lanes.kind])(a, b)
+        return (builder.fcmp_unordered if op is operator.ne else builder.fcmp_ordered)(_COMPARISONS[op], a, b)
+
+    for pair in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(op, *pair)(generate)
+
+
+for _op in (*_ARITHMETIC, *_COMPARISONS):
+    _operator(_op)
+
+
+def _reinterpret(kind: str) -> Any:
+    @intrinsic
+    def cast(typing: Any, x: Any) -> Any:
+        result = Lanes(kind, x.width) if isinstance(x, Lanes) else _SCALARS[kind]
+        return result(x), lambda context, builder, _, args: builder.bitcast(
+            args[0], context.get_value_type(result)
+        )
+
+    return cast
+
+
+as_float, as_bits = _reinterpret("float"), _reinterpret("bits")
+"""The same 64 bits under the other type; for plain numbers too."""
+
+
+def _call(builder: Any, name: str, args: Any) -> Any:
+    vector = args[0].type
+    kind = ir.FunctionType(vector, [vector] * len(args))
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{vector.count}f64"), args
+    )
+
+
+def _function(name: str) -> Any:
+    @intrinsic
+    def apply(typing: Any, x: Any) -> Any:
+        return x(x), lambda context, builder, _, args: _call(builder, name, args)
+
+    return apply
+
+
+FUNCTIONS = {name: _function(name) for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "floor", "fabs")}
+
+
+@intrinsic
+def power(typing: Any, x: Any, y: Any) -> Any:
+    """Raise `x` to the power `y`."""
+    return x(x, y), lambda context, builder, _, args: _call(builder, "pow", args)
+
+
+@intrinsic
+def where(typing: Any, flag: Any, a: Any, b: Any) -> Any:
+    """Take `a` in the lanes where `flag` is set, and `b` in the others."""
+    a, b = types.unliteral(a), types.unliteral(b)
+    whole = any(getattr(x, "kind", "") == "bits" or isinstance(x, types.Integer) for x in (a, b))
+    result = Lanes("bits" if whole else "float", flag.width)
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        yes, no = (_spread(context, builder, args[i], sig.args[i], result) for i in (1, 2))
+        return builder.select(args[0], yes, no)
+
+    return result(flag, a, b), generate
+
+
+@intrinsic
+def bitmask(typing: Any, flag: Any) -> Any:
+    """Return the flags as the bits of an integer, lane 0 lowest."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(flag.width)), ir.IntType(64))
+
+    return types.int64(flag), generate
+
+
+def _row(builder: Any, block: Any, row: Any, width: int) -> Any:
+    return builder.gep(builder.bitcast(block, Lanes("float", width).llvm.as_pointer()), [row])
+
+
+@intrinsic(prefer_literal=False)
+def load(typing: Any, block: Any, row: Any) -> Any:
+    """Read a row of a block."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return builder.load(_row(builder, args[0], args[1], block.width), align=min(64, 8 * block.width))
+
+    return Lanes("float", block.width)(block, types.int64), generate
+
+
+@intrinsic(prefer_literal=False)
+def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
+    """Write a row of a block."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        builder.store(args[2], _row(builder, args[0], args[1], block.width), align=min(64, 8 * block.width))
+
+    return types.void(block, types.int64, value), generate
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, block: Any, constants: Any, live: Any, budget: Any) -> Any:
+    """Call a generated kernel by its address, with two float arrays and two integers."""
+
+    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        arrays = [context.make_array(sig.args[i])(context, builder, args[i]).data for i in (1, 2)]
+        values = [*arrays, *args[3:]]
+        kind = ir.FunctionType(ir.IntType(64), [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.int64(types.int64, block, constants, types.int64, types.int64), generate
