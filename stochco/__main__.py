@@ -1,0 +1,5 @@
+"""``python -m stochco``."""
+
+from .cli import main
+
+main()

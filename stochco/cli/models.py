@@ -1,0 +1,88 @@
+"""``stochco models`` and ``stochco show``."""
+
+from __future__ import annotations
+
+import tomllib
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import stochco as sc
+
+from .. import catalog
+from . import options as opt
+from .output import json_text, table
+
+if TYPE_CHECKING:
+    from ..model.core import Model
+
+
+def models(as_json: opt.Json = False) -> None:
+    """List the built-in models."""
+    rows = []
+    for name in sc.models():
+        data = tomllib.loads(catalog.path(name).read_text(encoding="utf-8"))
+        rows.append(
+            {
+                "name": name,
+                "compartments": len(data["compartments"]),
+                "description": data["model"]["description"],
+                "scenarios": list(data.get("scenarios", ())),
+            }
+        )
+    if as_json:
+        print(json_text(rows))
+    else:
+        lines = [(row["name"], row["compartments"], row["description"]) for row in rows]
+        table([("MODEL", "SIZE", "DESCRIPTION"), *lines], indent="")
+        print("\n`stochco show MODEL` lists a model's values, reactions and scenarios.")
+
+
+def show(
+    source: opt.Source,
+    scenario: opt.Scenario = None,
+    changes: opt.Set = None,
+    scale: opt.Scale = 1.0,
+    toml: Annotated[bool, typer.Option("--toml", help="Print a model file, to copy and edit.")] = False,
+    kernel: Annotated[bool, typer.Option("--kernel", help="Print the generated exact kernel.")] = False,
+    as_json: opt.Json = False,
+) -> None:
+    """Show a model: its values, reaction channels and scenarios."""
+    model = opt.build(source, scenario, changes, scale)
+    if as_json:
+        print(json_text({**tomllib.loads(sc.dumps(model)), "initial": model.initial}))
+    elif toml or kernel:
+        print(sc.dumps(model) if toml else sc.kernel_source(model), end="")
+    else:
+        _describe(model)
+
+
+def _describe(model: Model) -> None:
+    print(model.title)
+    for text in model.notes.get(("model",), {}).values():
+        print(text.strip())
+    if model.until:
+        print(f"Horizon: {model.until:g} {model.time_unit}".strip())
+
+    def noted(name: str, entry: str) -> list[str]:
+        return [model.notes.get((name, entry), {}).get(field, "") for field in ("doc", "source")]
+
+    sections: dict[str, list[Any]] = {
+        "Parameters": [(n, value, *noted("parameters", n)) for n, value in model.parameters.items()],
+        "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
+        "Expressions": [(name, f"= {tree}") for name, tree in model.network.expressions.items()],
+        "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
+        "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],
+        "Events": [
+            (
+                f"at {e.at}" if e.at else f"when {e.when}",
+                ", ".join(f"{n} = {x}" for n, x in e.changes.items()),
+            )
+            for e in model.network.events
+        ],
+        "Scenarios": [(name, scenario.doc) for name, scenario in model.scenarios.items()],
+    }
+    for heading, rows in sections.items():
+        if rows:
+            print(f"\n{heading}")
+            table(rows, digits=10)

@@ -1,0 +1,58 @@
+"""The options that several commands share, and the model that they describe."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import stochco as sc
+
+if TYPE_CHECKING:
+    from ..model.core import Model
+
+Source = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A catalogue name (see `stochco models`) or a file.")
+]
+Scenario = Annotated[str | None, typer.Option(help="One of the model's scenarios.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Set a parameter, or a count before --scale. Repeatable."
+    ),
+]
+Scale = Annotated[float, typer.Option(help="Multiply the population, keeping the same ODE.")]
+Start = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=COUNT", help="Set an initial count after --scale. Repeatable."),
+]
+Until = Annotated[float | None, typer.Option(help="The horizon; by default the model's own.")]
+Seed = Annotated[int | None, typer.Option(help="By default one is drawn, and reported.")]
+Threads = Annotated[int | None, typer.Option(help="By default all cores. Results do not depend on it.")]
+Pathogen = Annotated[str | None, typer.Option(help="Needed only if the model has several.")]
+MaxEvents = Annotated[float, typer.Option(help="Give up on a run after this many events.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write tables and figures to this folder.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
+
+
+def build(
+    source: str, scenario: str | None, changes: list[str] | None, scale: float, start: list[str] | None = None
+) -> Model:
+    """Load the model, then apply the scenario, --set, --scale and --start, in that order."""
+    model = sc.load(source, scenario).set(_pairs(changes, "--set")).scaled(scale)
+    return model.set(_pairs(start, "--start"))
+
+
+def _pairs(items: list[str] | None, flag: str) -> dict[str, float | str]:
+    pairs: dict[str, float | str] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not equals or "=" in value.replace("==", "").replace("<=", "").replace(">=", ""):
+            raise sc.ModelError(
+                f"Cannot read '{item}'. Give one NAME=VALUE after each {flag}, as in {flag} beta=0.3."
+            )
+        pairs[name] = value
+    return pairs

@@ -1,0 +1,86 @@
+"""Printing tables and JSON, and writing a command's folder of results."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import ModelError
+from ..formats.text import atomic, refuse_existing, write_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+def show(value: Any, digits: int = 6) -> str:
+    """Write a number for a table."""
+    if not isinstance(value, float):
+        return str(value)
+    return (
+        "-"
+        if math.isnan(value)
+        else f"{value:,.0f}"
+        if 10**digits <= abs(value) < 1e13
+        else f"{value:.{digits}g}"
+    )
+
+
+def table(rows: Iterable[Sequence[Any]], digits: int = 6, indent: str = "  ") -> None:
+    """Print aligned columns."""
+    cells = [[show(cell, digits) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def json_text(value: Any) -> str:
+    """Return strict JSON, in which NaN and infinity are null."""
+    loose = json.dumps(value, default=lambda item: item.tolist() if hasattr(item, "tolist") else dict(item))
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2)
+
+
+class Folder:
+    """A folder of results. It checks before any work is done that it can take the files named."""
+
+    def __init__(self, path: Path, force: bool, *names: str) -> None:
+        self.path, self.force, self.written = path, force, list[str]()
+        existing = next(place for place in (path, *path.absolute().parents) if os.path.exists(place))
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise ModelError(f"Cannot write to {path}: {existing} is not a writable folder.")
+        for name in names:
+            refuse_existing(path / name, force)
+
+    def file(self, name: str) -> Path:
+        """Return the path of a file that is about to be written."""
+        self.written.append(name)
+        return self.path / name
+
+    def csv(self, name: str, frame: pd.DataFrame) -> None:
+        from ..formats.tables import write_csv
+
+        write_csv(frame, self.file(name), self.force)
+
+    def json(self, name: str, value: Any) -> None:
+        write_text(self.file(name), json_text(value) + "\n", self.force)
+
+    def figure(self, name: str, figure: Figure) -> None:
+        import matplotlib.pyplot as plt
+
+        with atomic(self.file(name), self.force) as draft:
+            figure.savefig(draft, dpi=130)
+        plt.close(figure)
+
+    def __str__(self) -> str:
+        return f"Wrote {', '.join(self.written)} to {self.path}"
+
+
+def headless() -> None:
+    """Draw to files without looking for a screen."""
+    import matplotlib
+
+    matplotlib.use("Agg")

@@ -1,0 +1,134 @@
+"""``stochco run``."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import stochco as sc
+
+from ..errors import choose, warn
+from . import options as opt
+from .output import Folder, headless, json_text, show, table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ..ensemble.result import Ensemble
+
+_FILES = ("summary.csv", "extinction.csv", "runs.csv", "paths.csv", "result.json", "ensemble.png")
+_PATHS = 100
+
+
+def run(
+    source: opt.Source,
+    scenario: opt.Scenario = None,
+    changes: opt.Set = None,
+    scale: opt.Scale = 1.0,
+    start: opt.Start = None,
+    until: opt.Until = None,
+    points: Annotated[int, typer.Option(help="Output times, both ends included.")] = 101,
+    runs: Annotated[int, typer.Option(help="Independent runs.")] = 1000,
+    method: Annotated[str, typer.Option(help="auto or ssa.")] = "auto",
+    seed: opt.Seed = None,
+    threads: opt.Threads = None,
+    pathogen: Annotated[str | None, typer.Option(help="Report on this pathogen only.")] = None,
+    count: Annotated[
+        list[str] | None, typer.Option(metavar="REACTION", help="Record its cumulative firings. Repeatable.")
+    ] = None,
+    max_events: opt.MaxEvents = 1e9,
+    out: opt.Out = None,
+    force: opt.Force = False,
+    as_json: opt.Json = False,
+    quiet: opt.Quiet = False,
+) -> None:
+    """Simulate an ensemble and set it beside the ODE."""
+    model = opt.build(source, scenario, changes, scale, start)
+    pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
+    folder = Folder(out, force, *_FILES) if out else None
+    options: dict[str, Any] = {"count": count or (), "max_events": max_events, "progress": not quiet}
+    ensemble = sc.simulate(model, until, runs, points, method, seed, threads, **options)
+    comparison = sc.compare(ensemble)
+    result = _result(ensemble, comparison, pathogens)
+    if as_json:
+        print(json_text(result))
+    else:
+        _report(ensemble, result)
+    if folder:
+        _write(folder, ensemble, comparison, result)
+        print(folder, file=sys.stderr)
+
+
+def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dict[str, Any]:
+    model, last = runs.model, comparison.isel(time=-1)
+    try:
+        numbers = sc.r0(model) if pathogens else {}
+    except sc.StochcoError as error:
+        numbers = {}
+        warn(f"R0 is not shown. {error}")
+    fates = {}
+    for name in pathogens:
+        row = runs.extinction().query("pathogen == @name").iloc[-1]
+        fates[name] = {
+            "r0": numbers.get(name),
+            "ode_infected": float(last["ode"].sel(variable=list(model.pathogens[name])).sum()),
+            "extinction_probability": {"value": row["extinct"], "low": row["low"], "high": row["high"]},
+        }
+    columns = [str(name) for name, column in last.items() if column.dims == ("variable",)]
+    return {
+        "model": model.name,
+        "scenario": model.scenario,
+        "method": runs.method,
+        "seed": runs.seed,
+        "runs": len(runs),
+        "until": float(last["time"]),
+        "initial": model.initial,
+        "final": last[columns].to_dataframe()[columns].to_dict("index"),
+        "pathogens": fates,
+        "notes": runs.notes,
+        "provenance": runs.provenance,
+    }
+
+
+def _report(runs: Ensemble, result: dict[str, Any]) -> None:
+    from ..extinction.question import duration
+
+    end = duration(runs.model, result["until"])
+    print(f"{runs.model.title}: {len(runs):,} run(s), method {runs.method}, seed {runs.seed}\n\nAt {end}:")
+    rows: list[tuple[Any, ...]] = [("", "Start", "ODE", "Mean of runs", "95% interval", "Middle 90% of runs")]
+    for name, x in result["final"].items():
+        spans = [
+            f"{show(x[a], 4)} to {show(x[b], 4)}" for a, b in (("mean_low", "mean_high"), ("q05", "q95"))
+        ]
+        start = show(result["initial"].get(name, ""), 9)
+        rows.append((name, start, x["ode"], x["mean"], spans[0] if len(runs) > 1 else "-", spans[1]))
+    table(rows, digits=4)
+    for name, fate in result["pathogens"].items():
+        chance, infected = fate["extinction_probability"], fate["ode_infected"]
+        print(f"\n{name}" + (f" (R0 = {fate['r0']:.4g})" if fate["r0"] is not None else ""))
+        outcome = "persists, with" if infected >= 1 else "falls below one case, to"
+        print(f"  ODE:       {outcome} {show(infected, 4)} infected at {end}")
+        print(
+            f"  Ensemble:  P(extinct by {end}) = {chance['value']:.4g} "
+            f"(95% interval {chance['low']:.4g} to {chance['high']:.4g})"
+        )
+    for note in runs.notes:
+        print(f"\nNote: {note}")
+
+
+def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[str, Any]) -> None:
+    plain = comparison[[name for name, column in comparison.items() if column.dims == ("variable", "time")]]
+    folder.csv("summary.csv", plain.to_dataframe(dim_order=("variable", "time")).reset_index())
+    outcomes = runs.outcomes.drop_dims("pathogen").to_dataframe().reset_index()
+    for name in runs.model.pathogens:
+        outcomes[f"extinction_time:{name}"] = runs.outcomes["extinction_time"].sel(pathogen=name).values
+    if runs.model.pathogens:
+        folder.csv("extinction.csv", runs.extinction())
+    folder.csv("runs.csv", outcomes)
+    paths = runs.data.isel(run=slice(_PATHS))
+    folder.csv("paths.csv", paths.to_dataframe(dim_order=("run", "time")).reset_index())
+    folder.json("result.json", result)
+    headless()
+    folder.figure("ensemble.png", runs.plot())

@@ -1,0 +1,1 @@
+"""The ODE limit and its analysis."""

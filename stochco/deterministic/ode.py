@@ -1,0 +1,45 @@
+"""`solve_ode`: the model's deterministic limit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..arguments import public
+from ..engine.tape import Function
+from ..model.core import Model, reaction_names
+from ..model.grid import output_times
+from .field import Field
+from .integrate import Flow, integrate
+
+
+@public
+def solve_ode(
+    model: Model,
+    until: float | None = None,
+    points: int | Sequence[float] = 101,
+    *,
+    count: str | Sequence[str] | bool = (),
+) -> xr.Dataset:
+    """Solve the ODE, in counts at the model's scale, to a relative tolerance of 1e-9.
+
+    `points` is a number of evenly spaced times, both ends included, or the times themselves.
+    `count` names reactions whose cumulative firings are added as ``count:NAME``.
+    """
+    names = reaction_names(model, count)
+    times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
+    field = Field(model)
+    order = [reaction.name for reaction in model.reactions]
+    states, inputs = integrate(Flow(field, tuple(order.index(name) for name in names)), times)
+    # Undershoots of zero within the solver's tolerance are not information.
+    states[(states < 0) & (states > -1e-9 * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
+    inputs[:, : field.size], inputs[:, field.size] = states[:, : field.size], times
+    outputs = [field.system.counted.terms[name].node for name in model.network.outputs]
+    columns = np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T
+    labels = [*model.compartments, *(f"count:{name}" for name in names), *model.network.outputs]
+    return xr.Dataset(
+        {label: ("time", column) for label, column in zip(labels, columns, strict=True)},
+        {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {})},
+    )

@@ -1,0 +1,58 @@
+"""Reproduction numbers from the next-generation matrix (van den Driessche and Watmough 2002)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..arguments import public
+from ..errors import ModelError, warn
+from ..model.core import Model
+from .field import Field
+from .steady import autonomous, disease_free
+
+
+@public
+def r0(model: Model) -> dict[str, float]:
+    """Return each pathogen's basic reproduction number: the spectral radius of F V^-1.
+
+    A new infection is a reaction that raises the sum of the pathogen's compartments. For a
+    vector-borne disease one step of the cycle is a generation, so R0 is a square root.
+    """
+    field = autonomous(model)
+    state = disease_free(field)
+    numbers = {}
+    for pathogen in model.pathogens:
+        if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
+            warn(f"'{pathogen}' is imported, so it has no disease-free state. Its R0 leaves the imports out.")
+        numbers[pathogen] = reproduction_number(field, state, pathogen)
+    return numbers
+
+
+def next_generation(field: Field, state: np.ndarray, pathogen: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return F and V at a state that is free of `pathogen`."""
+    carriers = field.network.carriers(pathogen)
+    changes = field.changes[carriers]
+    slopes = field.rate_jacobian(state)[:, carriers]
+    slopes[~changes.any(axis=0)] = 0.0
+    if not np.isfinite(slopes).all():
+        raise ModelError(f"The rates have no finite slope where '{pathogen}' is absent, so it has no R0.")
+    new = (np.maximum(changes, 0) * field.network.infections(pathogen)) @ slopes
+    return new, new - changes @ slopes
+
+
+def reproduction_number(field: Field, state: np.ndarray, pathogen: str) -> float:
+    """Return the spectral radius of F V^-1 at a state that is free of `pathogen`."""
+    new, moves = next_generation(field, state, pathogen)
+    # Classes that no new infection reaches, or that lead to none, do not count, and may have no exit.
+    links = (new != 0) | (moves != 0) | np.eye(len(new), dtype=bool)
+    for _ in range(len(new).bit_length()):
+        links = links @ links
+    matters = links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0)
+    if not matters.any():
+        return 0.0
+    new, moves = new[np.ix_(matters, matters)], moves[np.ix_(matters, matters)]
+    if np.linalg.eigvals(moves).real.min() <= 1e-14 * np.abs(moves).max():
+        return math.inf
+    return float(np.abs(np.linalg.eigvals(np.linalg.solve(moves, new))).max())

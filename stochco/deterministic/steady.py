@@ -1,0 +1,215 @@
+"""Finding one equilibrium: conserved quantities, Newton's method, and the disease-free state."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ..errors import ModelError, SimulationError, warn
+from ..model.core import Model
+from ..model.network import Network
+from .field import Field
+from .integrate import Flow, integrate
+
+_BALANCE = 1e-10
+"""At an equilibrium, each compartment's net flow is below this share of its gross flow."""
+
+
+def autonomous(model: Model) -> Field:
+    """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal."""
+    if model.network.events:
+        key = (autonomous,)
+        if key not in model.network.memo:
+            model.network.memo[key] = replace(model.network, events=())
+        model = replace(model, network=model.network.memo[key])
+    field = Field(model)
+    field.check_rates(field.start)
+    if field.system.timed:
+        warn("The rates depend on t. This analysis holds them at their values at t = 0.")
+    return field
+
+
+class Face:
+    """The states in which some compartments are empty and the conserved quantities have given values.
+
+    A quantity is conserved if no reaction that can run on this face changes it.
+    """
+
+    def __init__(self, field: Field, start: np.ndarray, empty: Sequence[int] = ()) -> None:
+        self.field = field
+        self.free = np.setdiff1d(np.arange(field.size), empty)
+        probes = np.zeros((4, field.size))
+        probes[:, self.free] = np.exp(np.random.default_rng(0).uniform(-3, 3, (4, self.free.size))) * max(
+            start.mean(), 1e-3
+        )
+        self.running = np.any(field.rates(probes) != 0, axis=0)
+        self.changes = field.changes[self.free]
+        self.laws = (
+            _reduced(linalg.null_space(self.changes[:, self.running].T).T)
+            if self.running.any()
+            else np.eye(self.free.size)
+        )
+        self.totals = self.laws @ start[self.free]
+        # One balance equation for each law is redundant; drop those of the laws' leading compartments.
+        self.kept = np.setdiff1d(
+            np.arange(self.free.size), np.argmax(self.laws != 0, axis=1) if self.laws.size else []
+        )
+
+    def full(self, free: np.ndarray) -> np.ndarray:
+        """Return the whole state with these free counts."""
+        x = np.zeros((*free.shape[:-1], self.field.size))
+        x[..., self.free] = free
+        return x
+
+    def residual(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the equations that vanish at an equilibrium, and the size of the terms in each."""
+        rates, free, rows = self.field.rates(x), x[self.free], self.changes[self.kept]
+        return (
+            np.append(rows @ rates, self.laws @ free - self.totals),
+            np.append(np.abs(rows) @ np.abs(rates), np.abs(self.laws) @ np.abs(free) + np.abs(self.totals)),
+        )
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """Return the Jacobian of `residual` by the free counts."""
+        return np.vstack([self.changes[self.kept] @ self.field.rate_jacobian(x)[:, self.free], self.laws])
+
+    def balanced(self, x: np.ndarray) -> bool:
+        """Return whether `x` is an equilibrium."""
+        residual, size = self.residual(x)
+        return bool(np.all(np.abs(residual) <= _BALANCE * size) and np.isfinite(size).all())
+
+    def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
+        """Return the non-negative equilibrium that Newton's method finds from `x`, if it finds one."""
+        x = x.copy()
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                done, residual, slope = self.balanced(x), self.residual(x)[0], self.slope(x)
+                if not (np.isfinite(slope).all() and np.isfinite(residual).all()):
+                    return x if done else None
+                free = x[self.free]
+                moved = free - solve_scaled(slope, residual, np.abs(free))
+                # A count that a step all but cancels is on its way to exactly zero.
+                moved[np.abs(moved) < 1e-9 * np.abs(free)] = 0.0
+                after = self.full(np.where(moved < 0, free / 100, moved))
+                if done:
+                    return after if self.balanced(after) and np.allclose(after, x, rtol=1e-6, atol=0) else x
+                x = after
+        return None
+
+    def settle(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the equilibrium that the ODE reaches from `x` within this face, if it reaches one."""
+        flow = _Confined(self)
+        span = 1 / max(np.nan_to_num(np.abs(self.field.jacobian(x)), posinf=0).max(), 1e-9)
+        for _ in range(16):
+            if self.balanced(x):
+                return self.newton(x)
+            span *= 8
+            flow.start = x
+            try:
+                earlier, x = (
+                    x,
+                    self.full(integrate(flow, np.array([span]), 1e-8, 20_000)[0][0, self.free].clip(0)),
+                )
+            except SimulationError:
+                return None
+            rest = self.newton(x, 12)
+            size = np.maximum(earlier, self.field.start)
+            if (
+                rest is not None
+                and np.all(np.abs(rest - x) <= 1e-6 * np.maximum(size, rest))
+                and np.all(np.abs(rest - x) <= np.abs(rest - earlier) + 1e-9 * rest)
+            ):
+                return rest
+        return None
+
+
+class _Confined(Flow):
+    """The ODE on a face, at t = 0."""
+
+    def __init__(self, face: Face) -> None:
+        super().__init__(face.field)
+        self.changes = face.full(face.changes.T).T
+        self.timed, self.kept = False, face.full(np.ones(face.free.size))
+
+    def counts(self, y: np.ndarray) -> np.ndarray:
+        return super().counts(y) * self.kept
+
+    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
+        return super().derivative(0.0, y)
+
+
+def solve_scaled(matrix: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Solve by least squares after equilibrating, so that unknowns from 1e-6 to 1e9 keep their digits."""
+    if not matrix.size:
+        return np.zeros(matrix.shape[1])
+    columns = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    rows = np.ones(len(matrix))
+    for _ in range(3):
+        rows = np.abs(matrix * columns).max(axis=1)
+        rows[rows == 0] = 1.0
+        peaks = np.abs(matrix * columns / rows[:, None]).max(axis=0)
+        columns = columns / np.where(peaks > 0, peaks, 1.0)
+    return columns * np.linalg.lstsq(matrix * columns / rows[:, None], right / rows, rcond=1e-15)[0]
+
+
+def _reduced(rows: np.ndarray) -> np.ndarray:
+    """Return the reduced row echelon form, in which unrelated conservation laws do not mix."""
+    rows = rows.copy()
+    for i in range(len(rows)):
+        column = np.flatnonzero(np.abs(rows[i:]).max(axis=0) > 1e-9)[0]
+        pivot = i + np.abs(rows[i:, column]).argmax()
+        rows[[i, pivot]] = rows[[pivot, i]]
+        rows[i] /= rows[i, column]
+        others = np.arange(len(rows)) != i
+        rows[others] -= np.outer(rows[others, column], rows[i])
+    return np.where(np.abs(rows - np.rint(rows)) < 1e-9, np.rint(rows), rows)
+
+
+def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
+    """Map each of `infected` to the nearest other compartment that its members come from, if any."""
+    sources: dict[int, list[int]] = {}
+    for column in network.stoichiometry.T:
+        if (column < 0).sum() == 1 and (column > 0).sum() == 1:
+            sources.setdefault(int(column.argmax()), []).append(int(column.argmin()))
+    found = {}
+    for start in infected:
+        queue, seen = deque([start]), {start}
+        while queue and queue[0] in infected:
+            fresh = [i for i in sources.get(queue.popleft(), ()) if i not in seen]
+            seen.update(fresh)
+            queue.extend(fresh)
+        if queue:
+            found[start] = queue[0]
+    return found
+
+
+def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
+    """Return `x` with the `infected` back where they came from, so a closed population keeps its size."""
+    state = x.copy()
+    for compartment, origin in origins(field.network, infected).items():
+        state[origin] += state[compartment]
+    state[list(infected)] = 0.0
+    return state
+
+
+def disease_free(field: Field) -> np.ndarray:
+    """Return the state that the model's start settles to once cured of every pathogen."""
+    network = field.network
+    if not network.pathogens:
+        raise ModelError(
+            'This needs to know what is infected. Add a [pathogens] table, such as disease = ["I"].'
+        )
+    infected = network.carriers(*network.pathogens)
+    start = cured(field, field.start, infected)
+    state = Face(field, start, infected).settle(start)
+    if state is None:
+        warn(
+            "Without infection the model has no equilibrium to settle to, so its cured initial state is used."
+        )
+        return start
+    field.check_rates(state, slack=1e-9 * np.abs(field.rates(state)).max(initial=0))
+    return state

@@ -1,0 +1,1 @@
+"""Many runs: threads, progress, results and their storage."""

@@ -1,0 +1,129 @@
+"""The one driver behind every method: lays out a batch of runs, and sees it through on threads."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import memory
+from ..arguments import whole
+from ..engine import methods
+from ..engine.failures import explain
+from ..engine.job import CANCEL, CANCELLED, DONE, Job
+from ..engine.plan import Plan
+from ..engine.streams import stream_key
+from ..engine.structs import scratch
+from ..model.core import Model
+from .progress import Report
+
+MAX_EVENTS = 1_000_000_000
+_POLL = 0.1
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to simulate. `settings` checks a user's arguments and makes one."""
+
+    method: str
+    seed: int
+    threads: int
+    max_events: int = MAX_EVENTS
+
+
+def settings(method: str, seed: int | None, threads: int | None, max_events: int = MAX_EVENTS) -> Settings:
+    """Check the arguments, draw a seed if none is given, and use every core unless told otherwise."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Settings(
+        method,
+        secrets.randbits(48) if seed is None else whole("seed", seed, least=0),
+        cores if threads is None else min(whole("threads", threads), 1024),
+        min(whole("max_events", max_events), 2**62),
+    )
+
+
+def make_job(
+    model: Model,
+    plan: Plan,
+    how: Settings,
+    runs: int,
+    until: float,
+    times: np.ndarray | Sequence[float] = (),
+    first: int = 0,
+) -> Job:
+    """Lay out runs number `first` on, with room for their results."""
+    tables, points = plan.tables, len(times)
+    recorded = tables.recorded.size
+    memory.require(
+        runs * (recorded * (points + 1.0) + tables.pathogens + 3),
+        f"{runs:,} runs of {recorded} variable(s) at {points:,} times",
+        "Ask for fewer runs or points.",
+    )
+    is_whole = methods.METHODS[how.method].whole
+    integers = tables.tracked if is_whole else 0
+    registers = plan.registers(model)
+    event_times, event_order = plan.schedule(registers)
+    return Job(
+        tables=tables,
+        initial=registers,
+        key=stream_key(how.seed),
+        first=first,
+        runs=runs,
+        until=until,
+        max_steps=how.max_events,
+        times=np.append(times, np.inf),
+        event_times=event_times,
+        event_order=event_order,
+        whole=is_whole,
+        control=scratch(CANCEL + 1, np.int64),
+        counts=np.empty((integers, runs, points), np.int64),
+        reals=np.empty((recorded - integers, runs, points)),
+        final=np.empty((runs, recorded)),
+        extinct_at=np.empty((runs, tables.pathogens)),
+        ended=np.empty(runs),
+        status=np.empty(runs, np.int64),
+        steps=np.empty(runs, np.int64),
+    )
+
+
+def execute(plan: Plan, job: Job, how: Settings, report: Report | None = None) -> list[methods.Worker]:
+    """Simulate the job's runs, or raise `SimulationError`."""
+    workers = methods.METHODS[how.method].hire(plan, job, min(how.threads, job.runs))
+    _on_threads([worker.ready() for worker in workers], job, report)
+    failed = [run for worker in workers for run in worker.runs if run.status < CANCELLED]
+    if failed:
+        raise explain(plan, min(failed, key=lambda run: run.index), how.seed)
+    return workers
+
+
+def _on_threads(tasks: Sequence[Callable[[], None]], job: Job, report: Report | None) -> None:
+    """The calling thread only waits, so that it can show progress and hear Ctrl-C."""
+    errors: list[BaseException] = []
+    finished = threading.Semaphore(0)
+
+    def work(task: Callable[[], None]) -> None:
+        try:
+            task()
+        except BaseException as error:
+            errors.append(error)
+            job.control[CANCEL] = 1
+        finally:
+            finished.release()
+
+    try:
+        for task in tasks:
+            threading.Thread(target=work, args=(task,), daemon=True).start()
+        waiting = len(tasks)
+        while waiting:
+            waiting -= finished.acquire(timeout=_POLL)
+            if report:
+                report(job.first + int(job.control[DONE]))
+    except BaseException:
+        job.control[CANCEL] = 1
+        raise
+    if errors:
+        raise errors[0]

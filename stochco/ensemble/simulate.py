@@ -1,0 +1,127 @@
+"""`simulate`: many runs of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from .. import memory
+from ..arguments import public, whole
+from ..engine.job import Job
+from ..engine.methods import METHODS
+from ..engine.plan import Plan, plan_of
+from ..errors import ModelError, choose
+from ..model import validate
+from ..model.core import Model, reaction_names
+from ..model.counts import with_whole_counts
+from ..model.grid import output_times
+from . import driver
+from .progress import bar
+from .result import Ensemble, Recording
+
+
+@public
+def simulate(
+    model: Model,
+    until: float | None = None,
+    runs: int = 1,
+    points: int | Sequence[float] = 101,
+    method: str = "auto",
+    seed: int | None = None,
+    threads: int | None = None,
+    *,
+    count: str | Sequence[str] | bool = (),
+    record: str = "grid",
+    max_events: int = driver.MAX_EVENTS,
+    progress: bool = False,
+) -> Ensemble:
+    """Simulate independent runs. Run k depends only on the model, the method, the seed and k.
+
+    Args:
+        until: The horizon; the model's own by default.
+        points: A number of evenly spaced output times, both ends included, or the times themselves.
+        method: ``ssa`` (exact), or ``auto``.
+        seed: Drawn, and kept in the result, if not given.
+        threads: All cores by default.
+        count: Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.
+        record: ``grid``, or ``events`` for the state after every event of one exact run.
+        max_events: A run that needs more events than this raises `SimulationError`.
+        progress: Whether to show a bar on standard error.
+    """
+    runs, counted = whole("runs", runs), reaction_names(model, count)
+    every_event = choose("record", record, ("grid", "events")) == "events"
+    times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
+    model = with_whole_counts(model)
+    method = choose("method", method, ("auto", *METHODS))
+    how = driver.settings("ssa" if method == "auto" else method, seed, threads, max_events)
+    plan = plan_of(model.network, counted)
+    if plan.timed:
+        raise ModelError("Rates and conditions that depend on t are not supported yet.")
+    if every_event:
+        if runs != 1 or not METHODS[how.method].exact:
+            raise ModelError("record='events' needs runs=1 and an exact method.")
+        recording = _every_event(model, plan, how, times[-1])
+    else:
+        job = driver.make_job(model, plan, how, runs, times[-1], times)
+        with bar(progress, f"{model.title} ({how.method})", runs) as report:
+            driver.execute(plan, job, how, report)
+        recording = Recording(
+            times, dict(zip(_labels(plan), [*job.counts, *job.reals], strict=True)), _per_run(job)
+        )
+    settings = {
+        "until": times[-1],
+        "runs": runs,
+        "points": times if np.ndim(points) else times.size,
+        "method": how.method,
+        "seed": how.seed,
+        "count": counted,
+        "record": record,
+        "max_events": how.max_events,
+    }
+    return Ensemble(model, settings, recording, tuple(reinfection_notes(model, model.pathogens)))
+
+
+def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[str]:
+    """Yield a note for each pathogen that can come back after it has died out."""
+    for pathogen in pathogens:
+        if sources := validate.returns(model, model.network.carriers(pathogen)):
+            yield (
+                f"'{pathogen}' can return from zero through {' and '.join(sources)}. "
+                "Extinction here means the first time that it is absent."
+            )
+
+
+def _labels(plan: Plan) -> list[str]:
+    return [*plan.network.compartments, *(f"count:{name}" for name in plan.counted), *plan.network.outputs]
+
+
+def _per_run(job: Job) -> dict[str, np.ndarray]:
+    return {
+        "status": job.status,
+        "end_time": job.ended,
+        "events": job.steps,
+        "extinction_time": job.extinct_at,
+    }
+
+
+def _every_event(model: Model, plan: Plan, how: driver.Settings, until: float) -> Recording:
+    """Run once to learn how long the log is, and again to fill it."""
+    job = driver.make_job(model, plan, how, 1, until)
+    job.logging = True
+    rows, columns = driver.execute(plan, job, how)[0].runs[0].logged, 2 + plan.tables.recorded.size
+    memory.require(
+        3.0 * rows * columns, f"Recording {rows:,} events", "Record on a grid, or shorten the horizon."
+    )
+    job.log = np.empty((rows, columns))
+    job.control[:] = 0
+    driver.execute(plan, job, how)
+    times, causes, *values = job.log.T
+    series = {
+        label: column[None].astype(np.int64 if i < len(plan.tracked) else float)
+        for i, (label, column) in enumerate(zip(_labels(plan), values, strict=True))
+    }
+    names = np.array(
+        [*(reaction.name for reaction in model.reactions), "(end)", "(event)", "(start)"], object
+    )
+    return Recording(times.copy(), series, _per_run(job), names[causes.astype(int)])

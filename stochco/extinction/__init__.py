@@ -1,0 +1,1 @@
+"""Estimators of extinction, one to a file, and the choice between them."""

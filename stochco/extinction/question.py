@@ -1,0 +1,83 @@
+"""What is being asked: of which pathogen, by when, and before what."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..arguments import positive
+from ..errors import ModelError, choose, shorten
+from ..model.core import Model
+from ..model.expression import COMPARISONS, Expr, number, symbol, total
+from ..model.parser import parse
+
+
+@dataclass(frozen=True)
+class Question:
+    """Extinction of `pathogen`, which may also be ``any`` or ``all``."""
+
+    model: Model
+    pathogen: str
+    by: float = math.inf
+    before: Expr | None = None
+
+    @property
+    def pathogens(self) -> tuple[str, ...]:
+        """The pathogens concerned."""
+        return tuple(self.model.pathogens) if self.pathogen in ("any", "all") else (self.pathogen,)
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """Sets of compartments; there is extinction as soon as any one set is empty."""
+        carriers = self.model.network.carriers
+        return (
+            [carriers(name) for name in self.pathogens]
+            if self.pathogen == "any"
+            else [carriers(*self.pathogens)]
+        )
+
+    @property
+    def stops(self) -> tuple[Expr, ...]:
+        """The condition of extinction, then the rival condition if there is one."""
+        names = self.model.compartments
+        empty = [Expr("<=", (total(symbol(names[i]) for i in group), number(0))) for group in self.groups]
+        goal = empty[0] if len(empty) == 1 else Expr("or", tuple(empty))
+        return (goal, self.before) if self.before else (goal,)
+
+    @property
+    def subject(self) -> str:
+        """The pathogen, in words."""
+        return {"any": "any pathogen", "all": "all pathogens"}.get(self.pathogen, self.pathogen)
+
+    def __str__(self) -> str:
+        by = f" by {duration(self.model, self.by)}" if self.by < math.inf else ""
+        before = f" before {self.before}" if self.before else ""
+        return f"P({self.subject} extinct{by}{' and' if by and before else ''}{before})"
+
+
+def duration(model: Model, time: float) -> str:
+    """Write a time with the model's unit."""
+    unit = model.time_unit
+    plural = "s" if time != 1 and len(unit) > 2 and not unit.endswith("s") else ""
+    return f"{time:,.10g} {unit}{plural}" if unit else f"t = {time:,.10g}"
+
+
+def ask(model: Model, pathogen: str | None, by: float | None = None, before: str | None = None) -> Question:
+    """Check the arguments and return the question."""
+    if not model.pathogens:
+        raise ModelError('Extinction of what? Add a [pathogens] table to the model, such as disease = ["I"].')
+    if pathogen is None and len(model.pathogens) > 1:
+        raise ModelError(f"Say which pathogen: {', '.join(model.pathogens)}, any or all.")
+    name = choose("pathogen", pathogen or next(iter(model.pathogens)), [*model.pathogens, "any", "all"])
+    limit = math.inf if by is None or by == math.inf else positive("by", by)
+    return Question(model, name, limit, None if before is None else _condition(model, before))
+
+
+def _condition(model: Model, text: str) -> Expr:
+    tree = parse(text) if isinstance(text, str) else number(0)
+    if tree.op not in (*COMPARISONS, "and", "or", "not"):
+        raise ModelError(f'before must be a condition such as "I >= 100", not {shorten(repr(text))}.')
+    network = model.network
+    for name in tree.names():
+        choose("name", name, [*network.compartments, *network.parameters, *network.expressions, "t", "pi"])
+    return tree

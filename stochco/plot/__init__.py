@@ -1,0 +1,1 @@
+"""Figures. No science happens here."""

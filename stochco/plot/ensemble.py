@@ -1,0 +1,119 @@
+"""An ensemble beside its ODE."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from ..deterministic.reproduction import r0
+from ..ensemble.compare import ode_beside
+from ..ensemble.result import Ensemble
+from ..errors import StochcoError, StochcoWarning, choose
+from . import style
+
+_PATHS = 12
+_MOST_PANELS = 12
+
+
+@style.styled
+def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None = None) -> Figure:
+    """Draw each pathogen's story, or a panel for each of `variables`."""
+    if variables is None and runs.model.pathogens:
+        figure = _pathogens(runs)
+    else:
+        known = [str(name) for name in runs.data]
+        listed = [variables] if isinstance(variables, str) else variables or known[:_MOST_PANELS]
+        figure = _variables(runs, [choose("variable", name, known) for name in listed])
+    title = f"{runs.model.title}: {len(runs):,} run{'s' * (len(runs) > 1)} ({runs.method})"
+    figure.suptitle(title, x=0.01, ha="left", fontweight="bold", parse_math=False)
+    style.legend_below(figure, 3 if figure.get_figwidth() < 10 else 6)
+    return figure
+
+
+def _pathogens(runs: Ensemble) -> Figure:
+    model, ode, extinction = runs.model, ode_beside(runs), runs.extinction()
+    times = runs.data["time"].values
+    divisor, label = style.time_axis(model, times[-1])
+    columns = len(model.pathogens)
+    figure, axes = style.panels(2, columns, 2 + 6 * columns, 6.6, sharex=True, height_ratios=(2, 1))
+    try:
+        with warnings.catch_warnings(action="error", category=StochcoWarning):
+            numbers = {name: f"$R_0$ = {value:.3g}. " for name, value in r0(model).items()}
+    except (StochcoError, StochcoWarning):
+        numbers = {}
+    for (top, bottom), (pathogen, carriers) in zip(axes.T, model.pathogens.items(), strict=True):
+        load = np.sum([runs.data[name].values for name in carriers], axis=0)
+        limit = np.sum([ode[name].values for name in carriers], axis=0)
+        died = np.isfinite(runs.outcomes["extinction_time"].sel(pathogen=pathogen).values)
+        _paths(top, times / divisor, load, limit, died, steps=runs._recording.causes is not None)
+        ending = (
+            f"ends with {limit[-1]:,.0f} infected" if limit[-1] >= 1 else "ends with less than one infected"
+        )
+        top.set_title(f"{numbers.get(pathogen, '')}The ODE {ending}")
+        top.set_ylabel(
+            f"Infected with {pathogen}" if len(carriers) > 3 else f"Infected ({' + '.join(carriers)})"
+        )
+        _extinct(bottom, extinction[extinction["pathogen"] == pathogen], divisor, pathogen)
+        bottom.set_xlabel(label)
+    return figure
+
+
+def _variables(runs: Ensemble, names: Sequence[str]) -> Figure:
+    ode, times = ode_beside(runs), runs.data["time"].values
+    divisor, label = style.time_axis(runs.model, times[-1])
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = math.ceil(len(names) / columns)
+    figure, axes = style.panels(rows, columns, max(7, 4 * columns), 1.4 + 2.6 * rows)
+    for panel, name in zip(axes.flat, names, strict=False):
+        steps = runs._recording.causes is not None
+        _paths(panel, times / divisor, runs.data[name].values, ode[name].values, None, steps)
+        panel.set(xlabel=label, ylabel=name if name in runs.model.network.outputs else f"{name} (count)")
+    for panel in axes.flat[len(names) :]:
+        panel.remove()
+    return figure
+
+
+def _paths(
+    axes: Axes, times: np.ndarray, values: np.ndarray, ode: np.ndarray, died: np.ndarray | None, steps: bool
+) -> None:
+    if len(values) >= 20:
+        q05, q25, q75, q95 = np.quantile(values, (0.05, 0.25, 0.75, 0.95), axis=0)
+        axes.fill_between(times, q05, q95, color=style.GREY, alpha=0.15, lw=0, label="Middle 90% of runs")
+        axes.fill_between(times, q25, q75, color=style.GREY, alpha=0.3, lw=0, label="Middle 50% of runs")
+    for k in _sample(len(values), died):
+        colour, label = style.BLUE, "A run" if died is None else "A run that keeps it"
+        if died is not None and died[k]:
+            colour, label = style.RED, "A run that loses it"
+        drawing = "steps-post" if steps else "default"
+        axes.plot(times, values[k], color=colour, lw=0.8, alpha=0.75, label=label, drawstyle=drawing)
+    if len(values) > 1:
+        axes.plot(times, values.mean(axis=0), color="black", lw=1.6, ls="--", label="Mean of all runs")
+    axes.plot(times, ode, color="black", lw=2.4, label="ODE")
+    axes.set_xlim(times[0], times[-1])
+
+
+def _sample(runs: int, died: np.ndarray | None) -> list[int]:
+    """Pick the first runs of each fate, in the proportions of the whole ensemble."""
+    if died is None or runs <= _PATHS:
+        return list(range(min(runs, _PATHS)))
+    lost = min(max(round(_PATHS * died.mean()), int(died.any())), _PATHS - int(not died.all()))
+    return [*np.flatnonzero(~died)[: _PATHS - lost], *np.flatnonzero(died)[:lost]]
+
+
+def _extinct(axes: Axes, curve: pd.DataFrame, divisor: float, pathogen: str) -> None:
+    times, last = curve["time"] / divisor, curve.iloc[-1]
+    axes.fill_between(times, curve["low"], curve["high"], color=style.RED, alpha=0.25, lw=0)
+    axes.plot(times, curve["extinct"], color=style.RED, lw=2)
+    axes.set(ylim=(-0.02, 1.02), ylabel="Runs extinct")
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_title(
+        f"{last['extinct']:.1%} of runs lose {pathogen} "
+        f"(95% interval {last['low']:.1%} to {last['high']:.1%})"
+    )

@@ -1,0 +1,187 @@
+import pickle
+
+import numpy as np
+import pytest
+from helpers import build, text
+
+import stochco as sc
+
+SIR = """[model]
+name = "mine"  # Kermack–McKendrick
+until = 20
+
+[parameters]
+beta = 0.3
+gamma = { value = 0.1, doc = "Recovery" }
+
+[compartments]
+S = 99
+Infected = 1
+
+[reactions]
+infection = "S -> Infected @ beta * S * Infected / 100"
+recovery = "Infected -> @ gamma * Infected"
+
+[pathogens]
+flu = ["Infected"]
+
+[scenarios.big]
+set = { Infected = 10 }
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("gamma * Infected", "gamma * Infectd", "Did you mean 'Infected'"),
+        ("Infected -> @", "Infectd -> @", "Did you mean 'Infected'"),
+        ("{ Infected = 10 }", "{ Infectd = 10 }", "Did you mean 'Infected'"),
+        ('["Infected"]', '["infected"]', "Did you mean 'Infected'"),
+        ("until = 20", "untill = 20", "Did you mean 'until'"),
+        ("[parameters]", "[paramters]", "Did you mean 'parameters'"),
+        ("value = 0.1", "vale = 0.1", "Did you mean 'value'"),
+        ("beta = 0.3", "beta = 0,3", "beta = 0.3"),
+        ("beta = 0.3", "beta = .3", "beta = 0.3"),
+        ("beta = 0.3", "beta = 1/3", 'beta = "1/3"'),
+        ("beta = 0.3", "beta = nan", "finite"),
+        ("beta = 0.3", "beta = true", "finite number"),
+        ("beta = 0.3", 'beta = "2 * gamma"', r"\[expressions\]"),
+        ("beta = 0.3", "t = 0.3", "is the time"),
+        ("S = 99", "S = 9,999", "S = 9999"),
+        ("S = 99", "S = -1", "not negative"),
+        ("S = 99", 'S = "S + 1"', "circular"),
+        ("S = 99", "beta = 99", "both"),
+        ("S = 99", '"=1+1" = 99', "cannot be a name"),
+        ("S = 99", "time = 99", "dimension"),
+        ("recovery =", '"../x" =', "cannot be a name"),
+        ("recovery =", "infection =", "twice"),
+        ('name = "mine"', 'name = "../x"', "cannot be a model's name"),
+        ("until = 20", "until = 0", "above 0"),
+        ("until = 20", "format = 2", "Upgrade"),
+        ("S -> Infected", "S <-> Infected", "each direction"),
+        ("S -> Infected", "S -> 1.5 Infected", "whole coefficients"),
+        ("@ gamma", "gamma", "no rate"),
+        ("beta * S * Infected", "beta S Infected", r"beta \* S \* Infected"),
+    ],
+)
+def test_a_fault_is_explained_and_its_line_quoted(old, new, message):
+    with pytest.raises(sc.ModelError, match=message) as error:
+        sc.loads(SIR.replace(old, new))
+    number = SIR[: SIR.index(old)].count("\n") + 1
+    assert f"line {number}: " in str(error.value)
+    assert new in str(error.value).splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["", "x = " + "[" * 10_000, "a." * 10_000 + "b = 1", "#" * 5_000_000, "[model]\nname = 3"],
+    ids=len,
+)
+def test_hopeless_text_is_refused(source):
+    with pytest.raises(sc.ModelError):
+        sc.loads(source)
+
+
+def test_circular_expressions():
+    with pytest.raises(sc.ModelError, match="circular: . uses . uses ."):
+        build(["-> X @ a"], {"X": 0}, extra='[expressions]\na = "b"\nb = "a + 1"')
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings(tmp_path, encoding, newline):
+    path = tmp_path / "a model.toml"
+    path.write_bytes(SIR.replace("\n", newline).encode(encoding))
+    assert sc.load(path) == sc.loads(SIR)
+
+
+def test_pasted_signs():
+    pasted = SIR.replace("->", "→").replace("*", "×").replace(" = ", "\u00a0= ").replace('"mine"', "“mine”")
+    assert sc.loads(pasted) == sc.loads(SIR)
+
+
+@pytest.mark.parametrize("names", ["S Sa S_h E", "I N beta gamma", "lambda Lambda pi β", "x0 exp C zero"])
+def test_renaming_changes_no_result(names):
+    def run(s, i, b, g):
+        source = (
+            f"[parameters]\n{b} = 2\n{g} = 1\n[compartments]\n{s} = 30\n{i} = 3\n[reactions]\n"
+            f'a = "{s} -> {i} @ {b} * {s} * {i} / ({s} + {i})"\nb = "{i} -> {s} @ {g} * {i}"'
+        )
+        return sc.simulate(sc.loads(source), 5, runs=20, method="ssa", seed=1).data[i].values
+
+    assert np.array_equal(run(*names.split()), run("p", "q", "r", "s"))
+
+
+def test_a_rate_that_outlives_its_reactant_warns_and_stops_at_zero():
+    with pytest.warns(sc.StochcoWarning, match="(?s)does not vanish when I is 0.*line 8"):
+        model = build(["I -> R @ 5"], {"I": 3, "R": 0})
+    runs = sc.simulate(model, runs=50, seed=1)
+    assert runs.data["I"].min() == 0
+    assert (runs.data["R"][:, -1] == 3).all()
+
+
+def test_set_and_scaled_return_copies():
+    model = sc.loads(SIR)
+    assert model.set(beta=1, Infected=5).scaled(4).initial == {"S": 396, "Infected": 20}
+    assert model.scaled(49).set(Infected=1).initial == {"S": 4851, "Infected": 1}
+    assert model.scaled(2).scaled(3).scale == 6
+    assert model.set({"beta": "1/4"}).parameters["beta"] == 0.25
+    assert model == sc.loads(SIR)
+    with pytest.raises(TypeError):
+        model.parameters["beta"] = 2
+    with pytest.raises(sc.ModelError, match="Did you mean 'Infected'"):
+        model.set(Infectd=10)
+
+
+def test_initial_counts_follow_parameters_and_each_other():
+    model = build(["I -> S @ I"], {"S": "n - I", "I": "0.29 * n"}, {"n": 100})
+    assert model.initial == {"S": 71, "I": 29}
+    assert sc.simulate(model, seed=1).data["I"][0, 0] == 29
+    assert model.set(n=200, I=1).initial == {"S": 199, "I": 1}
+
+
+def test_fractions_are_rounded_with_a_warning_and_the_ode_follows():
+    with pytest.warns(sc.StochcoWarning, match="Infected from 1.5 to 2"):
+        runs = sc.simulate(sc.loads(SIR).scaled(1.5), runs=3, seed=1)
+    assert sc.compare(runs)["ode"].isel(time=0).values.tolist() == [149, 2]
+    with pytest.raises(sc.ModelError, match="would remove 'flu'"):
+        sc.simulate(sc.loads(SIR).scaled(0.1))
+
+
+@pytest.mark.parametrize("name", sc.models())
+def test_text_and_pickles_read_back_as_the_same_model(name):
+    model = sc.load(name).scaled(3.3)
+    model = model.set({model.compartments[0]: 7})
+    assert sc.loads(sc.dumps(model)) == model
+    assert pickle.loads(pickle.dumps(model)) == model
+
+
+def test_awkward_text_survives_dumps():
+    extra = '[[events]]\nwhen = "β > 3"\nat_start = false\ndoc = "a \\"b\\" \\\\ \\r\\n c"\nset = { β = 0 }'
+    model = sc.loads(text(["-> β @ 1"], {"β": 0}, extra=extra))
+    assert sc.loads(sc.dumps(model)) == model
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sc.load("mukandavire2009-malria"), "Did you mean 'mukandavire2009-malaria'"),
+        (lambda: sc.load("sis-treatment", scenario="outbrake"), "Did you mean 'outbreak'"),
+        (lambda: sc.load(SIR), "loads"),
+        (lambda: sc.simulate("sir"), "needs a model"),
+        (lambda: sc.simulate(sc.load("sir"), untill=3), "Did you mean 'until'"),
+        (lambda: sc.simulate(sc.load("sir"), method="SSA"), "Did you mean 'ssa'"),
+        (lambda: sc.simulate(sc.load("sir"), runs=0), "at least 1"),
+        (lambda: sc.simulate(sc.load("sir"), runs=2.5), "whole"),
+        (lambda: sc.simulate(sc.load("sir"), seed=-1), "at least 0"),
+        (lambda: sc.simulate(sc.load("sir"), until=float("nan")), "finite"),
+        (lambda: sc.simulate(sc.load("sir"), points=[2, 1]), "must rise"),
+        (lambda: sc.simulate(sc.load("sir"), count="infecton"), "Did you mean 'infection'"),
+        (lambda: sc.simulate(sc.load("sir"), runs=10**9, points=10**4), "GB of memory.*fewer runs"),
+        (lambda: sc.simulate(sc.load("sir").set(S=2.0**53)), "2\\^53"),
+        (lambda: sc.load("sir").scaled(0), "above 0"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(sc.ModelError, match=message):
+        call()
