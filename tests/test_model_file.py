@@ -185,3 +185,15 @@ def test_awkward_text_survives_dumps():
 def test_bad_arguments(call, message):
     with pytest.raises(sc.ModelError, match=message):
         call()
+
+
+def test_a_guessed_code_page_is_named_where_it_could_matter(tmp_path):
+    source = text(["X -> @ X"], {"X": 1}).replace("[model]", '[model]\ndoc = "Малярия"')
+    (tmp_path / "m.toml").write_bytes(source.encode("cp1251"))
+    with pytest.warns(sc.StochcoWarning, match="Windows-1252. If line 2"):
+        sc.load(tmp_path / "m.toml")
+
+
+def test_a_markdown_fence_is_named():
+    with pytest.raises(sc.ModelError, match="code fence"):
+        sc.loads("```toml\n" + text(["X -> @ X"], {"X": 1}) + "```\n")

@@ -97,7 +97,9 @@ class Document:
         number = min(int(where[1]), len(self.lines)) - 1 if where else len(self.lines) - 1
         name, equals, value = (part.strip() for part in self.lines[number].split("#")[0].partition("="))
         message = f"This is not valid TOML: {shorten(problem)}."
-        if "overwrite" in problem or "twice" in problem:
+        if name.startswith(("```", "~~~")):
+            message = "This line is a Markdown code fence. Remove it, and the one that matches it."
+        elif "overwrite" in problem or "twice" in problem:
             message = f"{shorten(name)} is defined twice. Remove or rename one."
         elif re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", value):
             message = (

@@ -5,11 +5,12 @@ from __future__ import annotations
 import codecs
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..errors import ModelError
+from ..errors import ModelError, shorten, warn
 
 MAX_BYTES = 4_000_000
 
@@ -26,7 +27,7 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     try:
         text = _decode(data)
     except UnicodeError:
-        text = "\0"
+        text = _guess(data, path)
     if "\0" in text:
         raise ModelError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
@@ -39,10 +40,20 @@ def _decode(data: bytes) -> str:
         return data.decode("utf-16")
     if b"\0" in data[:40]:
         return data.decode("utf-16-be" if data[:40:2].count(0) > data[1:40:2].count(0) else "utf-16-le")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    return data.decode("utf-8-sig")
+
+
+def _guess(data: bytes, path: Path) -> str:
+    """Nothing marks an old code page, so say so wherever a wrong guess could matter: outside comments."""
+    text = data.decode("cp1252", errors="replace")
+    for number, line in enumerate(text.splitlines(), 1):
+        if "\0" not in text and not re.sub(r"""#[^"']*$|^\s*#.*""", "", line).isascii():
+            warn(
+                f"{path.name} is not in UTF-8, so it was read as Windows-1252. If line {number} should not "
+                f"read '{shorten(line.strip())}', save the file again in UTF-8."
+            )
+            break
+    return text
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
