@@ -10,13 +10,34 @@ from .. import catalog
 from ..arguments import public
 from ..errors import ModelError, shorten, suggest
 from ..model.core import Model
+from .sbml.document import MAX_BYTES as MAX_SBML_BYTES
 from .text import read_text
 from .toml_reader import read_model
 
 
 @public
 def load(source: str | os.PathLike[str], scenario: str | None = None) -> Model:
-    """Load a catalogue model by its name, or a model file by its path."""
+    """Load a catalogue model by its name, or a model file (TOML or SBML) by its path."""
+    path = locate(source)
+    name = re.sub(r"^\W+|[\\\x00-\x1f]", "", path.stem)[:100] or "model"
+    if is_sbml(path):
+        model = _read_sbml(read_text(path, MAX_SBML_BYTES), path.name, name)
+    else:
+        model = _read(read_text(path), path.name, name)
+    return model if scenario is None else model.with_scenario(scenario)
+
+
+@public
+def loads(text: str, scenario: str | None = None) -> Model:
+    """Load a model from the text of a model file, TOML or SBML."""
+    if not isinstance(text, str):
+        raise ModelError(f"loads() needs text, not {type(text).__name__}. For a file, use load().")
+    model = _read(text, "model text", "model")
+    return model if scenario is None else model.with_scenario(scenario)
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """Return the file that a catalogue name or a path stands for."""
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"load() needs a catalogue name or a path, not {shorten(repr(source), 60)}.")
     if isinstance(source, str) and "\n" in source:
@@ -28,15 +49,28 @@ def load(source: str | os.PathLike[str], scenario: str | None = None) -> Model:
             f"'{shorten(source)}' is neither a file nor a catalogue model. "
             f"{suggest(source, catalog.models())}"
         )
-    name = re.sub(r"^\W+|[\\\x00-\x1f]", "", path.stem)[:100] or "model"
-    model = read_model(read_text(path), path.name, name)
-    return model if scenario is None else model.with_scenario(scenario)
+    return path
 
 
-@public
-def loads(text: str, scenario: str | None = None) -> Model:
-    """Load a model from the text of a model file."""
-    if not isinstance(text, str):
-        raise ModelError(f"loads() needs text, not {type(text).__name__}. For a file, use load().")
-    model = read_model(text, "model text")
-    return model if scenario is None else model.with_scenario(scenario)
+def is_sbml(path: Path) -> bool:
+    """Whether a file has SBML's suffix, or starts as XML does in any encoding."""
+    if path.suffix.lower() in (".xml", ".sbml"):
+        return True
+    try:
+        # A pipe can be read only once, so its text is recognised later.
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.read(1024).lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
+    except OSError:
+        return False
+
+
+def _read(text: str, origin: str, name: str) -> Model:
+    return (_read_sbml if re.match(r"[\s\ufeff]*<", text) else read_model)(text, origin, name)
+
+
+def _read_sbml(text: str, origin: str, name: str) -> Model:
+    from .sbml.reader import read_sbml
+
+    return read_sbml(text, origin, name)

@@ -8,14 +8,22 @@ from typing import Any
 import tomli_w
 
 from ..arguments import public
+from ..errors import choose
 from ..model.core import Model
 from ..model.expression import Expr
 from .toml_reader import FORMAT
 
 
 @public
-def dumps(model: Model) -> str:
-    """Return the model as the text of a model file, with its present values, scale and scenarios."""
+def dumps(model: Model, format: str = "toml") -> str:
+    """Return the model as the text of a model file, with its present values, scale and scenarios.
+
+    `format` is ``toml``, or ``sbml`` for SBML Level 3 Version 2, which needs the ``sbml`` extra.
+    """
+    if choose("format", format, ("toml", "sbml")) == "sbml":
+        from .sbml.writer import Writer
+
+        return Writer(model).text()
     network = model.network
     head = {
         "name": model.name,

@@ -1,0 +1,51 @@
+"""``stochco convert``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import stochco as sc
+
+from ..errors import shorten
+from ..formats.text import write_text
+from . import options as opt
+
+_SUFFIXES = {".toml": "toml", ".xml": "sbml", ".sbml": "sbml"}
+
+
+def convert(
+    source: opt.Source,
+    target: Annotated[
+        Path | None, typer.Argument(help="A .toml, .xml or .sbml file; by default, standard output.")
+    ] = None,
+    to: Annotated[
+        str | None,
+        typer.Option(
+            metavar="toml|sbml",
+            help="By default the target's suffix, or else the format that the source is not in.",
+        ),
+    ] = None,
+    scenario: opt.Scenario = None,
+    changes: opt.Set = None,
+    scale: opt.Scale = 1.0,
+    force: opt.Force = False,
+) -> None:
+    """Convert a model between a model file and SBML."""
+    from ..formats.loading import is_sbml, locate
+
+    by_suffix = _SUFFIXES.get(target.suffix.lower()) if target else None
+    if target and not (to or by_suffix):
+        raise sc.ModelError(
+            f"Which format should '{shorten(target)}' have? End it in .toml, .xml or .sbml, or give --to."
+        )
+    form = to.lower() if to else by_suffix or ("toml" if is_sbml(locate(source)) else "sbml")
+    text = sc.dumps(opt.build(source, scenario, changes, scale), format=form)
+    if by_suffix and by_suffix != form:
+        raise sc.ModelError(f"--to {form} does not match the suffix of '{shorten(target)}'. Change one.")
+    if target:
+        write_text(target, text, force)
+    else:
+        print(text, end="")

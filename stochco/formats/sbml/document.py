@@ -1,0 +1,96 @@
+"""XML text to a libSBML document, after checks on what could exhaust or crash its parser."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+from xml.parsers import expat
+
+from ...arguments import optional
+from ...errors import ModelError, shorten
+
+MAX_BYTES = 32_000_000
+MAX_NESTING = 300
+MAX_OPERANDS = 6_000
+"""libSBML turns a long sum into a deep tree, and walks it recursively."""
+
+_FLAG = re.compile(
+    r"required attribute '(constant|fast|reversible|initialValue|persistent|useValuesFromTriggerTime)'"
+    r"|attribute '(initialValue|persistent)' is required",
+    re.IGNORECASE,
+)
+
+
+def libsbml() -> Any:
+    """Return the libsbml module."""
+    return optional("libsbml", "sbml")
+
+
+def unsupported(feature: str, advice: str = "") -> ModelError:
+    """Return the error that refuses a feature by name."""
+    return ModelError(f"stochco does not support {feature}. {advice}".strip())
+
+
+def parse_document(text: str) -> tuple[Any, list[str]]:
+    """Return the document, which has a model, and the faults in it that can be read past."""
+    if len(text) > MAX_BYTES:
+        raise ModelError(f"It is larger than the limit of {MAX_BYTES // 1_000_000} MB.")
+    # The text is decoded already, so whatever encoding it declares no longer holds.
+    body = re.sub(r"\A[\s\ufeff]*(<\?xml\s[^>]*\?>)?", lambda m: "\n" * m[0].count("\n"), text)
+    text = '<?xml version="1.0" encoding="UTF-8"?>' + body
+    _screen(text)
+    document = libsbml().readSBMLFromString(text)
+    cautions = []
+    for error in map(document.getError, range(document.getNumErrors())):
+        if not (error.isError() or error.isFatal()):
+            continue
+        detail = error.getMessage().strip().rpartition("\n")[2].strip()
+        if flag := _FLAG.search(detail):
+            cautions.append(f"The attribute '{flag[1] or flag[2]}' is missing; it has its Level 2 default.")
+        else:
+            raise ModelError(f"This is not valid SBML (line {error.getLine()}): {shorten(detail, 300)}")
+    if document.getModel() is None:
+        raise ModelError("This SBML document has no model.")
+    return document, cautions
+
+
+def _screen(text: str) -> None:
+    heights: list[list[int]] = []
+    """For each open element: its number of children, and the height of the tallest."""
+
+    def doctype(*_: object) -> None:
+        raise unsupported("a DOCTYPE or XML entities", "SBML needs neither; remove the declaration.")
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        if not heights:
+            _check_root(tag.rpartition(" ")[2], attributes)
+        if len(heights) >= MAX_NESTING:
+            raise ModelError(f"Its XML is nested more than {MAX_NESTING} deep.")
+        heights.append([0, 0])
+
+    def end(tag: str) -> None:
+        children, height = heights.pop()
+        height += children if tag.endswith((" apply", " piecewise")) else 0
+        if height > MAX_OPERANDS:
+            raise ModelError(f"A formula has more than {MAX_OPERANDS:,} operands in a row.")
+        if heights:
+            heights[-1] = [heights[-1][0] + 1, max(heights[-1][1], height)]
+
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.StartDoctypeDeclHandler = doctype
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    try:
+        parser.Parse(text, True)
+    except (expat.ExpatError, UnicodeError) as error:
+        raise ModelError(f"This is not well-formed XML, so it cannot be SBML: {error}.") from None
+
+
+def _check_root(tag: str, attributes: dict[str, str]) -> None:
+    if tag != "sbml":
+        raise ModelError(f"This is XML but not SBML: its outermost element is <{shorten(tag)}>.")
+    if (level := attributes.get("level", "").strip()) not in ("2", "3"):
+        raise unsupported(f"SBML Level {shorten(level) or '(none given)'}", "Convert it to Level 2 or 3.")
+    for name, value in attributes.items():
+        if name.endswith(" required") and value.strip() in ("true", "1"):
+            package = re.sub(r".*/level3/version\d+/(\w+)/.*", r"\1", name.removesuffix(" required"))
+            raise unsupported(f"the required package '{shorten(package)}'")

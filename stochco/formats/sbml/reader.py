@@ -1,0 +1,128 @@
+"""SBML text to `Model`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container
+from dataclasses import replace
+from typing import Any
+
+from ...errors import Key, ModelError, warn
+from ...model import validate
+from ...model.core import Model
+from ...model.network import Network
+from ..toml_reader import read_model
+from ..toml_writer import dumps
+from . import annotation, events, reactions, units
+from .document import parse_document, unsupported
+from .symbols import Symbols
+from .writer import Writer
+
+
+def read_sbml(text: str, origin: str, default_name: str = "model") -> Model:
+    """Parse and validate a model. `origin` names the text in messages."""
+    try:
+        document, cautions = parse_document(text)
+        model = _translate(document.getModel(), default_name, cautions)
+        if (stored := annotation.stored(document.getModel())) is not None:
+            original = read_model(stored, "its stochco annotation", default_name)
+            writer = Writer(original)
+            again, _ = parse_document(writer.text())
+            # The annotation counts only while the SBML beside it still says the same.
+            if dumps(_translate(again.getModel(), default_name, [])) == dumps(model):
+                return original
+            model = _salvage(model, original, writer, cautions)
+    except ModelError as error:
+        raise ModelError(f"{origin}: {error}") from None
+    for message in dict.fromkeys([*cautions, *(message for message, _ in validate.cautions(model))]):
+        warn(f"{origin}: {message}")
+    return model
+
+
+def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
+    _refuse_unsupported(source)
+    symbols = Symbols(source, cautions)
+    drafts = events.drafts(source, symbols)
+    for name, reaction in symbols.reactions.items():
+        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
+            if reference.isSetStoichiometryMath():
+                symbols.formula(reference.getStoichiometryMath().getMath(), f"the stoichiometry of '{name}'")
+    for species in symbols.species.values():
+        if factor := reactions.conversion_factor(species):
+            symbols.meaning(factor)
+    symbols.settle()
+    if not symbols.starts:
+        raise ModelError("The model has no species to count.")
+    network = Network(tuple(symbols.starts), (), symbols.expressions, (), outputs=tuple(symbols.outputs))
+    network = replace(
+        network,
+        reactions=tuple(x for name in symbols.reactions for x in reactions.channels(name, symbols, network)),
+        events=events.arrange(drafts, symbols, network),
+    )
+    model = Model(
+        name=re.sub(r"^\W+", "", source.getId())[: validate.MAX_NAME] or default_name,
+        network=replace(network, parameters=tuple(symbols.parameters)),
+        values=tuple(symbols.parameters.values()),
+        starts=tuple(symbols.starts.values()),
+        time_unit=units.time_unit(source),
+        notes=_notes(source, symbols),
+    )
+    validate.check(model)
+    cautions.extend(units.cautions(source))
+    return model
+
+
+def _refuse_unsupported(source: Any) -> None:
+    for rule in source.getListOfRules():
+        if rule.isAlgebraic():
+            raise unsupported("algebraic rules")
+        if rule.isRate():
+            raise unsupported(f"the rate rule for '{rule.getVariable()}'", "Write the change as reactions.")
+    if source.getNumConstraints():
+        raise unsupported("constraints")
+    if (
+        source.getNumSpecies() > validate.MAX_COMPARTMENTS
+        or source.getNumReactions() > validate.MAX_REACTIONS
+    ):
+        raise ModelError(
+            f"The limit is {validate.MAX_COMPARTMENTS:,} species and {validate.MAX_REACTIONS:,} reactions."
+        )
+    for reaction in source.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            raise unsupported(f"the fast reaction '{reaction.getId()}'")
+
+
+def _notes(source: Any, symbols: Symbols) -> dict[Key, dict[str, str]]:
+    """Keep SBML's display names as documentation."""
+    notes: dict[Key, dict[str, str]] = (
+        {("model",): {"description": source.getName()}} if source.getName() else {}
+    )
+    tables: dict[str, Container[str]] = {
+        "compartments": symbols.starts,
+        "parameters": symbols.parameters,
+        "expressions": symbols.expressions,
+    }
+    for name, item in {**symbols.quantities, **symbols.reactions}.items():
+        own = symbols.names[name]
+        if item.getName() not in ("", own):
+            places = ["reactions"] if name in symbols.reactions else [x for x in tables if own in tables[x]]
+            notes.update({(place, own): {"doc": item.getName()} for place in places})
+    return notes
+
+
+def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str]) -> Model:
+    """Add to an edited export those parts of its annotation that still apply."""
+    pathogens = {
+        name: ids
+        for name, carriers in original.pathogens.items()
+        if set(ids := tuple(writer.names[x] for x in carriers)) <= set(model.compartments)
+    }
+    cautions.append(
+        "The SBML has changed since stochco wrote it, so it is read as it stands. Of its annotation, the "
+        f"horizon, the time unit and the pathogens ({', '.join(pathogens) or 'none'}) are kept; scenarios, "
+        "notes and original spellings are not."
+    )
+    network = replace(model.network, pathogens=pathogens)
+    return replace(
+        model, network=network, until=original.until, time_unit=model.time_unit or original.time_unit
+    )
