@@ -6,8 +6,8 @@ from helpers import assert_mean, build, final
 
 import stochco as sc
 
-WHOLE = ["ssa"]
-ALL = [*WHOLE]
+WHOLE = ["ssa", "tau", "hybrid"]
+ALL = [*WHOLE, "langevin"]
 
 
 @pytest.mark.parametrize("method", ALL)

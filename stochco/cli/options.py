@@ -31,6 +31,7 @@ Until = Annotated[float | None, typer.Option(help="The horizon; by default the m
 Seed = Annotated[int | None, typer.Option(help="By default one is drawn, and reported.")]
 Threads = Annotated[int | None, typer.Option(help="By default all cores. Results do not depend on it.")]
 Pathogen = Annotated[str | None, typer.Option(help="Needed only if the model has several.")]
+Epsilon = Annotated[float, typer.Option(help="Accuracy of tau, hybrid and langevin; smaller is finer.")]
 MaxEvents = Annotated[float, typer.Option(help="Give up on a run after this many events.")]
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Write tables and figures to this folder.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace files that exist.")]

@@ -31,13 +31,14 @@ def run(
     until: opt.Until = None,
     points: Annotated[int, typer.Option(help="Output times, both ends included.")] = 101,
     runs: Annotated[int, typer.Option(help="Independent runs.")] = 1000,
-    method: Annotated[str, typer.Option(help="auto or ssa.")] = "auto",
+    method: Annotated[str, typer.Option(help="auto, ssa, tau, hybrid or langevin.")] = "auto",
     seed: opt.Seed = None,
     threads: opt.Threads = None,
     pathogen: Annotated[str | None, typer.Option(help="Report on this pathogen only.")] = None,
     count: Annotated[
         list[str] | None, typer.Option(metavar="REACTION", help="Record its cumulative firings. Repeatable.")
     ] = None,
+    epsilon: opt.Epsilon = 0.03,
     max_events: opt.MaxEvents = 1e9,
     out: opt.Out = None,
     force: opt.Force = False,
@@ -48,9 +49,14 @@ def run(
     model = opt.build(source, scenario, changes, scale, start)
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
     folder = Folder(out, force, *_FILES) if out else None
-    options: dict[str, Any] = {"count": count or (), "max_events": max_events, "progress": not quiet}
+    options: dict[str, Any] = {
+        "count": count or (),
+        "epsilon": epsilon,
+        "max_events": max_events,
+        "progress": not quiet,
+    }
     ensemble = sc.simulate(model, until, runs, points, method, seed, threads, **options)
-    comparison = sc.compare(ensemble)
+    comparison = sc.compare(ensemble, pathogen)
     result = _result(ensemble, comparison, pathogens)
     if as_json:
         print(json_text(result))
@@ -97,13 +103,26 @@ def _report(runs: Ensemble, result: dict[str, Any]) -> None:
 
     end = duration(runs.model, result["until"])
     print(f"{runs.model.title}: {len(runs):,} run(s), method {runs.method}, seed {runs.seed}\n\nAt {end}:")
-    rows: list[tuple[Any, ...]] = [("", "Start", "ODE", "Mean of runs", "95% interval", "Middle 90% of runs")]
+    rows: list[tuple[Any, ...]] = [
+        ("", "Start", "ODE", "Mean of runs", "95% interval", "Middle 90% of runs", "SD", "Linear-noise SD")
+    ]
     for name, x in result["final"].items():
         spans = [
             f"{show(x[a], 4)} to {show(x[b], 4)}" for a, b in (("mean_low", "mean_high"), ("q05", "q95"))
         ]
         start = show(result["initial"].get(name, ""), 9)
-        rows.append((name, start, x["ode"], x["mean"], spans[0] if len(runs) > 1 else "-", spans[1]))
+        rows.append(
+            (
+                name,
+                start,
+                x["ode"],
+                x["mean"],
+                spans[0] if len(runs) > 1 else "-",
+                spans[1],
+                x["sd"],
+                x["lna_variance"] ** 0.5,
+            )
+        )
     table(rows, digits=4)
     for name, fate in result["pathogens"].items():
         chance, infected = fate["extinction_probability"], fate["ode_infected"]
@@ -119,8 +138,7 @@ def _report(runs: Ensemble, result: dict[str, Any]) -> None:
 
 
 def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[str, Any]) -> None:
-    plain = comparison[[name for name, column in comparison.items() if column.dims == ("variable", "time")]]
-    folder.csv("summary.csv", plain.to_dataframe(dim_order=("variable", "time")).reset_index())
+    folder.csv("summary.csv", comparison.to_dataframe(dim_order=("variable", "time")).reset_index())
     outcomes = runs.outcomes.drop_dims("pathogen").to_dataframe().reset_index()
     for name in runs.model.pathogens:
         outcomes[f"extinction_time:{name}"] = runs.outcomes["extinction_time"].sel(pathogen=name).values

@@ -13,6 +13,7 @@ from ..engine import failures
 from ..engine.lifecycle import MAX_CASCADE
 from ..errors import ModelError, SimulationError
 from ..model.system import System
+from .breakpoints import Breakpoints
 from .field import Field
 
 MAX_STEPS = 500_000
@@ -34,6 +35,8 @@ class Flow:
         self.field, self.size, self.timed = field, field.size, True
         self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
         self.start = np.append(field.start, np.zeros(len(counted)))
+        self.floor: np.ndarray | float = 0.0
+        """An absolute tolerance on top of the usual one."""
         self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
             self._jacobian if self.size <= _DENSE_JACOBIAN else None
         )
@@ -99,10 +102,16 @@ class _Integration:
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         end = self.times[-1]
+        breakpoints = (
+            Breakpoints(self.field, end) if self.flow.timed and self.field.system.reads_time else None
+        )
         self.respond()
         while self.t < end:
-            self.segment(min(end, self.due.min(initial=math.inf)))
+            start, stop = self.t, min(end, self.due.min(initial=math.inf))
+            self.segment(breakpoints.next(self.t, stop) if breakpoints else stop)
             self.respond()
+            # The limit is on a solver that is stuck, not on a long run of seasons.
+            self.steps = max(self.steps - 200, 0) if self.t - start > 1e-6 * end else self.steps
         self.record(math.inf, lambda times: self.y[:, None])
         return self.states, self.inputs
 
@@ -117,7 +126,7 @@ class _Integration:
             self.y,
             stop - start,
             rtol=self.rtol,
-            atol=self.atol,
+            atol=self.atol + flow.floor,
             jac=(lambda s, y: jacobian(min(start + s, last), y)) if jacobian else None,
         )
         stalls = 0

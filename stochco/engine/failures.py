@@ -48,7 +48,10 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
     if seed is not None:
         place += f" (run {run.job.first + run.index}, seed {seed})"
     if run.status == BAD_RATE:
-        return SimulationError(bad_rate(network, run.culprit, run.value, place))
+        overshoot = " A diffusion can also overshoot a limit that whole counts keep to; use max(0, ...)."
+        return SimulationError(
+            bad_rate(network, run.culprit, run.value, place) + overshoot * (not run.job.whole)
+        )
     if run.status == BAD_EVENT:
         event = bisect.bisect_right(tables.set_start.tolist(), run.culprit)
         name = next(n for n, slot in plan.system.inputs.items() if slot == tables.set_slot[run.culprit])
@@ -62,6 +65,6 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
             "raise max_events."
         )
     return SimulationError(
-        f"'{network.compartments[run.culprit]}' passed 9e15 (about 2^53), the limit of exact counting, "
+        f"'{[*network.compartments, *plan.counted][run.culprit]}' passed 9e15 (about 2^53), the limit of exact counting, "
         f"{place}. Shorten the horizon, or give the model a limit to growth."
     )

@@ -60,6 +60,8 @@ class Job(Struct):
     runs: int
     until: float
     max_steps: int
+    epsilon: float
+    """The accuracy of the approximate methods."""
     times: Floats
     """The output times, then infinity."""
     event_times: Floats

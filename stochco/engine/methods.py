@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..arguments import public
 from ..errors import ModelError
 from ..model.core import Model
-from . import direct, lanes
+from . import direct, hybrid, lanes, langevin, leaping, tau, thinning
 from .job import Job, Run
 from .plan import Plan, plan_of
-from .structs import Struct
+from .structs import Struct, scratch
 
 _FEWEST_FOR_LANES = 3
 """With fewer runs than this for each thread, the scalar kernel is faster."""
@@ -41,19 +42,43 @@ class Method(NamedTuple):
 
 
 def _exact(plan: Plan, job: Job, threads: int) -> list[Worker]:
+    if plan.timed:
+        clocks = [thinning.hire(plan, job) for _ in range(threads)]
+        return [Worker(thinning.simulate, clock, [clock.run]) for clock in clocks]
     if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
         return [Worker(direct.simulate, run, [run]) for run in [plan.run(job) for _ in range(threads)]]
     width = lanes.WIDTH if job.runs >= _FEWEST_FOR_LANES * threads else 1
     return [Worker(lanes.simulate, *lanes.hire(plan, job, width)) for _ in range(threads)]
 
 
-METHODS = {"ssa": Method(_exact, exact=True, whole=True)}
+def _leaping(function: Any, plan: Plan, job: Job, threads: int) -> list[Worker]:
+    leapers = [leaping.hire(plan, job) for _ in range(threads)]
+    return [Worker(function, leaper, [leaper.run]) for leaper in leapers]
+
+
+def _hybrid(plan: Plan, job: Job, threads: int) -> list[Worker]:
+    return [
+        worker._replace(
+            argument=hybrid.Hybrid(
+                leaper=worker.argument, base=scratch(plan.system.size), opening=scratch(len(plan.changes))
+            )
+        )
+        for worker in _leaping(hybrid.simulate, plan, job, threads)
+    ]
+
+
+METHODS = {
+    "ssa": Method(_exact, exact=True, whole=True),
+    "tau": Method(partial(_leaping, tau.simulate), exact=False, whole=True),
+    "hybrid": Method(_hybrid, exact=False, whole=True),
+    "langevin": Method(partial(_leaping, langevin.simulate), exact=False, whole=False),
+}
 
 
 @public
 def kernel_source(model: Model) -> str:
     """Return the Python source of the model's exact kernel, for reading."""
     plan = plan_of(model.network)
-    if not plan.changes:
-        raise ModelError("A model without reactions has no kernel.")
+    if plan.timed or not plan.changes:
+        raise ModelError("A model that depends on t, or has no reactions, runs without a generated kernel.")
     return lanes.source_of(plan, plan.registers(model)).text

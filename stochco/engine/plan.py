@@ -17,13 +17,16 @@ from ..model.network import Network
 from ..model.system import System
 from . import tape
 from .job import Job, Run, Tables
+from .sensitivity import Sensitivity
 from .structs import scratch
 
 
 class Plan:
     """Depends on the structure alone: any parameter values, counts and scale use the same plan."""
 
-    def __init__(self, network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = ()) -> None:
+    def __init__(
+        self, network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = (), leaping: bool = False
+    ) -> None:
         """A run ends as soon as one of `stops` holds; the value of each is recorded after the outputs."""
         system = self.system = System(network)
         graph = self.graph = system.graph
@@ -39,7 +42,9 @@ class Plan:
         outputs = [*(system.counted.terms[name].node for name in network.outputs), *stop_nodes]
         assigned = [node for i in range(len(network.events)) for node in system.assignments(i)]
         self.scheduled = [(i, system.scaled.value(e.at)) for i, e in enumerate(network.events) if e.at]
+        sense = self.sensitivity = Sensitivity(system, [*stop_nodes, *triggers]) if leaping else None
         roots = [
+            *(node for _, node in ([*sense.steep, *sense.edges] if sense else ())),
             *system.propensities,
             *self.watched,
             *outputs,
@@ -117,12 +122,14 @@ def offsets(groups: Iterable[Sized]) -> list[int]:
     return list(accumulate(map(len, groups), initial=0))
 
 
-def plan_of(network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = ()) -> Plan:
+def plan_of(
+    network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = (), leaping: bool = False
+) -> Plan:
     """Return the plan, reusing the network's recent ones."""
     plans = network.memo.setdefault(Plan, {})
-    key = (tuple(counted), tuple(stops))
+    key = (tuple(counted), tuple(stops), leaping)
     if (plan := plans.get(key)) is None:
         if len(plans) >= 32:
             plans.clear()
-        plan = plans[key] = Plan(network, counted, stops)
+        plan = plans[key] = Plan(network, counted, stops, leaping)
     return plan

@@ -11,17 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import memory
-from ..arguments import whole
+from ..arguments import fraction, whole
 from ..engine import methods
 from ..engine.failures import explain
 from ..engine.job import CANCEL, CANCELLED, DONE, Job
-from ..engine.plan import Plan
+from ..engine.plan import Plan, plan_of
 from ..engine.streams import stream_key
 from ..engine.structs import scratch
 from ..model.core import Model
+from ..model.expression import Expr
 from .progress import Report
 
 MAX_EVENTS = 1_000_000_000
+EPSILON = 0.03
 _POLL = 0.1
 
 
@@ -33,9 +35,16 @@ class Settings:
     seed: int
     threads: int
     max_events: int = MAX_EVENTS
+    epsilon: float = EPSILON
+
+    def plan(self, model: Model, counted: Sequence[str] = (), stops: Sequence[Expr] = ()) -> Plan:
+        """Return the plan that this method needs."""
+        return plan_of(model.network, counted, stops, not methods.METHODS[self.method].exact)
 
 
-def settings(method: str, seed: int | None, threads: int | None, max_events: int = MAX_EVENTS) -> Settings:
+def settings(
+    method: str, seed: int | None, threads: int | None, max_events: int = MAX_EVENTS, epsilon: float = EPSILON
+) -> Settings:
     """Check the arguments, draw a seed if none is given, and use every core unless told otherwise."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return Settings(
@@ -43,6 +52,7 @@ def settings(method: str, seed: int | None, threads: int | None, max_events: int
         secrets.randbits(48) if seed is None else whole("seed", seed, least=0),
         cores if threads is None else min(whole("threads", threads), 1024),
         min(whole("max_events", max_events), 2**62),
+        fraction("epsilon", epsilon),
     )
 
 
@@ -75,6 +85,7 @@ def make_job(
         runs=runs,
         until=until,
         max_steps=how.max_events,
+        epsilon=how.epsilon,
         times=np.append(times, np.inf),
         event_times=event_times,
         event_order=event_order,

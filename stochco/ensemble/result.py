@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from ..model.core import Model
 from . import intervals
+from .choice import DIFFUSION_WARNING
 from .provenance import describe
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Ensemble:
 
     @cached_property
     def outcomes(self) -> xr.Dataset:
-        """Per run: why and when it ended, after how many events, and when each pathogen died out.
+        """Per run: why and when it ended, after how many events or steps, and when each pathogen died out.
 
         ``extinction_time`` is the first time that the pathogen was absent. It is infinite for a run
         that is censored: one that still had the pathogen at its end.
@@ -109,6 +110,8 @@ class Ensemble:
         """Return, per pathogen and time, the share of runs that have lost it, with a 95% interval."""
         if not self.model.pathogens:
             raise ModelError("The model has no [pathogens] table, so nothing in it can be extinct.")
+        if self.method == "langevin":
+            warn(DIFFUSION_WARNING)
         times, frames = self._recording.times, []
         for pathogen, ends in zip(
             self.model.pathogens, self._recording.per_run["extinction_time"].T, strict=True

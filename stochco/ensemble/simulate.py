@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,13 +11,13 @@ from .. import memory
 from ..arguments import public, whole
 from ..engine.job import Job
 from ..engine.methods import METHODS
-from ..engine.plan import Plan, plan_of
+from ..engine.plan import Plan
 from ..errors import ModelError, choose
 from ..model import validate
 from ..model.core import Model, reaction_names
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
-from . import driver
+from . import choice, driver
 from .progress import bar
 from .result import Ensemble, Recording
 
@@ -33,6 +34,7 @@ def simulate(
     *,
     count: str | Sequence[str] | bool = (),
     record: str = "grid",
+    epsilon: float = driver.EPSILON,
     max_events: int = driver.MAX_EVENTS,
     progress: bool = False,
 ) -> Ensemble:
@@ -41,23 +43,27 @@ def simulate(
     Args:
         until: The horizon; the model's own by default.
         points: A number of evenly spaced output times, both ends included, or the times themselves.
-        method: ``ssa`` (exact), or ``auto``.
+        method: ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, or ``auto``, which picks from the work.
         seed: Drawn, and kept in the result, if not given.
         threads: All cores by default.
         count: Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.
         record: ``grid``, or ``events`` for the state after every event of one exact run.
-        max_events: A run that needs more events than this raises `SimulationError`.
+        epsilon: For the approximate methods, the share by which one step may change a rate.
+        max_events: A run that needs more events, or steps, than this raises `SimulationError`.
         progress: Whether to show a bar on standard error.
     """
     runs, counted = whole("runs", runs), reaction_names(model, count)
     every_event = choose("record", record, ("grid", "events")) == "events"
     times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
     model = with_whole_counts(model)
-    method = choose("method", method, ("auto", *METHODS))
-    how = driver.settings("ssa" if method == "auto" else method, seed, threads, max_events)
-    plan = plan_of(model.network, counted)
-    if plan.timed:
-        raise ModelError("Rates and conditions that depend on t are not supported yet.")
+    how = driver.settings(method, seed, threads, max_events, epsilon)
+    method, notes = choice.resolve(
+        model, "ssa" if every_event and method == "auto" else method, times[-1], how.epsilon
+    )
+    how = replace(how, method=method)
+    plan = how.plan(model, counted)
+    if method == "langevin" and model.pathogens:
+        notes.append(choice.DIFFUSION_WARNING)
     if every_event:
         if runs != 1 or not METHODS[how.method].exact:
             raise ModelError("record='events' needs runs=1 and an exact method.")
@@ -77,9 +83,10 @@ def simulate(
         "seed": how.seed,
         "count": counted,
         "record": record,
+        "epsilon": how.epsilon,
         "max_events": how.max_events,
     }
-    return Ensemble(model, settings, recording, tuple(reinfection_notes(model, model.pathogens)))
+    return Ensemble(model, settings, recording, (*notes, *reinfection_notes(model, model.pathogens)))
 
 
 def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[str]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..engine.job import STOPPED
-from ..engine.plan import plan_of
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report
 from .estimate import Estimate
@@ -16,7 +15,7 @@ _BATCH = 200_000
 
 def decide(question: Question, how: driver.Settings, first: int, runs: int, report: Report) -> np.ndarray:
     """Return the extinction time of each run from number `first` on; infinity where there was none."""
-    plan = plan_of(question.model.network, stops=question.stops)
+    plan = how.plan(question.model, stops=question.stops)
     job = driver.make_job(question.model, plan, how, runs, question.by, first=first)
     driver.execute(plan, job, how, report)
     goal, *rival = job.final[:, -len(question.stops) :].T != 0

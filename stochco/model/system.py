@@ -45,6 +45,11 @@ class System:
         """Whether any rate depends on the time."""
         return any(self.graph.varies[rate] & TIME for rate in self.rates)
 
+    @cached_property
+    def reads_time(self) -> bool:
+        """Whether any rate or event's condition depends on the time."""
+        return any(self.graph.varies[node] & TIME for node in (*self.rates, *self.triggers()))
+
     def triggers(self) -> list[int]:
         """Return the node of each event's condition; it is 0 for a scheduled event."""
         return [self.scaled.condition(e.when) if e.when else self.graph.zero for e in self.network.events]

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..deterministic.reproduction import r0
-from ..ensemble.compare import ode_beside
+from ..ensemble.compare import ode_beside, predicted_variance
 from ..ensemble.result import Ensemble
 from ..errors import StochcoError, StochcoWarning, choose
 from . import style
@@ -71,9 +71,13 @@ def _variables(runs: Ensemble, names: Sequence[str]) -> Figure:
     columns = 2 if len(names) == 4 else min(len(names), 3)
     rows = math.ceil(len(names) / columns)
     figure, axes = style.panels(rows, columns, max(7, 4 * columns), 1.4 + 2.6 * rows)
+    reach = dict(zip(runs._recording.series, 1.645 * np.sqrt(predicted_variance(runs)), strict=True))
     for panel, name in zip(axes.flat, names, strict=False):
         steps = runs._recording.causes is not None
         _paths(panel, times / divisor, runs.data[name].values, ode[name].values, None, steps)
+        panel.set_ylim(panel.get_ylim())
+        for edge in (ode[name].values - reach[name], ode[name].values + reach[name]):
+            panel.plot(times / divisor, edge, color=style.ORANGE, lw=1.6, ls=":", label="Linear-noise 90%")
         panel.set(xlabel=label, ylabel=name if name in runs.model.network.outputs else f"{name} (count)")
     for panel in axes.flat[len(names) :]:
         panel.remove()

@@ -1,0 +1,49 @@
+"""The approximate methods against exact simulation: speed, error, and cost by population size."""
+
+from __future__ import annotations
+
+import numpy as np
+from peers import Stochco
+from timing import seconds, table, workload
+
+import stochco as sc
+
+METHODS = ("tau", "hybrid", "langevin")
+EXACT_RUNS, RUNS = 8000, 40_000
+
+
+def malaria(scale: float) -> sc.Model:
+    return workload("malaria").scaled(scale)
+
+
+def cost(model: sc.Model, method: str, runs: int) -> float:
+    """Return ms per run on one thread."""
+    program = Stochco(model, method=method, until=200)
+    program.run(8, 1)
+    return 1e3 * seconds(lambda: program.run(runs, 1)) / runs
+
+
+def moments(method: str, runs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each compartment's mean and deviation at days 50, 100, 150 and 200."""
+    data = sc.simulate(malaria(1000), 200, runs, [50, 100, 150, 200], method, seed=2).data.to_array()
+    return data.mean("run").values, data.std("run").values
+
+
+def main() -> None:
+    exact, (mean, deviation) = cost(malaria(1000), "ssa", 64), moments("ssa", EXACT_RUNS)
+    rows = [["ssa", exact, 1, "", ""]]
+    for method in METHODS:
+        time, ours = cost(malaria(1000), method, 3000), moments(method, RUNS)
+        errors = [100 * np.abs(a / b - 1).max() for a, b in zip(ours, (mean, deviation), strict=True)]
+        rows.append([method, time, exact / time, *errors])
+    table(["Scale 1,000, 200 days", "ms per run", "Speed-up", "Worst mean, %", "Worst deviation, %"], rows)
+    print(
+        f"The standard error of a deviation's ratio is {100 * np.sqrt(0.5 / EXACT_RUNS + 0.5 / RUNS):.2f}%."
+    )
+    sizes = (1e6, 1e9)
+    rows = [[method, *(cost(malaria(size // 226), method, 3000) for size in sizes)] for method in METHODS]
+    table(["ms per run", "A million people", "A billion people"], rows)
+
+
+if __name__ == "__main__":
+    main()

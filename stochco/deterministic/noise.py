@@ -1,0 +1,83 @@
+"""The linear-noise approximation (van Kampen): Gaussian fluctuations about the ODE."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..model.derivative import jacobian
+from ..model.graph import STATE
+from .field import Field
+from .integrate import Flow, integrate
+
+MAX_VARIABLES = 40
+"""The covariances grow as the square of this, and the solver's work as the sixth power."""
+
+
+class _Noise(Flow):
+    """The ODE, followed by the covariance C, with dC/dt = J C + C J' + (the reactions' own noise)."""
+
+    def __init__(self, field: Field, counted: tuple[int, ...]) -> None:
+        super().__init__(field, counted)
+        self.width = self.start.size
+        self.upper = np.triu_indices(self.width)
+        self.place = np.zeros((self.width, self.width), int)
+        self.place[self.upper] = self.place.T[self.upper] = self.width + np.arange(self.upper[0].size)
+        self.start = np.append(self.start, np.zeros(self.upper[0].size))
+        self.floor = np.where(np.arange(self.start.size) < self.width, 0.0, 1e-8)
+        self.jacobian = self._whole_jacobian
+        self.valid_until = math.inf
+
+    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
+        rates = self.field.rates(self.counts(y), t)
+        pull = self._jacobian(t, y[: self.width]) @ y[self.place]
+        noise = (self.changes * rates) @ self.changes.T
+        return np.append(self.changes @ rates, (pull + pull.T + noise)[self.upper])
+
+    def _whole_jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
+        """Leave out how the counts move the covariance: the solver's iteration converges without it."""
+        slope, matrix = self._jacobian(t, y[: self.width]), np.zeros((y.size, y.size))
+        matrix[: self.width, : self.width] = slope
+        rows = self.place[self.upper][:, None]
+        for i, j in (self.upper, self.upper[::-1]):
+            matrix[rows, self.place[j]] += slope[i]
+        return matrix
+
+    def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
+        field, system = self.field, self.field.system
+        slopes = field.evaluate(
+            ("event slopes", event),
+            lambda s: jacobian(s.graph, s.assignments(event), range(s.size)),
+            self.counts(y),
+            t,
+        ).reshape(-1, self.size)
+        carry = np.eye(self.width)
+        # An event at a random time, or one that makes a parameter random, is beyond this approximation.
+        random = system.graph.varies[system.triggers()[event]] & STATE
+        for name, slope in zip(field.network.events[event].changes, slopes, strict=True):
+            if system.inputs[name] < self.size:
+                carry[system.inputs[name], : self.size] = slope
+            else:
+                random |= bool(slope.any())
+        if random and t > 0:
+            self.valid_until = min(self.valid_until, t)
+        after = super().fire(event, t, y)
+        after[self.width :] = (carry @ y[self.place] @ carry.T)[self.upper]
+        return after
+
+
+def variances(field: Field, counted: tuple[int, ...], times: np.ndarray) -> np.ndarray:
+    """Return a row per time: the variance of each count, counted reaction and output."""
+    flow, system = _Noise(field, counted), field.system
+    states, inputs = integrate(flow, times, 1e-7)
+    covariance = states[:, flow.place]
+    outputs = [system.counted.terms[name].node for name in field.network.outputs]
+    inputs[:, : field.size], inputs[:, field.size] = flow.counts(states), times
+    slopes = system.graph.evaluate(jacobian(system.graph, outputs, range(field.size)), list(inputs.T))
+    shape = (len(outputs), field.size, times.size)
+    gradient = np.reshape([np.broadcast_to(slope, times.shape) for slope in slopes], shape)
+    derived = np.einsum("oit,tij,ojt->to", gradient, covariance[:, : field.size, : field.size], gradient)
+    result = np.maximum(np.hstack([np.einsum("tii->ti", covariance), derived]), 0.0)
+    result[times >= flow.valid_until] = np.nan
+    return result

@@ -1,0 +1,72 @@
+"""How strongly the rates respond to each count, which limits how far a leap may move it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..model.derivative import differentiate
+from ..model.graph import STATE, Graph
+from ..model.system import System
+
+Elasticities = dict[int, tuple[float, float]]
+"""By compartment, limits on d log(value) / d log(count)."""
+
+
+class Sensitivity:
+    """Generalises the order g of Cao, Gillespie and Petzold (2006) from mass action to any rate.
+
+    Products, quotients and sums of counts have a fixed `order`. For other rates, such as b (N - I),
+    `steep` lists nodes of |d log(rate) / d count|. `edges` lists the same for the gap in a comparison.
+    """
+
+    def __init__(self, system: System, conditions: Sequence[int]) -> None:
+        graph, network = system.graph, system.network
+        known = _elasticities(graph, system.rates)
+        self.order = [0.0] * system.size
+        for i in graph.needed([*system.propensities, *conditions, *network.carriers(*network.pathogens)]):
+            if i < system.size:
+                self.order[i] = 1.0
+        self.steep: list[tuple[int, int]] = []
+        for rate in dict.fromkeys(system.rates):
+            if (limits := known[rate]) is None:
+                self.steep += _relative_slopes(system, rate)
+            else:
+                for i, (least, most) in limits.items():
+                    self.order[i] = max(self.order[i], -least, most)
+        self.edges: list[tuple[int, int]] = []
+        for node in graph.needed([*system.rates, *conditions]):
+            op, args, _ = graph.nodes[node]
+            if op in ("lt", "le", "eq") and graph.varies[node] & STATE:
+                self.edges += _relative_slopes(system, graph.apply("sub", *args))
+
+
+def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
+    graph = system.graph
+    slopes = {
+        i: differentiate(graph, [node], {i: graph.one})[0] for i in graph.needed([node]) if i < system.size
+    }
+    return [(i, graph.apply("abs", graph.apply("div", slope, node))) for i, slope in slopes.items()]
+
+
+def _elasticities(graph: Graph, roots: Sequence[int]) -> dict[int, Elasticities | None]:
+    """Return each node's limits; None where its form does not give any."""
+    known: dict[int, Elasticities | None] = {}
+    for i in graph.needed(roots):
+        op, args, _ = graph.nodes[i]
+        if not graph.varies[i] & STATE or op == "input":
+            known[i] = {i: (1.0, 1.0)} if graph.varies[i] & STATE else {}
+            continue
+        a, b = known[args[0]], known[args[-1]]
+        # A constant in a sum may be negative.
+        if a is None or b is None or op not in ("add", "mul", "div") or (op == "add" and not (a and b)):
+            known[i] = None
+            continue
+        limits = known[i] = {}
+        for k in a.keys() | b.keys():
+            (a0, a1), (b0, b1) = a.get(k, (0.0, 0.0)), b.get(k, (0.0, 0.0))
+            limits[k] = {
+                "add": (min(a0, b0), max(a1, b1)),
+                "mul": (a0 + b0, a1 + b1),
+                "div": (a0 - b1, a1 - b0),
+            }[op]
+    return known

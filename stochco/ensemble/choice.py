@@ -1,0 +1,83 @@
+"""``method="auto"``: the choice of a simulation method from the work that one run would take."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..deterministic.field import Field
+from ..engine.methods import METHODS
+from ..engine.stride import FEWEST
+from ..errors import StochcoError, choose
+from ..model.core import Model
+
+EXACT_EVENTS = 5e6
+"""Up to this many events in a run, exactness is cheap enough to keep."""
+_LEAP_COST, _JUMP_COST = 100, 30
+"""A leap, and an exact jump between leaps, in events of the exact kernel."""
+_GAIN = 3
+"""An approximation must be this many times faster to be chosen."""
+_NAMES = {
+    "tau": "Tau-leaping",
+    "hybrid": "The hybrid method",
+    "langevin": "The Langevin equation",
+}
+DIFFUSION_WARNING = (
+    "A diffusion gets extinction wrong: its mean times can be out by a factor that grows exponentially "
+    "with the population. Use method 'ssa', 'tau' or 'hybrid' for extinction."
+)
+
+
+def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[str, list[str]]:
+    """Return the method to use, and notes that say why and what it approximates."""
+    notes = []
+    if choose("method", method, ("auto", *METHODS)) == "auto":
+        method, reason = _pick(model, until, epsilon)
+        notes.append(f"auto chose {method}: {reason}.")
+    if method in _NAMES:
+        notes.append(f"{_NAMES[method]} is an approximation (epsilon = {epsilon:g}).")
+    return method, notes
+
+
+def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
+    try:
+        events, leaping, mixed = work(model, until, epsilon)
+    except StochcoError:
+        return "ssa", "the ODE gave no estimate of the work"
+    size = f"a run takes about {float(f'{events:.1g}'):,.15g} events"
+    if events <= EXACT_EVENTS:
+        return "ssa", f"{size}, few enough to simulate exactly"
+    if events <= _GAIN * leaping:
+        return "ssa", f"{size}, and counts are too small for leaping to save much"
+    if mixed:
+        return "hybrid", f"{size}, and a few infections sit in a large population"
+    return "tau", f"{size}, and the counts are large"
+
+
+def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool]:
+    """Follow the ODE. Return a run's events, the cost of leaping it, and whether infections get few."""
+    from ..deterministic.integrate import Flow, integrate
+
+    field = Field(model)
+    if until == math.inf:
+        per_head = field.rates(np.maximum(field.start, 1)).sum() / max(field.start.sum(), 1)
+        until = model.until or 100 / (per_head or 1.0)
+    times = np.append(0, np.geomspace(1e-4 * until, until, 60))
+    reactions = tuple(range(len(model.reactions)))
+    flow = Flow(field, reactions if len(reactions) <= 100 else ())
+    flow.floor += 1e-6
+    states = integrate(flow, times, 1e-3, 20_000)[0].clip(0)
+    counts = states[:, : field.size]
+    firings = (
+        np.diff(states[:, field.size :], axis=0)
+        if len(reactions) <= 100
+        else field.rates(counts[1:], times[1:]) * np.diff(times)[:, None]
+    )
+    small = counts < max(FEWEST, 1 / epsilon)
+    critical = (small[1:] & (field.changes < 0).any(axis=1)) @ (field.changes != 0)
+    turnover = (firings * ~critical) @ np.abs(field.changes).T / (2 * np.maximum(counts[1:], 1))
+    leaps = turnover.max(axis=1).sum() / math.sqrt(epsilon)
+    loads = [counts[:, model.network.carriers(name)].sum(axis=1) for name in model.pathogens]
+    mixed = any(np.any((load > 0) & (load < 1 / epsilon)) for load in loads)
+    return float(firings.sum()), _LEAP_COST * leaps + _JUMP_COST * float(firings[critical].sum()), mixed
