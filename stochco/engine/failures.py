@@ -64,7 +64,8 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
             "without bound, shorten the horizon. Otherwise use method 'tau' for a large population, or "
             "raise max_events."
         )
+    name = [*network.compartments, *plan.counted][run.culprit]
     return SimulationError(
-        f"'{[*network.compartments, *plan.counted][run.culprit]}' passed 9e15 (about 2^53), the limit of exact counting, "
-        f"{place}. Shorten the horizon, or give the model a limit to growth."
+        f"'{name}' passed 9e15 (about 2^53), the limit of exact counting, {place}. Shorten the horizon, "
+        "or give the model a limit to growth."
     )
