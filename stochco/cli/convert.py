@@ -10,7 +10,7 @@ import typer
 import stochco as sc
 
 from ..errors import shorten
-from ..formats.text import write_text
+from ..formats.text import read_text, write_text
 from . import options as opt
 
 _SUFFIXES = {".toml": "toml", ".xml": "sbml", ".sbml": "sbml"}
@@ -25,7 +25,7 @@ def convert(
         str | None,
         typer.Option(
             metavar="toml|sbml",
-            help="By default the target's suffix, or else the format that the source is not in.",
+            help="By default the target's suffix, or else toml for SBML and [odes], and sbml for the rest.",
         ),
     ] = None,
     scenario: opt.Scenario = None,
@@ -33,15 +33,13 @@ def convert(
     scale: opt.Scale = 1.0,
     force: opt.Force = False,
 ) -> None:
-    """Convert a model between a model file and SBML."""
-    from ..formats.loading import is_sbml, locate
-
+    """Convert a model between a model file and SBML, or write out the channels of [odes]."""
     by_suffix = _SUFFIXES.get(target.suffix.lower()) if target else None
     if target and not (to or by_suffix):
         raise sc.ModelError(
             f"Which format should '{shorten(target)}' have? End it in .toml, .xml or .sbml, or give --to."
         )
-    form = to.lower() if to else by_suffix or ("toml" if is_sbml(locate(source)) else "sbml")
+    form = to.lower() if to else by_suffix or _other_format(source)
     text = sc.dumps(opt.build(source, scenario, changes, scale), format=form)
     if by_suffix and by_suffix != form:
         raise sc.ModelError(f"--to {form} does not match the suffix of '{shorten(target)}'. Change one.")
@@ -49,3 +47,14 @@ def convert(
         write_text(target, text, force)
     else:
         print(text, end="")
+
+
+def _other_format(source: str) -> str:
+    from ..formats.document import Document
+    from ..formats.loading import is_sbml, locate
+
+    path = locate(source)
+    if is_sbml(path):
+        return "toml"
+    # A pipe can be read only once.
+    return "toml" if path.is_file() and "odes" in Document(read_text(path), path.name).data else "sbml"

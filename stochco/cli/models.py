@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tomllib
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -10,8 +11,10 @@ import typer
 import stochco as sc
 
 from .. import catalog
+from ..errors import shorten
+from ..formats.text import atomic, refuse_existing
 from . import options as opt
-from .output import json_text, table
+from .output import headless, json_text, table
 
 if TYPE_CHECKING:
     from ..model.core import Model
@@ -45,19 +48,44 @@ def show(
     scale: opt.Scale = 1.0,
     toml: Annotated[bool, typer.Option("--toml", help="Print a model file, to copy and edit.")] = False,
     kernel: Annotated[bool, typer.Option("--kernel", help="Print the generated exact kernel.")] = False,
+    latex: Annotated[bool, typer.Option("--latex", help="Print the equations as LaTeX.")] = False,
+    diagram: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the flow diagram to a .png, .svg or .pdf file.")
+    ] = None,
+    force: opt.Force = False,
     as_json: opt.Json = False,
 ) -> None:
-    """Show a model: its values, reaction channels and scenarios."""
+    """Show a model: its values, reaction channels, equations and scenarios."""
+    if toml + kernel + latex + as_json > 1:
+        raise sc.ModelError("Give only one of --toml, --kernel, --latex and --json.")
     model = opt.build(source, scenario, changes, scale)
-    if as_json:
+    if diagram:
+        _draw(model, diagram, force)
+    if latex:
+        print(model.equations(latex=True))
+    elif as_json:
         print(json_text({**tomllib.loads(sc.dumps(model)), "initial": model.initial}))
     elif toml or kernel:
         print(sc.dumps(model) if toml else sc.kernel_source(model), end="")
+    elif diagram:
+        print(f"Wrote {diagram}")
     else:
         _describe(model)
 
 
+def _draw(model: Model, path: Path, force: bool) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise sc.ModelError(f"Which format should '{shorten(path)}' have? End it in .png, .svg or .pdf.")
+    refuse_existing(path, force)
+    headless()
+    figure = model.diagram()
+    with atomic(path, force) as draft:
+        figure.savefig(draft, dpi=130)
+
+
 def _describe(model: Model) -> None:
+    from ..model.equations import derivatives, scale_note
+
     print(model.title)
     for text in model.notes.get(("model",), {}).values():
         print(text.strip())
@@ -72,6 +100,9 @@ def _describe(model: Model) -> None:
         "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
         "Expressions": [(name, f"= {tree}") for name, tree in model.network.expressions.items()],
         "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
+        f"Equations{'. ' * (model.scale != 1)}{scale_note(model)}": [
+            (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
+        ],
         "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],
         "Events": [
             (

@@ -21,6 +21,7 @@ _TABLES = (
     "compartments",
     "expressions",
     "reactions",
+    "odes",
     "pathogens",
     "scenarios",
     "events",
@@ -33,9 +34,18 @@ def read_model(text: str, origin: str, default_name: str = "model") -> Model:
     """Parse and validate a model. `origin` names the text in messages."""
     document = Document(text, origin)
     with document.quoting():
-        model = _Reader(document.data).model(default_name)
+        reader = _Reader(document.data)
+        equations = reader.equations()
+        model = reader.model(default_name)
         validate.check(model)
-    for message, key in validate.cautions(model):
+        if equations is None:
+            cautions = list(validate.cautions(model))
+        else:
+            from ..model.odes import with_channels
+
+            model, cautions = with_channels(model, equations)
+            validate.check(model)
+    for message, key in cautions:
         warn(document.locate(message, key))
     return model
 
@@ -68,9 +78,9 @@ class _Reader:
             events=self.events(),
             outputs=_names(head.get("outputs", []), ("model", "outputs")),
         )
-        if network.compartments and not network.reactions and "reactions" not in self.data:
+        if network.compartments and not self.data.keys() & {"reactions", "odes"}:
             raise ModelError(
-                'A model needs a [reactions] table, with lines such as r = "I -> R @ gamma * I".'
+                'A model needs a [reactions] table, with lines such as r = "I -> R @ gamma * I", or [odes].'
             )
         scenarios = table(self.data.get("scenarios", {}), ("scenarios",))
         return Model(
@@ -104,6 +114,14 @@ class _Reader:
 
     def formulas(self, name: str) -> dict[str, Expr]:
         return {entry: _formula(value, (name, entry)) for entry, value in self.entries(name).items()}
+
+    def equations(self) -> dict[str, Expr] | None:
+        """Return the ``[odes]`` table by compartment, if there is one."""
+        if "odes" not in self.data:
+            return None
+        if "reactions" in self.data:
+            raise ModelError("A model has either [odes] or [reactions]. Remove one.", ("odes",))
+        return self.formulas("odes")
 
     def note(self, key: Key, body: dict[str, Any]) -> None:
         if prose := {name: string(body[name], (*key, name)) for name in _PROSE if name in body}:

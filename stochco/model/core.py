@@ -7,18 +7,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arguments import positive, real
 from ..errors import Key, ModelError, choose, shorten, suggest
+from .equations import as_html, equations
 from .expression import Expr, number, product
 from .graph import Graph
 from .lowering import Lowering, Term
 from .network import Network, in_order
 from .parser import normalise, parse
 from .reaction import Reaction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -115,6 +119,19 @@ class Model:
         scenario = self.scenarios[choose(f"scenario of {self.name}:", name, self.scenarios)]
         model = replace(self, scale=1.0).set(scenario.changes).scaled(scenario.scale or self.scale)
         return replace(model, scenario=name, until=scenario.until or self.until)
+
+    def equations(self, latex: bool = False) -> str:
+        """Return the ODEs and the named expressions, as text or as a LaTeX ``aligned`` block."""
+        return equations(self, latex)
+
+    def diagram(self) -> Figure:
+        """Draw the compartments and the flows between them."""
+        from ..plot.flow import plot_flow
+
+        return plot_flow(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     def checked(self) -> Model:
         """Return the model after making sure that its initial counts can be computed."""

@@ -1,0 +1,160 @@
+"""A model's ODEs as text, as LaTeX and as HTML."""
+
+from __future__ import annotations
+
+import html
+import re
+import unicodedata
+from typing import TYPE_CHECKING
+
+from .expression import BINDING, FUNCTIONS, Expr, number, number_text, product, symbol, total
+from .network import Network
+
+if TYPE_CHECKING:
+    from .core import Model
+
+_GREEK = (
+    "alpha|beta|gamma|delta|epsilon|varepsilon|zeta|eta|theta|vartheta|iota|kappa|lambda|mu|nu|xi|pi|varpi|rho|"
+    "varrho|sigma|varsigma|tau|upsilon|phi|varphi|chi|psi|omega|"
+    "Gamma|Delta|Theta|Lambda|Xi|Pi|Sigma|Upsilon|Phi|Psi|Omega"
+)
+_SIGNS = {"<=": r"\leq", ">=": r"\geq", "==": "=", "!=": r"\neq", "and": r"\wedge", "or": r"\vee"}
+_FENCES = {"abs": ("|", "|"), "floor": (r"\lfloor ", r"\rfloor "), "ceil": (r"\lceil ", r"\rceil ")}
+_TERMS_PER_LINE = 6
+
+
+def derivatives(network: Network) -> dict[str, Expr]:
+    """Return each compartment's net flow: its inflows, then its outflows."""
+    terms: dict[str, list[Expr]] = {name: [] for name in network.compartments}
+    for sign in (1, -1):
+        for reaction in network.reactions:
+            rate = reaction.rate
+            for name, step in reaction.change.items():
+                if step * sign > 0:
+                    factors = rate.args if rate.op == "*" else (rate,)
+                    term = rate if step == sign else product([number(abs(step)), *factors])
+                    terms[name].append(term if sign > 0 else _negated(term, not terms[name]))
+    return {name: total(parts) for name, parts in terms.items()}
+
+
+def _negated(term: Expr, first: bool) -> Expr:
+    """Negate a term; one that leads a sum reads -a * b, not -(a * b)."""
+    if first and term.op == "*":
+        return Expr("*", (Expr("neg", term.args[:1]), *term.args[1:]))
+    return Expr("neg", (term,))
+
+
+def equations(model: Model, as_latex: bool) -> str:
+    """Return the ODEs, followed by the named expressions."""
+    flows, named = derivatives(model.network), model.network.expressions
+    if not as_latex:
+        lines = [f"d{name}/dt = {tree}" for name, tree in flows.items()]
+        lines += [f"{name} = {tree}" for name, tree in named.items()]
+        return "\n".join([*lines, *filter(None, [scale_note(model)])])
+    rows = [(rf"\frac{{d{latex(symbol(name))}}}{{dt}}", tree) for name, tree in flows.items()]
+    rows += [(latex(symbol(name)), tree) for name, tree in named.items()]
+    lines = [f"{left} &= {_wrapped(tree)}" for left, tree in rows]
+    lines += [rf"&\text{{{note}}}" for note in [scale_note(model)] if note]
+    return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+
+
+def scale_note(model: Model) -> str:
+    """Say what the symbols stand for in a scaled model."""
+    return f"Each compartment stands for its count divided by {model.scale:g}." if model.scale != 1 else ""
+
+
+def _wrapped(tree: Expr) -> str:
+    if tree.op != "+" or all(arg.op == "name" for arg in tree.args):
+        return latex(tree)
+    lines = [Expr("+", tree.args[i : i + _TERMS_PER_LINE]) for i in range(0, len(tree.args), _TERMS_PER_LINE)]
+    return " \\\\\n&\\quad ".join(
+        ("+ " if i and line.args[0].op != "neg" else "") + latex(line) for i, line in enumerate(lines)
+    )
+
+
+def latex(node: Expr, outer: int = 0) -> str:
+    """Write a tree in the part of LaTeX that Matplotlib also reads."""
+    op, args = node.op, node.args
+    if op == "name":
+        return _name(node.name)
+    if op == "number":
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", number_text(node.value))
+        return _bracket(text) if outer > BINDING["neg"] and not text.replace(".", "").isdigit() else text
+    if op in FUNCTIONS:
+        inner = ", ".join([latex(arg) for arg in args])
+        if op in _FENCES:
+            return rf"\left{_FENCES[op][0]}{inner}\right{_FENCES[op][1]}"
+        return rf"\sqrt{{{inner}}}" if op == "sqrt" else rf"\mathrm{{{op}}}{_bracket(inner)}"
+    binding = BINDING["+"] if op == "neg" else BINDING[op]
+    if op == "+":
+        parts = [latex(arg, binding + (arg.op == "+")) for arg in args]
+        text = parts[0] + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in parts[1:])
+    elif op == "*" and args[0].op == "neg":
+        return latex(Expr("neg", (Expr("*", (args[0].args[0], *args[1:])),)), outer)
+    elif op == "*":
+        above, below = [x for x in args if x.op != "inv"], [x.args[0] for x in args if x.op == "inv"]
+        text = rf"\frac{{{_row(above)}}}{{{_row(below)}}}" if below else _row(above, BINDING["*"])
+    elif op == "neg":
+        text = "-" + latex(args[0], BINDING["*"])
+    elif op == "not":
+        text = rf"\neg {latex(args[0], BINDING['^'])}"
+    elif op == "^":
+        text = f"{{{latex(args[0], binding + 1)}}}^{{{latex(args[1])}}}"
+    else:
+        text = f" {_SIGNS.get(op, op)} ".join([latex(arg, binding + 1) for arg in args])
+    return _bracket(text) if binding < outer else text
+
+
+def _bracket(text: str) -> str:
+    return rf"\left({text}\right)"
+
+
+def _row(factors: list[Expr], alone: int = 0) -> str:
+    parts = [latex(x, BINDING["*"] if len(factors) > 1 else alone) for x in factors]
+    return parts[0] + "".join((r" \cdot " if p.lstrip("{")[0].isdigit() else r" \, ") + p for p in parts[1:])
+
+
+def _name(name: str) -> str:
+    head, _, tail = name.partition("_")
+    if not head or name.endswith("_"):
+        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+    stem = head.rstrip("0123456789")
+    below = [_word(part) for part in (head[len(stem) :], *tail.split("_")) if part]
+    upright = len(stem) > 1 and not re.fullmatch(_GREEK, stem)
+    return (rf"\mathrm{{{stem}}}" if upright else _word(stem)) + (f"_{{{','.join(below)}}}" if below else "")
+
+
+def _word(word: str) -> str:
+    letter = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word[0], ""))
+    spelt = word
+    if letter and len(word) == 1:
+        spelt = letter[2].lower().replace("lamda", "lambda")
+        spelt = spelt.title() if letter[1] == "CAPITAL" else spelt
+    return f"\\{spelt}" if re.fullmatch(_GREEK, spelt) else word
+
+
+def as_html(model: Model) -> str:
+    """Return a notebook's view of the model. All of the model's text is escaped."""
+    tables: dict[str, list[tuple[object, ...]]] = {
+        "Reactions": [(r.name, r.arrow.replace("->", "→"), r.rate) for r in model.reactions],
+        "Expressions": list(model.network.expressions.items()),
+        "Parameters": [
+            (name, f"{value:.10g}", model.notes.get(("parameters", name), {}).get("doc", ""))
+            for name, value in model.parameters.items()
+        ],
+        "Initial counts": [(name, f"{count:.10g}") for name, count in model.initial.items()],
+    }
+    parts = [f"<strong>{html.escape(model.title)}</strong>"]
+    parts += [
+        f'<p style="white-space:pre-line">{html.escape(text.strip())}</p>'
+        for text in model.notes.get(("model",), {}).values()
+    ]
+    for heading, rows in tables.items():
+        cells = [
+            "".join(f'<td style="text-align:left">{html.escape(str(x))}</td>' for x in row) for row in rows
+        ]
+        if cells:
+            body = "".join(f"<tr>{row}</tr>" for row in cells)
+            state = " open" if heading == "Reactions" else ""
+            parts.append(f"<details{state}><summary>{heading}</summary><table>{body}</table></details>")
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

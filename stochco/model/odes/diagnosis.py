@@ -1,0 +1,81 @@
+"""Likely slips in the equations, found from what the pairing left over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from difflib import SequenceMatcher
+
+from ...errors import shorten
+from ..expression import Expr, symbol
+from .pairing import End, Pairing
+from .probes import Probes
+from .terms import Term
+
+_MOST_COMPARED = 300
+
+
+def diagnose(pairing: Pairing) -> Iterator[tuple[str, str]]:
+    """Yield messages, each with the compartment whose equation it is about."""
+    probes, ends = pairing.probes, pairing.ends
+    kinds = {end: probes.kind(end.term) for end in ends}
+    drains = [(f.source, f.term) for f in pairing.flows if f.source and not probes.vanishes(f.term, f.source)]
+    for owner, term in drains:
+        kind = probes.kind(term)
+        twins = [e for e in ends if e.out and kinds[e] == kind and probes.vanishes(e.term, e.owner)]
+        yield _drain(owner, term, twins, [t for name, t in drains if name == owner], probes), owner
+    outs = [end for end in ends if end.out][:_MOST_COMPARED]
+    ins = [end for end in ends if not end.out and not probes.fixed(end.term.tree)][:_MOST_COMPARED]
+    for end in ins:
+        twins = [other for other in ins if other is not end and kinds[other] == kinds[end]]
+        if twins and probes.vanishes(end.term, end.owner):
+            yield (
+                f"Likely sign slip: {end.term} enters both {end.owner} and {twins[0].owner}, and leaves "
+                f"nothing. Should it be -{end.term} in the equation of {end.owner}?",
+                end.owner,
+            )
+        elif not twins and (near := [o for o in outs if o.owner != end.owner and _near(end, o, probes)]):
+            yield (
+                f"Near miss: {end.term} enters {end.owner} and {near[0].term} leaves {near[0].owner}. They "
+                "differ, so they were read as a birth and a death. If they are one flow, write them alike.",
+                end.owner,
+            )
+
+
+def _drain(owner: str, term: Term, twins: list[End], all_drains: list[Term], probes: Probes) -> str:
+    """Describe an outflow that goes on when its compartment is empty."""
+    quoted, origin = term.tree, term.origin
+    if origin and origin.op == "neg" and sum(other.origin == origin for other in all_drains) > 1:
+        quoted = origin.args[0]
+    text = shorten(f"({quoted})" if quoted.op == "+" else quoted)
+    others = [x.name for x, n in term.factors.items() if n > 0 and x.name in probes.network.index]
+    if twins:
+        advice = f"It also leaves {twins[0].owner}, and enters nothing. Should its sign be + here?"
+    elif others:
+        advice = f"Should it be {shorten(quoted.substitute({others[-1]: symbol(owner)}))}?"
+    else:
+        advice = f"Should it be {text} * {owner}?"
+    return (
+        f"The outflow {text} in the equation of {owner} does not vanish when {owner} is 0, so the ODE can go "
+        f"negative; simulations stop it there. {advice}"
+    )
+
+
+def _near(into: End, out: End, probes: Probes) -> bool:
+    """Whether two terms differ by one factor, in a way that a slip of the pen would explain."""
+    ours, theirs = into.term.factors, out.term.factors
+    extra, missing = [x for x in ours if x not in theirs], [x for x in theirs if x not in ours]
+    common = [x for x in ours if x in theirs]
+    if not common or len(extra) > 1 or len(missing) > 1:
+        return False
+    if not (extra and missing):
+        return len(common) > 1
+    compartments = probes.network.index
+    if extra[0].name in compartments and missing[0].name in compartments:
+        return True
+    return _alike(extra[0], missing[0]) and not all(map(probes.fixed, common))
+
+
+def _alike(one: Expr, other: Expr) -> bool:
+    stems = {name.partition("_")[0].rstrip("0123456789") for name in (one.name, other.name)}
+    named = bool(one.name and other.name)
+    return named and (len(stems) == 1 or SequenceMatcher(None, one.name, other.name).ratio() > 0.75)

@@ -1,0 +1,149 @@
+"""An equation as signed terms whose factors are never negative."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from fractions import Fraction
+
+from ...errors import ModelError, shorten
+from ..expression import Expr, number
+from .probes import Probes
+from .terms import Budget, Term, TooLargeError, gathered, summed, whole_power
+
+MAX_TERMS = 2_000
+_MAX_DEPTH = 150
+
+
+class Expansion:
+    """Multiplies out sums of rates. Forces of infection, totals and shares such as 1 - p stay whole."""
+
+    def __init__(self, probes: Probes) -> None:
+        self.probes, self.named = probes, probes.network.expressions
+        self.budget = Budget(150_000)
+        self.doubts: list[tuple[str, str]] = []
+        self.owner = ""
+
+    def equation(self, owner: str, tree: Expr) -> list[Term]:
+        """Return the terms of one compartment's equation."""
+        self.owner = owner
+        parts = tree.args if tree.op == "+" else (tree,)
+        terms = [replace(term, origin=part) for part in parts for term in self._spread(part, 0)]
+        gains = {frozenset(term.factors.items()): term for term in terms if term.coefficient > 0}
+        for loss in terms:
+            gain = gains.get(frozenset(loss.factors.items()))
+            if gain and loss.coefficient < 0 and self.probes.vanishes(loss, owner):
+                self.doubts.append(
+                    (
+                        f"Ambiguous: {gain} and -{loss} in the equation of {owner} were merged into "
+                        "their net "
+                        "rate. If they are separate events, which have more noise, give their rates "
+                        "different names.",
+                        owner,
+                    )
+                )
+        return gathered(terms)
+
+    def opened(self, owner: str, term: Term) -> list[Term] | None:
+        """Write out the first factor that hides a sum of rates, if there is one."""
+        self.owner = owner
+        for factor, power in term.factors.items():
+            inner = self.named.get(factor.name, factor)
+            if power == 1 and (inner is not factor or factor.op == "+"):
+                parts = self._spread(inner, 0)
+                if all(part.coefficient > 0 for part in parts) and [p.factors for p in parts] != [
+                    {factor: 1}
+                ]:
+                    rest = term * Term(factors={factor: -1})
+                    return [part * rest for part in parts]
+        return None
+
+    def is_total(self, tree: Expr, member: str) -> bool:
+        """Whether this is a sum of compartments, or the name of one, that includes `member`."""
+        tree = self.named.get(tree.name, tree)
+        plain = tree.op == "+" and all(arg.op == "name" and not self.probes.fixed(arg) for arg in tree.args)
+        return (
+            plain
+            and member in self.probes.network.uses(tree)
+            and all(self.named.get(arg.name, tree).op == "+" for arg in tree.args)
+        )
+
+    def signed(self, tree: Expr) -> list[Term]:
+        """Return a factor as it is, negated, or as its positive part less its negative part."""
+        low, high = self.probes.range(tree)
+        if low >= 0:
+            return [Term(factors={tree: 1})]
+        negated = Expr("neg", (tree,))
+        if high <= 0 and low < -1e-12:
+            return [Term(Fraction(-1), {negated: 1})]
+        return [Term(Fraction(s), {Expr("max", (x, number(0))): 1}) for s, x in ((1, tree), (-1, negated))]
+
+    def _spread(self, tree: Expr, depth: int) -> list[Term]:
+        """Expand a tree that is not a factor of anything, so that even a difference comes apart."""
+        if tree.op == "+":
+            return gathered(term for arg in tree.args for term in self._spread(arg, depth + 1))
+        if tree.op == "neg":
+            return [term.times(-1) for term in self._spread(tree.args[0], depth + 1)]
+        return self._factor(tree, depth + 1)
+
+    def _factor(self, tree: Expr, depth: int) -> list[Term]:
+        self.budget.spend(1)
+        if depth > _MAX_DEPTH:
+            raise TooLargeError
+        if tree.op == "number":
+            return gathered([Term(Fraction(repr(tree.value)))])
+        if tree.op == "neg":
+            return [term.times(-1) for term in self._factor(tree.args[0], depth + 1)]
+        if tree.op == "+":
+            return self._sum(tree, tree, depth)
+        if tree.op == "*":
+            terms = [Term()]
+            for arg in tree.args:
+                parts = self._factor(arg, depth + 1)
+                if len(terms) * len(parts) > MAX_TERMS:
+                    raise TooLargeError
+                self.budget.spend(sum(1 + len(term.factors) // 4 for term in terms) * len(parts))
+                terms = gathered(term * part for term in terms for part in parts)
+            return terms
+        if power := -1 if tree.op == "inv" else whole_power(tree):
+            return self._power(tree.args[0], power, depth)
+        if inner := self.named.get(tree.name):
+            if self.probes.fixed(tree) and inner.op == "+":
+                return self._sum(inner, tree, depth)
+            if self.probes.range(tree)[0] < 0:
+                return self._factor(inner, depth + 1)
+        return self.signed(tree)
+
+    def _power(self, base: Expr, power: int, depth: int) -> list[Term]:
+        if base.op in ("*", "number", "neg", "^") and len(parts := self._factor(base, depth + 1)) < 2:
+            if not parts and power < 0:
+                raise ModelError(f"The equation of {self.owner} divides by zero.", ("odes", self.owner))
+            return [part**power for part in parts]
+        whole = Term(factors={base: power})
+        return [whole] if self.probes.range(base)[0] >= 0 else self.signed(whole.tree)
+
+    def _sum(self, tree: Expr, label: Expr, depth: int) -> list[Term]:
+        """Expand a sum that is a factor, or keep it whole as `label`."""
+        whole = [Term(factors={label: 1})]
+        if self.is_total(tree, self.owner):
+            return whole
+        parts = self._spread(tree, depth)
+        if len(parts) < 2 or all(part.coefficient > 0 for part in parts):
+            return parts
+        low = self.probes.range(tree)[0]
+        if self.probes.fixed(tree):
+            # 1 - p is a share; b - d is two rates.
+            if not any(part.coefficient > 0 and not part.factors for part in parts):
+                return parts
+            if low > -1e-12:
+                return self.signed(label)
+        elif low >= 0:
+            return whole
+        self.doubts.append(
+            (
+                f"Ambiguous: ({shorten(summed(parts))}) can be negative, so it was multiplied out into "
+                "opposite channels. If it is one net rate, keep it whole under [reactions]: that has "
+                "less noise.",
+                self.owner,
+            )
+        )
+        return parts
