@@ -25,12 +25,21 @@ _EXPORTS = {
     "ensemble.provenance": ("rerun",),
     "extinction.estimate": ("Estimate",),
     "extinction.api": ("extinction_probability",),
+    "deterministic.analysis": ("analyze", "Analysis"),
+    "deterministic.equilibria": ("equilibria", "Equilibrium"),
+    "deterministic.bifurcation": ("bifurcation", "Bifurcation"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
     from .catalog import models as models
+    from .deterministic.analysis import Analysis as Analysis
+    from .deterministic.analysis import analyze as analyze
+    from .deterministic.bifurcation import Bifurcation as Bifurcation
+    from .deterministic.bifurcation import bifurcation as bifurcation
+    from .deterministic.equilibria import Equilibrium as Equilibrium
+    from .deterministic.equilibria import equilibria as equilibria
     from .deterministic.ode import solve_ode as solve_ode
     from .deterministic.reproduction import r0 as r0
     from .engine.methods import kernel_source as kernel_source

@@ -11,7 +11,7 @@ import typer
 
 from .._version import __version__
 from ..errors import StochcoError, StochcoWarning
-from . import convert, extinction, models, run
+from . import analyze, convert, extinction, models, run
 
 app = typer.Typer(
     help="Demographic noise in epidemic models: ensembles, ODE limits and extinction.",
@@ -21,7 +21,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _command in (models.models, models.show, run.run, extinction.extinction, convert.convert):
+for _command in (
+    models.models,
+    models.show,
+    run.run,
+    analyze.analyze,
+    analyze.bifurcate,
+    extinction.extinction,
+    convert.convert,
+):
     app.command()(_command)
 
 

@@ -42,14 +42,21 @@ def next_generation(field: Field, state: np.ndarray, pathogen: str) -> tuple[np.
     return new, new - changes @ slopes
 
 
-def reproduction_number(field: Field, state: np.ndarray, pathogen: str) -> float:
-    """Return the spectral radius of F V^-1 at a state that is free of `pathogen`."""
-    new, moves = next_generation(field, state, pathogen)
-    # Classes that no new infection reaches, or that lead to none, do not count, and may have no exit.
+def relevant(new: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Return a mask of the classes that new infections reach and that lead to more.
+
+    Others may have no exit.
+    """
     links = (new != 0) | (moves != 0) | np.eye(len(new), dtype=bool)
     for _ in range(len(new).bit_length()):
         links = links @ links
-    matters = links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0)
+    return links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0)
+
+
+def reproduction_number(field: Field, state: np.ndarray, pathogen: str) -> float:
+    """Return the spectral radius of F V^-1 at a state that is free of `pathogen`."""
+    new, moves = next_generation(field, state, pathogen)
+    matters = relevant(new, moves)
     if not matters.any():
         return 0.0
     new, moves = new[np.ix_(matters, matters)], moves[np.ix_(matters, matters)]

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from ..errors import ModelError, SimulationError, warn
 from ..model.core import Model
 from ..model.network import Network
+from .faces import conservation_laws
 from .field import Field
 from .integrate import Flow, integrate
 
@@ -36,23 +36,14 @@ def autonomous(model: Model) -> Field:
 class Face:
     """The states in which some compartments are empty and the conserved quantities have given values.
 
-    A quantity is conserved if no reaction that can run on this face changes it.
+    A quantity is conserved if the ODE on this face does not change it.
     """
 
     def __init__(self, field: Field, start: np.ndarray, empty: Sequence[int] = ()) -> None:
-        self.field = field
+        self.field, self.start = field, start
         self.free = np.setdiff1d(np.arange(field.size), empty)
-        probes = np.zeros((4, field.size))
-        probes[:, self.free] = np.exp(np.random.default_rng(0).uniform(-3, 3, (4, self.free.size))) * max(
-            start.mean(), 1e-3
-        )
-        self.running = np.any(field.rates(probes) != 0, axis=0)
         self.changes = field.changes[self.free]
-        self.laws = (
-            _reduced(linalg.null_space(self.changes[:, self.running].T).T)
-            if self.running.any()
-            else np.eye(self.free.size)
-        )
+        self.laws = conservation_laws(field, self.free)
         self.totals = self.laws @ start[self.free]
         # One balance equation for each law is redundant; drop those of the laws' leading compartments.
         self.kept = np.setdiff1d(
@@ -80,6 +71,8 @@ class Face:
     def balanced(self, x: np.ndarray) -> bool:
         """Return whether `x` is an equilibrium."""
         residual, size = self.residual(x)
+        # A lone rate such as r X (1 - X / K) has no gross flow to compare with.
+        size = size + 1e-4 * np.abs(np.nan_to_num(self.slope(x), posinf=0, neginf=0)) @ x[self.free]
         return bool(np.all(np.abs(residual) <= _BALANCE * size) and np.isfinite(size).all())
 
     def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
@@ -156,19 +149,6 @@ def solve_scaled(matrix: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> np
     return columns * np.linalg.lstsq(matrix * columns / rows[:, None], right / rows, rcond=1e-15)[0]
 
 
-def _reduced(rows: np.ndarray) -> np.ndarray:
-    """Return the reduced row echelon form, in which unrelated conservation laws do not mix."""
-    rows = rows.copy()
-    for i in range(len(rows)):
-        column = np.flatnonzero(np.abs(rows[i:]).max(axis=0) > 1e-9)[0]
-        pivot = i + np.abs(rows[i:, column]).argmax()
-        rows[[i, pivot]] = rows[[pivot, i]]
-        rows[i] /= rows[i, column]
-        others = np.arange(len(rows)) != i
-        rows[others] -= np.outer(rows[others, column], rows[i])
-    return np.where(np.abs(rows - np.rint(rows)) < 1e-9, np.rint(rows), rows)
-
-
 def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
     """Map each of `infected` to the nearest other compartment that its members come from, if any."""
     sources: dict[int, list[int]] = {}
@@ -196,8 +176,10 @@ def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
     return state
 
 
-def disease_free(field: Field) -> np.ndarray:
-    """Return the state that the model's start settles to once cured of every pathogen."""
+def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
+    """Return the state that the model's start settles to once cured of every pathogen; perhaps `near`
+    this.
+    """
     network = field.network
     if not network.pathogens:
         raise ModelError(
@@ -205,7 +187,10 @@ def disease_free(field: Field) -> np.ndarray:
         )
     infected = network.carriers(*network.pathogens)
     start = cured(field, field.start, infected)
-    state = Face(field, start, infected).settle(start)
+    face = Face(field, start, infected)
+    state = None if near is None else face.newton(near, 12)
+    if state is None or near is None or np.any((state > 0) != (near > 0)):
+        state = face.settle(start)
     if state is None:
         warn(
             "Without infection the model has no equilibrium to settle to, so its cured initial state is used."

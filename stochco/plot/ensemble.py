@@ -32,7 +32,7 @@ def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None = None) 
         listed = [variables] if isinstance(variables, str) else variables or known[:_MOST_PANELS]
         figure = _variables(runs, [choose("variable", name, known) for name in listed])
     title = f"{runs.model.title}: {len(runs):,} run{'s' * (len(runs) > 1)} ({runs.method})"
-    figure.suptitle(title, x=0.01, ha="left", fontweight="bold", parse_math=False)
+    style.headline(figure, title)
     style.legend_below(figure, 3 if figure.get_figwidth() < 10 else 6)
     return figure
 

@@ -74,3 +74,8 @@ def time_axis(model: Model, span: float) -> tuple[float, str]:
     if unit in ("day", "days") and span >= 3 * 365:
         return 365.0, "Time (years)"
     return 1.0, f"Time ({unit}{'s' if len(unit) > 2 and unit[-1] != 's' else ''})" if unit else "Time"
+
+
+def headline(figure: Figure, text: str) -> None:
+    """Give a figure its title, taken as plain text."""
+    figure.suptitle(text, x=0.01, ha="left", fontweight="bold", parse_math=False)

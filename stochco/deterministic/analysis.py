@@ -1,0 +1,84 @@
+"""`analyze`: what a paper works out by hand about its ODE."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arguments import public
+from ..model.core import Model
+from .equilibria import Equilibrium, equilibria, spectrum, verdict
+from .reproduction import r0, reproduction_number
+from .steady import Face
+from .threshold import Response
+
+
+class Analysis:
+    """A model's thresholds and equilibria. Each is computed when it is first read."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._response = model, Response(model)
+
+    @cached_property
+    def disease_free(self) -> dict[str, float]:
+        """The state that the start settles to once it is cured of every pathogen."""
+        return dict(zip(self.model.compartments, self._response.state.tolist(), strict=True))
+
+    @cached_property
+    def r0(self) -> dict[str, float]:
+        """Each pathogen's basic reproduction number."""
+        return r0(self._response.model)
+
+    @cached_property
+    def formulas(self) -> dict[str, Any]:
+        """Each R0 as a SymPy expression, or None. A symbol such as ``S_0`` is S when free of disease."""
+        from .formula import r0_formula
+
+        return {name: r0_formula(self._response.field, self._response.state, name) for name in self.r0}
+
+    @cached_property
+    def sensitivity(self) -> dict[str, dict[str, float]]:
+        """By pathogen and parameter, the normalised index d log R0 / d log parameter."""
+        indices = {name: self._response.indices(name) for name in self.model.parameters}
+        return {pathogen: {name: row[pathogen] for name, row in indices.items()} for pathogen in self.r0}
+
+    @cached_property
+    def equilibria(self) -> list[Equilibrium]:
+        """All that can be found, from the least infected to the most."""
+        return equilibria(self._response.model)
+
+    @cached_property
+    def invasion(self) -> dict[str, dict[str, float]]:
+        """By pathogen and resident (``"hiv"``, or ``"hiv + tb"``), its reproduction number among them."""
+        field = self._response.field
+        return {
+            pathogen: {
+                " + ".join(resident.pathogens): reproduction_number(field, state, pathogen)
+                for resident, state in self._residents
+                if pathogen not in resident.pathogens
+            }
+            for pathogen in self.r0
+        }
+
+    @cached_property
+    def _residents(self) -> list[tuple[Equilibrium, np.ndarray]]:
+        """The endemic equilibria that are stable as long as nothing else arrives."""
+        field, found = self._response.field, []
+        for equilibrium in self.equilibria:
+            x = np.array(list(equilibrium.state.values()))
+            face = Face(field, x, np.flatnonzero(x == 0).tolist())
+            if equilibrium.pathogens and verdict(spectrum(face, x)) == "stable":
+                found.append((equilibrium, x))
+        return found
+
+    def __repr__(self) -> str:
+        numbers = ", ".join(f"{name} {value:.7g}" for name, value in self.r0.items())
+        return f"<Analysis of {self.model.title}: R0 of {numbers}>"
+
+
+@public
+def analyze(model: Model) -> Analysis:
+    """Return the disease-free state, R0 with its formula and indices, invasion numbers and equilibria."""
+    return Analysis(model)

@@ -1,0 +1,114 @@
+"""Pseudo-arclength continuation (Keller 1977) of the curve on which n equations in n + 1 unknowns hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Gives the residual and its Jacobian. The unknowns are of order 1; the last ones are parameters."""
+
+_MOST_POINTS = 3000
+_TURN = 0.995
+"""The least cosine between successive tangents."""
+
+
+class Point(NamedTuple):
+    place: np.ndarray
+    tangent: np.ndarray
+
+
+def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray) -> Point | None:
+    """Return the curve's point on the plane through `guess`, with its tangent on the side of `normal`."""
+    place, right = guess, np.zeros((guess.size, 2))
+    right[-1, 1] = 1.0
+    for _ in range(12):
+        with np.errstate(all="ignore"):
+            residual, slope = equations(place)
+        right[:-1, 0] = residual
+        try:
+            step, tangent = np.linalg.solve(np.vstack([slope, normal]), right).T
+        except np.linalg.LinAlgError:
+            return None
+        length = np.abs(step).max()
+        if not length < 5:
+            return None
+        place = place - step
+        if length < 1e-9 or np.abs(residual).max(initial=0) < 1e-14:
+            return Point(place, tangent / np.linalg.norm(tangent))
+    return None
+
+
+def trace(equations: Equations, start: Point, limits: np.ndarray) -> tuple[list[Point], bool]:
+    """Follow the curve both ways, with the parameters from 0 to `limits`.
+
+    Say if it was followed to its ends.
+    """
+    ahead, whole = _follow(equations, start, limits)
+    if len(ahead) > 2 and ahead[-1] is start:
+        return ahead, whole
+    behind, also = _follow(equations, Point(start.place, -start.tangent), limits)
+    return [*(Point(p.place, -p.tangent) for p in behind[:0:-1]), *ahead], whole and also
+
+
+def _follow(equations: Equations, start: Point, limits: np.ndarray) -> tuple[list[Point], bool]:
+    points, step, still, first = [start], 0.02, 0, start.place.size - limits.size
+    while len(points) < _MOST_POINTS and step > 1e-7:
+        last = points[-1]
+        step = min(step, 1.0, 0.1 / max(np.abs(last.tangent[first:]).max(), 1e-9))
+        normal, guess = last.tangent, last.place + step * last.tangent
+        inside = guess[first:].clip(0, limits)
+        if edge := bool(np.any(inside != guess[first:])):
+            k = first + int(np.abs(inside - guess[first:]).argmax())
+            reach = (inside[k - first] - last.place[k]) / last.tangent[k]
+            if reach < 1e-8:
+                return points, True
+            guess, normal = (
+                last.place + reach * last.tangent,
+                np.eye(guess.size)[k] * np.sign(last.tangent[k]),
+            )
+            guess[k] = inside[k - first]
+        point = correct(equations, guess, normal)
+        if (
+            point is None
+            or point.tangent @ last.tangent < _TURN
+            or np.linalg.norm(point.place - guess) > 0.1 * step
+        ):
+            step /= 2
+            continue
+        if len(points) > 3 and distance([last, point], start.place) < 0.05 * step:
+            return [*points, start], True
+        points.append(point)
+        # A count that fades away, or grows without bound, leaves the parameters standing still.
+        still = still + 1 if np.abs(point.tangent[first:]).max() < 1e-8 else 0
+        if edge or still == 2:
+            return points, True
+        step *= 1.6 if point.tangent @ last.tangent > 1 - (1 - _TURN) / 3 else 1.0
+    return points, bool(np.abs(points[-1].tangent[first:]).max() < 1e-4)
+
+
+def between(equations: Equations, a: Point, b: Point, share: float) -> Point:
+    """Return the curve's point a `share` of the way from `a` to `b`."""
+    chord = b.place - a.place
+    guess = a.place + share * chord
+    return correct(equations, guess, chord / np.linalg.norm(chord)) or Point(guess, a.tangent)
+
+
+def locate(equations: Equations, a: Point, b: Point, test: Callable[[Point], float]) -> Point:
+    """Return the point between `a` and `b` at which `test` changes sign."""
+    ends = {0.0: a, 1.0: b}
+    share = optimize.brentq(
+        lambda s: test(ends.get(s) or between(equations, a, b, s)), 0, 1, xtol=1e-13, disp=False
+    )
+    return ends.get(share) or between(equations, a, b, share)
+
+
+def distance(points: list[Point], place: np.ndarray) -> float:
+    """Return how far `place` is from the line through `points`."""
+    corners = np.array([point.place for point in (*points, points[-1])])
+    chords, offsets = np.diff(corners, axis=0), place - corners[:-1]
+    shares = ((offsets * chords).sum(axis=1) / np.maximum((chords**2).sum(axis=1), 1e-300)).clip(0, 1)
+    return float(np.linalg.norm(offsets - shares[:, None] * chords, axis=1).min())

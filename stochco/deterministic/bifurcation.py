@@ -1,0 +1,251 @@
+"""`bifurcation`: the equilibria as one parameter moves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ..arguments import public, real, whole
+from ..errors import ModelError, StochcoError, choose, warn
+from ..model.core import Model
+from . import arclength, threshold
+from .branches import Axis, Branch, Family, all_branches, fold_equations, refine
+from .equilibria import present, verdict
+from .steady import autonomous
+from .threshold import Response
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class CriticalPoint:
+    """A fold, a Hopf point, or a crossing of two branches."""
+
+    value: float
+    """The parameter's value."""
+    r0: float
+    pathogens: tuple[str, ...]
+    state: Mapping[str, float] = field(repr=False)
+    period: float | None = None
+    """Of the oscillation born at a Hopf point."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bifurcation:
+    """A bifurcation diagram. Its points are listed with those of the pathogen alone first."""
+
+    model: Model
+    parameter: str
+    span: tuple[float, float]
+    pathogen: str | None
+    threshold: float | None
+    """The parameter's value at which R0 is 1."""
+    direction: str | None
+    """``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide."""
+    a: float | None
+    b: float | None
+    """The coefficients of Castillo-Chavez and Song, with the infected part of w summing to 1 and v.w = 1."""
+    w: Mapping[str, float] | None
+    v: Mapping[str, float] | None
+    """The right and left null vectors of the Jacobian at the threshold."""
+    notes: tuple[str, ...]
+    _branches: Sequence[Branch]
+    _response: Response | None
+
+    @cached_property
+    def folds(self) -> list[CriticalPoint]:
+        """Where a branch turns back."""
+        return self._points("fold")
+
+    @cached_property
+    def hopfs(self) -> list[CriticalPoint]:
+        """Where a pair of complex eigenvalues crosses the imaginary axis."""
+        return self._points("hopf")
+
+    @cached_property
+    def crossings(self) -> list[CriticalPoint]:
+        """Where a branch can first be invaded: the threshold, and each invasion number of 1."""
+        return self._points("crossing")
+
+    @property
+    def window(self) -> tuple[float, float] | None:
+        """The range from the fold to the threshold, in which the disease can persist with R0 below 1."""
+        folds = [fold for fold in self.folds if fold.pathogens == (self.pathogen,) and fold.r0 < 1]
+        if not folds or self.threshold is None:
+            return None
+        fold = min(folds, key=lambda fold: fold.r0).value
+        return min(fold, self.threshold), max(fold, self.threshold)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return rows of ``branch``, the parameter, ``r0``, ``stability``, ``pathogens`` and the counts.
+
+        A label that the model also uses as a name gets a trailing underscore.
+        """
+        labels = [name + "_" * (name in (self.parameter, *self.model.compartments)) for name in _LABELS]
+        columns = [labels[0], self.parameter, *labels[1:], *self.model.compartments]
+        return pd.DataFrame(self._rows, columns=columns)
+
+    def fold_curve(self, parameter: str, span: tuple[float, float], fold: int = 0) -> pd.DataFrame:
+        """Follow one of the `folds` as a second parameter moves.
+
+        Return both parameters, ``r0`` and the counts.
+        """
+        second, first = _axis(self.model, parameter, span), Axis(self.parameter, *self.span)
+        own = self.model.parameters[parameter]
+        if parameter == self.parameter or not second.low <= own <= second.high:
+            raise ModelError(
+                f"Give a second parameter, and a range around its value ({parameter} = {own:g})."
+            )
+        if whole("fold", fold, least=0) >= len(self.folds):
+            raise ModelError(
+                f"The diagram has {len(self.folds)} fold(s), so there is no fold {fold} to follow."
+            )
+        x = np.array(list(self.folds[fold].state.values()))
+        family = Family(self._branches[0].family.model, [first, second], tuple(np.flatnonzero(x).tolist()))
+        guess = np.append(np.log(x[x > 0]), [first.place(self.folds[fold].value), second.place(own)])
+        start = arclength.correct(equations := fold_equations(family), guess, np.eye(guess.size)[-1])
+        points, complete = arclength.trace(equations, start, family.limits) if start else ([], False)
+        if not complete:
+            warn("The fold curve could not be followed to its end.")
+        rows = []
+        for point in points:
+            values = dict(zip((self.parameter, parameter), family.values(point.place), strict=True))
+            rows.append([*values.values(), self._r0(values), *family.state(point.place)])
+        label = "r0" + "_" * ("r0" in (self.parameter, parameter, *self.model.compartments))
+        return pd.DataFrame(rows, columns=[self.parameter, parameter, label, *self.model.compartments])
+
+    def plot(self, variable: str | None = None, against: str = "parameter") -> Figure:
+        """Draw a compartment, or by default all the infected, against the ``parameter`` or ``r0``."""
+        from ..plot.bifurcation import plot_bifurcation
+
+        return plot_bifurcation(self, variable, against)
+
+    @cached_property
+    def _rows(self) -> list[list[Any]]:
+        rows = []
+        for number, branch in enumerate(self._branches):
+            refine(branch)
+            for point in branch.points:
+                (value,), x = branch.family.values(point.place), branch.family.state(point.place)
+                critical = any(point is special for _, special in branch.special)
+                stability = verdict(eigenvalues := branch.family.spectrum(point))
+                if critical and not eigenvalues[0].real > 1e-9 * np.abs(eigenvalues).max():
+                    stability = "marginal"
+                pathogens = " + ".join(present(self.model, x))
+                rows.append([number, value, self._r0({self.parameter: value}), stability, pathogens, *x])
+        return rows
+
+    def _r0(self, values: Mapping[str, float]) -> float:
+        try:
+            return self._response.r0(self.pathogen, values) if self._response and self.pathogen else math.nan
+        except StochcoError:
+            return math.nan
+
+    def _points(self, wanted: str) -> list[CriticalPoint]:
+        points = []
+        for branch in self._branches:
+            for point in (point for kind, point in branch.special if kind == wanted):
+                (value,), x = branch.family.values(point.place), branch.family.state(point.place)
+                period = None
+                if wanted == "hopf":
+                    pair = min(
+                        branch.family.spectrum(point),
+                        key=lambda z: abs(z.real) / (abs(z) or 1e-300) + (z == 0),
+                    )
+                    period = 2 * math.pi / abs(pair.imag)
+                state = dict(zip(self.model.compartments, x.tolist(), strict=True))
+                r0 = self._r0({self.parameter: value})
+                points.append(CriticalPoint(float(value), r0, present(self.model, x), state, period))
+        return sorted(points, key=lambda p: (len(p.pathogens), self.pathogen not in p.pathogens, p.value))
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Bifurcations of {self.model.title}, for {self.parameter} from {self.span[0]:g} to "
+            f"{self.span[1]:g}"
+        ]
+        if self.threshold is not None:
+            lines.append(f"R0 of {self.pathogen} is 1 at {self.parameter} = {self.threshold:.8g}")
+        if self.direction:
+            lines.append(f"The bifurcation there is {self.direction}: a = {self.a:.6g}, b = {self.b:.6g}")
+        if self.window:
+            lines.append(
+                f"It can persist with R0 < 1 for {self.parameter} from {self.window[0]:.8g} to "
+                f"{self.window[1]:.8g}"
+            )
+        for kind, points in (("Fold", self.folds), ("Hopf point", self.hopfs), ("Crossing", self.crossings)):
+            for point in points:
+                facts = [f"R0 = {point.r0:.7g}"] * (self.pathogen is not None)
+                facts += [f"with {' + '.join(point.pathogens) or 'no infection'}"] * bool(
+                    self.model.pathogens
+                )
+                facts += [f"period {point.period:.6g}"] if point.period else []
+                lines.append(", ".join([f"{kind} at {self.parameter} = {point.value:.8g}", *facts]))
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+
+_LABELS = ("branch", "r0", "stability", "pathogens")
+
+
+@public
+def bifurcation(
+    model: Model, parameter: str, span: tuple[float, float] | None = None, *, pathogen: str | None = None
+) -> Bifurcation:
+    """Follow every branch of equilibria while `parameter` moves over `span`.
+
+    By default the span reaches from a tenth of the lesser to 1.5 times the greater of the parameter's
+    value and its threshold. `pathogen` is needed only if the parameter changes the R0 of several.
+    """
+    choose("parameter", parameter, model.parameters)
+    given = None if span is None else _axis(model, parameter, span)
+    response = Response(model) if model.pathogens or pathogen else None
+    critical, found, notes = None, None, []
+    if response:
+        pathogen = threshold.pathogen_moved_by(response, parameter, pathogen)
+        critical = response.solve(pathogen, parameter, 1.0, (given.low, given.high) if given else None)
+        if critical is None:
+            notes.append(f"No value of {parameter} was found at which the R0 of {pathogen} is 1.")
+        elif (found := threshold.coefficients(response, pathogen, parameter, critical)) is None or not found[
+            0
+        ]:
+            notes.append("The threshold is degenerate, so it is neither forward nor backward.")
+    ends = [value for value in (model.parameters[parameter], critical) if value] or [1.0]
+    axis = given or _axis(model, parameter, (min(min(ends) / 10, min(ends) * 1.5), max(max(ends) * 1.5, 0)))
+    if critical is not None and not axis.low <= critical <= axis.high:
+        notes.append("The threshold lies outside the range.")
+    branches = all_branches(response.model if response else autonomous(model).model, axis)
+    if not all(branch.complete for branch in branches):
+        warn("A branch could not be followed to its end. A rate may have a corner, or turn negative, there.")
+    a, b, *vectors = found or (None,) * 4
+    w, v = (None if x is None else dict(zip(model.compartments, x.tolist(), strict=True)) for x in vectors)
+    direction = None if not a or math.isnan(a) else "backward" if a > 0 else "forward"
+    return Bifurcation(
+        model,
+        parameter,
+        (axis.low, axis.high),
+        pathogen,
+        critical,
+        direction,
+        a,
+        b,
+        w,
+        v,
+        tuple(notes),
+        branches,
+        response,
+    )
+
+
+def _axis(model: Model, parameter: str, span: Any) -> Axis:
+    choose("parameter", parameter, model.parameters)
+    if np.shape(span) != (2,) or not real("The range's start", span[0]) < real("The range's end", span[1]):
+        raise ModelError(
+            f"The range of '{parameter}' must be two numbers, the lower first, such as (0.5, 2)."
+        )
+    return Axis(parameter, float(span[0]), float(span[1]))

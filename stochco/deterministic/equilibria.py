@@ -1,0 +1,127 @@
+"""All the non-negative equilibria that can be found, and their stability."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import optimize
+
+from ..arguments import public
+from ..errors import warn
+from ..model.core import Model
+from .balance import interior_equilibria
+from .faces import supports
+from .field import Field
+from .steady import Face, autonomous, cured
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A state at which the ODE rests."""
+
+    state: Mapping[str, float]
+    stability: str
+    """``stable``, ``unstable``, or ``marginal`` where the leading eigenvalue has no real part."""
+    pathogens: tuple[str, ...]
+    """Those that are present."""
+    eigenvalues: tuple[complex, ...] = field(repr=False)
+    """Largest real part first, without the zeros of conserved quantities."""
+
+
+@public
+def equilibria(model: Model) -> list[Equilibrium]:
+    """Return the ODE's equilibria, in counts, from the least infected to the most.
+
+    Conserved quantities keep their initial values. Newton's method runs from many starts on each face
+    of the state space; that finds equilibria reliably, but cannot prove that there are no more.
+    """
+    whole = whole_space(autonomous(model))
+    states = [x for face in faces_of(whole) for x in on_face(whole, face, 96)]
+    if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
+        rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
+        if rest is not None and not any(np.allclose(rest, x, rtol=1e-5) for x in states):
+            states.append(rest)
+    infected = model.network.carriers(*model.pathogens)
+    return [describe(whole, x) for x in sorted(states, key=lambda x: (x[infected].sum(), x.sum()))]
+
+
+def whole_space(field: Field) -> Face:
+    """Return the face on which no compartment need be empty."""
+    return Face(field, field.start)
+
+
+def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
+    """Return the face with this `support` and the start's conserved totals, if there is one."""
+    field, occupied = whole.field, list(support)
+    empty = [i for i in range(field.size) if i not in support]
+    start = cured(field, field.start, empty)
+    size = np.abs(whole.laws) @ field.start
+    if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
+        if support:
+            start[occupied] = optimize.nnls(whole.laws[:, occupied], whole.totals)[0]
+        if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
+            return None
+    return Face(field, start, empty)
+
+
+def is_continuum(whole: Face, face: Face) -> bool:
+    """Return whether the face conserves more than the model, so that its equilibria are not isolated."""
+    inherited = whole.laws[:, face.free]
+    return len(face.laws) > (np.linalg.matrix_rank(inherited) if inherited.size else 0)
+
+
+def faces_of(whole: Face) -> Iterator[Face]:
+    """Yield the faces to search. Of a continuum of equilibria, that gives the one nearest the start."""
+    found, complete = supports(whole.field)
+    if not complete:
+        warn(f"The model has very many faces. Equilibria were sought on {len(found)} of them.")
+    faces = [face for support in found if (face := face_with(whole, support))]
+    continua = [set(face.free) for face in faces if is_continuum(whole, face)]
+    for face in faces:
+        if not any(set(face.free) < wider for wider in continua):
+            yield face
+
+
+def on_face(whole: Face, face: Face, starts: int) -> list[np.ndarray]:
+    """Return the equilibria that belong to this face."""
+    if is_continuum(whole, face):
+        rest = face.settle(face.start)
+        states = [] if rest is None else [rest]
+    else:
+        states = interior_equilibria(face, starts)
+    rates = [face.field.rates(x) for x in states]
+    return [x for x, a in zip(states, rates, strict=True) if np.all(a >= -1e-9 * max(x.max(), *np.abs(a), 0))]
+
+
+def spectrum(face: Face, x: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues within a face, with conserved quantities removed, largest real part first."""
+    slope, kept = face.field.jacobian(x)[np.ix_(face.free, face.free)], face.kept
+    leading = np.argmax(face.laws != 0, axis=1) if face.laws.size else kept[:0]
+    reduced = slope[np.ix_(kept, kept)] - slope[np.ix_(kept, leading)] @ face.laws[:, kept]
+    # What is left of a cancellation is rounding, not a sign.
+    gross = np.abs(face.changes) @ np.abs(face.field.rate_jacobian(x))[:, face.free]
+    reduced[np.abs(reduced) < 1e-14 * gross[np.ix_(kept, kept)]] = 0.0
+    if not np.isfinite(reduced).all():
+        return np.full(kept.size, np.nan)
+    values = np.linalg.eigvals(reduced)
+    return values[np.argsort(-values.real, kind="stable")]
+
+
+def verdict(eigenvalues: np.ndarray) -> str:
+    """Name the stability. No verdict is given where the linearisation does not decide it."""
+    lead, noise = eigenvalues.real.max(initial=-np.inf), 1e-13 * np.abs(eigenvalues).max(initial=0)
+    return "unstable" if lead > noise else "stable" if lead < -noise and eigenvalues.size else "marginal"
+
+
+def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
+    """Return the pathogens that a state holds."""
+    return tuple(name for name in model.pathogens if x[model.network.carriers(name)].any())
+
+
+def describe(whole: Face, x: np.ndarray) -> Equilibrium:
+    """Return the equilibrium at `x`."""
+    model, values = whole.field.model, spectrum(whole, x)
+    state = dict(zip(model.compartments, x.tolist(), strict=True))
+    return Equilibrium(state, verdict(values), present(model, x), tuple(map(complex, values)))

@@ -1,0 +1,110 @@
+"""R0 as a formula, where it has a simple one."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..model import symbolic
+from .field import Field
+from .reproduction import next_generation, relevant, reproduction_number
+from .steady import Face, cured
+
+_MOST_CLASSES = 12
+
+
+def r0_formula(field: Field, state: np.ndarray, pathogen: str) -> Any:
+    """Return a SymPy expression that has been checked against the number, or None.
+
+    A conserved total appears as a symbol such as ``S_0``, which is S at the disease-free `state`.
+    """
+    network, number = field.network, reproduction_number(field, state, pathogen)
+    classes = np.array(network.carriers(pathogen))[relevant(*next_generation(field, state, pathogen))]
+    if not 0 < number < math.inf or classes.size > _MOST_CLASSES:
+        return None
+    known = symbolic.symbols(network)
+    counts = [known[name] for name in network.compartments]
+    rates = sympy.Matrix([symbolic.to_sympy(r.rate, known) for r in network.reactions]).subs(known["t"], 0)
+    signed = {known[n]: sympy.Symbol(n, positive=v > 0 or None) for n, v in field.model.parameters.items()}
+    rates, values = rates.xreplace(signed), dict(zip(signed.values(), field.model.values, strict=True))
+    rest = _disease_free(field, state, rates, counts, values)
+    changes = sympy.Matrix(field.changes[classes].astype(int))
+    gains = sympy.Matrix((np.maximum(field.changes[classes], 0) * network.infections(pathogen)).astype(int))
+    acting = sympy.diag(*field.changes[classes].any(axis=0).astype(int).tolist())
+    slopes = (acting * rates).jacobian([counts[i] for i in classes]).xreplace(rest)
+    new = (gains * slopes).applyfunc(sympy.factor)
+    moves = ((gains - changes) * slopes).applyfunc(sympy.factor)
+    born = [i for i in range(classes.size) if any(new[i, :])]
+    try:
+        generation = (new[born, :] * moves.LUsolve(sympy.eye(classes.size)[:, born])).applyfunc(sympy.factor)
+        for candidate in _radii(generation):
+            if math.isclose(abs(complex(candidate.xreplace(values))), number, rel_tol=1e-7):
+                return candidate.xreplace({s: sympy.Symbol(s.name) for s in candidate.free_symbols})
+    except (ValueError, TypeError, ZeroDivisionError):
+        pass
+    return None
+
+
+def _radii(matrix: Any) -> list[Any]:
+    """Return the forms that the spectral radius may take."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(
+        np.array(matrix.applyfunc(lambda x: int(x != 0)), int), connection="strong"
+    )
+    radii = []
+    for label in range(count):
+        group = np.flatnonzero(labels == label).tolist()
+        block = matrix[group, group]
+        trace = block.trace()
+        if trace == 0:
+            radii.append(sympy.sqrt(sympy.factor((block * block).trace() / 2)))
+        elif len(group) == 2 and sympy.factor(block.det()) != 0:
+            radii.append(
+                (trace + sympy.sqrt((block[0, 0] - block[1, 1]) ** 2 + 4 * block[0, 1] * block[1, 0])) / 2
+            )
+        else:
+            radii.append(trace)
+    radii = [radius for radius in radii if radius != 0]
+    return [sympy.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0]] if radii else []
+
+
+def _disease_free(
+    field: Field, state: np.ndarray, rates: Any, counts: list[Any], values: dict[Any, float]
+) -> dict[Any, Any]:
+    """Solve for the state if its equations are linear.
+
+    What stays unknown gets a symbol, added to `values`.
+    """
+    infected = field.network.carriers(*field.network.pathogens)
+    face = Face(field, cured(field, field.start, infected), infected)
+    taken = {symbol.name for symbol in (*counts, *values)}
+    named = {}
+    for i in face.free:
+        name = f"{counts[i]}_0"
+        while name in taken:
+            name += "_"
+        named[counts[i]] = sympy.Symbol(name, positive=True) if state[i] else sympy.S.Zero
+        values[named[counts[i]]] = state[i] / field.model.scale
+    values.pop(sympy.S.Zero, None)
+    rest = dict.fromkeys((counts[i] for i in infected), sympy.S.Zero)
+    unknown = [counts[i] for i in face.free[face.kept]]
+    rest |= {count: symbol for count, symbol in named.items() if count not in unknown}
+    drift = (
+        (sympy.Matrix(field.changes[face.free[face.kept]].astype(int)) * rates).xreplace(rest)
+        if unknown
+        else []
+    )
+    try:
+        # Dividing by a count turns logistic growth into a linear equation.
+        linear = [
+            sympy.factor(f / x) if f.subs(x, 0) == 0 and named[x] != 0 else f
+            for f, x in zip(drift, unknown, strict=True)
+        ]
+        (solution,) = sympy.linsolve([sympy.fraction(sympy.together(f))[0] for f in linear], unknown)
+        return rest | {x: sympy.factor(y.xreplace(named)) for x, y in zip(unknown, solution, strict=True)}
+    except (ValueError, TypeError):
+        return rest | named

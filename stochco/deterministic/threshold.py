@@ -1,0 +1,157 @@
+"""R0 as a function of one parameter: where it takes a value, and what kind of bifurcation R0 = 1 is."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from itertools import pairwise
+
+import numpy as np
+from scipy import optimize
+
+from ..errors import ModelError, SimulationError, StochcoError, choose
+from ..model.core import Model
+from ..model.derivative import differentiate
+from ..model.system import System
+from .field import Field
+from .reproduction import reproduction_number
+from .steady import Face, autonomous, disease_free, solve_scaled
+
+
+class Response:
+    """Follows the disease-free state, and R0 with it, as parameters change."""
+
+    def __init__(self, model: Model) -> None:
+        self.field = autonomous(model)
+        self.model, self.state = self.field.model, disease_free(self.field)
+        self._rates = self.field.rates(self.state)
+
+    def at(self, changes: Mapping[str, float]) -> tuple[Field, np.ndarray]:
+        """Return the field and its disease-free state with other parameters."""
+        field = Field(self.model.set(changes))
+        if np.array_equal(field.rates(self.state), self._rates) and np.array_equal(
+            field.start, self.field.start
+        ):
+            return field, self.state
+        return field, disease_free(field, self.state)
+
+    def r0(self, pathogen: str, changes: Mapping[str, float]) -> float:
+        """Return R0 with other parameters."""
+        return reproduction_number(*self.at(changes), pathogen)
+
+    def indices(self, parameter: str) -> dict[str, float]:
+        """Return each pathogen's d log R0 / d log parameter, to about 8 decimals."""
+        value, step, found = self.model.parameters[parameter], 1e-5, {}
+        sides = []
+        for shift in (step, -step):
+            # A share at its limit of 1 can move one way only.
+            with contextlib.suppress(SimulationError):
+                sides.append((shift, self.at({parameter: value * math.exp(shift)})))
+        (up, above), (down, below) = [*sides, (0.0, (self.field, self.state))][:2]
+        for name in self.model.pathogens:
+            with np.errstate(all="ignore"):
+                rise = np.log(reproduction_number(*above, name)) - np.log(reproduction_number(*below, name))
+            found[name] = round(float(rise) / (up - down), 8) + 0.0
+        return found
+
+    def solve(
+        self, pathogen: str, parameter: str, target: float, span: tuple[float, float] | None = None
+    ) -> float | None:
+        """Return the parameter's value at which R0 is `target`: within `span`, or else the nearest found."""
+
+        def excess(value: float) -> float:
+            try:
+                return math.tanh(self.r0(pathogen, {parameter: value}) / target - 1)
+            except StochcoError:
+                return math.nan
+
+        for low, high in _brackets(self.model.parameters[parameter], span):
+            if excess(low) * excess(high) <= 0:
+                root = optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-14, maxiter=500, disp=False)
+                if abs(excess(root)) < 1e-6:
+                    return float(root)
+        return None
+
+
+def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[float, float]]:
+    if span:
+        grid = np.linspace(*span, 9)
+        yield from pairwise(grid)
+    base = value or 1e-3
+    # Shares stop at 1, and rates at 0.
+    if 0 <= value < 1:
+        yield value, 1.0
+    for power in range(12):
+        yield base * 4**power, base * 4 ** (power + 1)
+        yield base / 4 ** (power + 1), base / 4**power
+    yield 0.0, base
+
+
+def pathogen_moved_by(response: Response, parameter: str, pathogen: str | None) -> str:
+    """Return the pathogen named, or else the only one whose R0 depends on `parameter`."""
+    model = response.model
+    if pathogen is not None or len(model.pathogens) == 1:
+        return choose("pathogen", pathogen or next(iter(model.pathogens)), model.pathogens)
+    value = model.parameters[parameter]
+    moved = [
+        name
+        for name in model.pathogens
+        if not math.isclose(*(response.r0(name, {parameter: v}) for v in (value, 0.99 * value or 1e-3)))
+    ]
+    if len(moved) > 1:
+        raise ModelError(f"'{parameter}' changes the R0 of {' and '.join(moved)}. Say which pathogen.")
+    return moved[0] if moved else next(iter(model.pathogens))
+
+
+def with_r0(model: Model, parameter: str, target: float, pathogen: str | None = None) -> Model:
+    """Return the model with `parameter` set so that R0 is `target`."""
+    response = Response(model)
+    name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
+    if (value := response.solve(name, parameter, target)) is None:
+        raise ModelError(f"No value of '{parameter}' was found that gives '{name}' an R0 of {target:g}.")
+    return model.set({parameter: value})
+
+
+def invading_vectors(whole: Face, x: np.ndarray, invaders: list[int]) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the Jacobian's right and left null vectors, w and v, where the empty `invaders` are critical.
+
+    The invaders' entries of w add up to 1, and v.w = 1. There are none if zero is not a simple eigenvalue.
+    """
+    slope, right, left = whole.field.jacobian(x), np.zeros(x.size), np.zeros(x.size)
+    for vector, block in ((right, slope), (left, slope.T)):
+        values, vectors = np.linalg.eig(block[np.ix_(invaders, invaders)])
+        vector[invaders] = np.abs(vectors[:, values.real.argmax()])
+    right /= right.sum()
+    rest = np.setdiff1d(np.arange(x.size), invaders)
+    rows = np.vstack([slope[rest], whole.laws])
+    right[rest] = solve_scaled(rows[:, rest], -rows @ right, np.ones(rest.size))
+    size = np.abs(rows) @ np.abs(right)
+    if np.any(np.abs(rows @ right) > 1e-7 * size + 1e-12 * size.max(initial=0)) or not left @ right > 1e-12:
+        return None
+    return right, left / (left @ right)
+
+
+def coefficients(
+    response: Response, pathogen: str, parameter: str, value: float
+) -> tuple[float, float, np.ndarray, np.ndarray] | None:
+    """Return a, b, w and v of Castillo-Chavez and Song (2004, theorem 4.1) at the threshold `value`."""
+    field, x = response.at({parameter: value})
+    vectors = invading_vectors(Face(field, field.start), x, field.network.carriers(pathogen))
+    if vectors is None:
+        return None
+    (right, left), system = vectors, System(field.network)
+    graph, step = system.graph, 1e-5 * (abs(value) or 1.0)
+    # b includes the motion of the disease-free state, which the theorem takes to be fixed.
+    shift = (response.at({parameter: value + step})[1] - response.at({parameter: value - step})[1]) / (
+        2 * step
+    )
+    along, with_parameter = ({i: graph.number(c) for i, c in enumerate(vector)} for vector in (right, shift))
+    with_parameter[system.inputs[parameter]] = graph.one
+    once = differentiate(graph, system.rates, along)
+    a, b = (
+        (left @ field.changes) * graph.evaluate(differentiate(graph, once, direction), field.model.inputs(x))
+        for direction in (along, with_parameter)
+    )
+    a = a[left @ np.abs(field.changes) > 0]
+    return 0.0 if abs(a.sum()) < 1e-10 * np.abs(a).sum() else float(a.sum()), float(np.nansum(b)), right, left

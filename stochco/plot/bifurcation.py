@@ -1,0 +1,130 @@
+"""Bifurcation diagrams, fold curves and sensitivity indices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..deterministic.bifurcation import Bifurcation
+from ..errors import ModelError, choose
+from . import style
+
+
+@style.styled
+def plot_bifurcation(diagram: Bifurcation, variable: str | None, against: str) -> Figure:
+    """Draw stable branches solid and unstable ones dashed, with the bistable window shaded."""
+    figure, ((axes,),) = style.panels(1, 1, 8, 5.2)
+    draw_branches(axes, diagram, variable, against)
+    kind = f"a {diagram.direction} bifurcation" if diagram.direction else "equilibria"
+    style.headline(figure, f"{diagram.model.title}: {kind}")
+    style.legend_below(figure, 3)
+    return figure
+
+
+def draw_branches(axes: Axes, diagram: Bifurcation, variable: str | None, against: str) -> None:
+    """Draw the diagram on existing axes."""
+    model, by_r0 = diagram.model, choose("against", against, ("parameter", "r0")) == "r0"
+    if by_r0 and diagram.pathogen is None:
+        raise ModelError("The model has no [pathogens] table, so it has no R0 to draw against.")
+    if variable is None and diagram.pathogen:
+        names, label = list(model.pathogens[diagram.pathogen]), f"Infected with {diagram.pathogen} (count)"
+    else:
+        names = [choose("compartment", variable or model.compartments[0], model.compartments)]
+        label = f"{names[0]} (count)"
+    frame = diagram.to_frame()
+    branch, value, r0, stability, pathogens = frame.iloc[:, :5].T.to_numpy()
+    x, y = (r0 if by_r0 else value).astype(float), frame[names].sum(axis=1).to_numpy()
+    kinds = sorted(set(pathogens), key=lambda kind: (kind != diagram.pathogen, len(kind), kind))
+    colours = dict(zip((kind for kind in kinds if kind), style.PALETTE * 9, strict=False))
+
+    def look(k: int) -> tuple[int, str, str]:
+        ends = {stability[k], stability[k + 1]}
+        return (
+            branch[k],
+            pathogens[k],
+            "unstable" if "unstable" in ends else "stable" if "stable" in ends else "marginal",
+        )
+
+    for (_, kind, verdict), group in groupby(
+        (k for k in range(len(x) - 1) if branch[k] == branch[k + 1]), look
+    ):
+        steps = list(group)
+        part, line = (
+            slice(steps[0], steps[-1] + 2),
+            {"stable": "-", "unstable": "--", "marginal": ":"}[verdict],
+        )
+        name = f"{kind or 'no infection'}, {verdict}" if model.pathogens else verdict
+        width = 2.4 if verdict == "stable" else 1.5
+        axes.plot(
+            x[part],
+            y[part],
+            line,
+            color=colours.get(kind, "black"),
+            lw=width,
+            label=name,
+        )
+    for points, marker, name in ((diagram.folds, "o", "Fold"), (diagram.hopfs, "D", "Hopf point")):
+        for point in points:
+            height = sum(point.state[n] for n in names)
+            axes.plot(
+                point.r0 if by_r0 else point.value, height, marker, color="black", mfc="white", label=name
+            )
+    if window := diagram.window:
+        ends = [diagram._r0({diagram.parameter: end}) for end in window] if by_r0 else window
+        axes.axvspan(*ends, color=style.ORANGE, alpha=0.18, lw=0, label="Can persist with $R_0$ < 1")
+    own = {diagram.parameter: model.parameters[diagram.parameter]}
+    axes.axvline(
+        diagram._r0(own) if by_r0 else own[diagram.parameter],
+        color=style.GREY,
+        lw=1,
+        ls=":",
+        label="The model's value",
+    )
+    if np.isfinite(x).any() and np.nanmin(x) < np.nanmax(x) < np.inf:
+        axes.set_xlim(np.nanmin(x), np.nanmax(x))
+        axes.set_xscale("log" if 0 < 100 * np.nanmin(x) < np.nanmax(x) else "linear")
+    axes.set(xlabel=f"$R_0$, moved by {diagram.parameter}" if by_r0 else diagram.parameter, ylabel=label)
+
+
+@style.styled
+def plot_fold_curve(diagram: Bifurcation, curve: pd.DataFrame) -> Figure:
+    """Draw the fold in the plane of two parameters, and R0 along it."""
+    first, second = curve.columns[:2]
+    figure, ((left, right),) = style.panels(1, 2, 9.5, 4.2)
+    left.plot(curve[second], curve[first], lw=2, label="Fold")
+    left.plot(
+        *(diagram.model.parameters[name] for name in (second, first)),
+        "x",
+        color="black",
+        label="The model's values",
+    )
+    left.set(xlabel=second, ylabel=f"{first} at the fold")
+    right.plot(curve[second], curve.iloc[:, 2], lw=2)
+    right.axhline(1, color=style.GREY, ls="--", lw=1)
+    right.set(xlabel=second, ylabel="$R_0$ at the fold")
+    style.headline(figure, f"{diagram.model.title}: the fold in two parameters")
+    style.legend_below(figure)
+    return figure
+
+
+@style.styled
+def plot_indices(title: str, indices: Mapping[str, Mapping[str, float]]) -> Figure:
+    """Draw each pathogen's sensitivity indices that are not zero, largest first."""
+    shown = {
+        name: sorted((i for i in row.items() if abs(i[1]) > 0), key=lambda i: abs(i[1]))
+        for name, row in indices.items()
+    }
+    height = 1.6 + 0.28 * max(map(len, shown.values()))
+    figure, (row,) = style.panels(1, len(shown), 2.5 + 4 * len(shown), height)
+    for axes, (pathogen, items) in zip(row, shown.items(), strict=True):
+        colours = [style.RED if value > 0 else style.BLUE for _, value in items]
+        axes.barh([name for name, _ in items], [value for _, value in items], color=colours)
+        axes.axvline(0, color="black", lw=0.8)
+        axes.set(title=pathogen, xlabel="% change in $R_0$ for 1% more")
+    style.headline(figure, f"{title}: sensitivity of R0")
+    return figure
