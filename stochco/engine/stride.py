@@ -47,10 +47,11 @@ def longest_step(leaper: Leaper, whole: bool) -> float:
     step, turnover = math.inf, math.sqrt(epsilon)
     for i in range(tables.size):
         if gross[i] > 0.0 and room[i] < math.inf:
-            change = epsilon * max(room[i], FEWEST)
+            jump = spread[i] / gross[i]
+            change = epsilon * max(room[i], FEWEST * jump)
             one_way = 0.5 * (gross[i] + abs(drift[i]))
             step = min(step, change / abs(drift[i]), change * change / spread[i])
-            step = min(step, turnover * max(room[i], 1.0) / one_way)
+            step = min(step, turnover * max(room[i], jump) / one_way)
     for k in range(leaper.steep, leaper.slopes.size):
         # Close in on a threshold, until it would be overshot by no more than epsilon squared.
         i = leaper.slope_of[k]
