@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
@@ -63,3 +66,11 @@ def test_show(cli, tmp_path):
     assert "exists" in cli("show", "sir", "--diagram", path)[2]
     assert cli("show", "sir", "--diagram", path, "--force")[0] == 0
     assert ".svg" in cli("show", "sir", "--diagram", tmp_path / "flow.doc")[2]
+
+
+def test_a_printed_file_reads_back_in_any_locale(tmp_path):
+    source = tmp_path / "greek.toml"
+    source.write_text('[parameters]\nβ = 2\n[compartments]\nX = 1\n[odes]\nX = "−β·X"', encoding="utf-8")
+    command = [sys.executable, "-m", "stochco", "convert", source]
+    printed = subprocess.check_output(command, env={**os.environ, "PYTHONIOENCODING": "ascii"})
+    assert str(sc.loads(printed.decode()).reactions[0]) == "X -> @ β * X"

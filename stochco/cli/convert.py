@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -46,7 +47,14 @@ def convert(
     if target:
         write_text(target, text, force)
     else:
-        print(text, end="")
+        print_file(text)
+
+
+def print_file(text: str) -> None:
+    """Print a file's text in UTF-8 whatever the locale, so that it can be redirected and read back."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(encoding="utf-8")
+    print(text, end="")
 
 
 def _other_format(source: str) -> str:

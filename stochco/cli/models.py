@@ -14,6 +14,7 @@ from .. import catalog
 from ..errors import shorten
 from ..formats.text import atomic, refuse_existing
 from . import options as opt
+from .convert import print_file
 from .output import headless, json_text, table
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def show(
     elif as_json:
         print(json_text({**tomllib.loads(sc.dumps(model)), "initial": model.initial}))
     elif toml or kernel:
-        print(sc.dumps(model) if toml else sc.kernel_source(model), end="")
+        print_file(sc.dumps(model) if toml else sc.kernel_source(model))
     elif diagram:
         print(f"Wrote {diagram}")
     else:
