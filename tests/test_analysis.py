@@ -211,3 +211,7 @@ def test_the_commands(cli, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 3
     for arguments in (["bta"], ["beta", "--range", 3, 1], ["beta", "--second", "K", 20, 50]):
         assert cli("bifurcate", "sis-treatment", *arguments)[0] == 2
+
+
+def test_a_formula_keeps_the_terms_that_a_zero_hides():
+    assert sc.analyze(sc.load("okongo", "no-arv")).formulas["hiv"] == sc.analyze(sc.load("okongo")).formulas["hiv"]

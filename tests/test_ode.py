@@ -78,3 +78,9 @@ def test_compare_sets_the_ensemble_beside_the_ode():
         runs.summary().query("variable == 'X'")["mean"].tolist()
         == runs.to_frame().groupby("time")["X"].mean().tolist()
     )
+
+
+def test_rounding_never_brings_in_an_absent_pathogen():
+    ode = sc.solve_ode(sc.load("barley2007", "malaria-only"), 1095000, 6)
+    assert not ode["I_H"].any()
+    assert not ode["I_HM"].any()

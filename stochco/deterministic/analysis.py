@@ -36,7 +36,7 @@ class Analysis:
         """Each R0 as a SymPy expression, or None. A symbol such as ``S_0`` is S when free of disease."""
         from .formula import r0_formula
 
-        return {name: r0_formula(self._response.field, self._response.state, name) for name in self.r0}
+        return {name: r0_formula(self._response, name) for name in self.r0}
 
     @cached_property
     def sensitivity(self) -> dict[str, dict[str, float]]:

@@ -10,6 +10,7 @@ from scipy import linalg
 from .field import Field
 
 _MOST_SUPPORTS = 256
+_KEEP_ZERO = ("add", "sub", "neg", "min", "max", "abs", "floor", "sqrt", "sin", "tanh")
 
 
 def probes(field: Field, occupied: np.ndarray, count: int) -> np.ndarray:
@@ -78,3 +79,31 @@ def supports(field: Field) -> tuple[list[tuple[int, ...]], bool]:
             if len(found) < _MOST_SUPPORTS and (wider := closure(field, (*support, i))) not in found:
                 found.append(wider)
     return sorted(set(found), key=lambda support: (len(support), support)), len(found) < _MOST_SUPPORTS
+
+
+def reachable(field: Field, x: np.ndarray) -> np.ndarray:
+    """Return 0 for each compartment that is empty in `x` and that, by the form of the rates, stays so;
+    else 1.
+    """
+    zero = field.inputs == 0
+    zero[: field.size], zero[field.size] = x == 0, False
+    known = field.network.memo.setdefault(reachable, {})
+    if (key := zero.tobytes()) not in known:
+        graph, rates = field.system.graph, field.system.rates
+        while zero[: field.size].any():
+            nought: dict[int, bool] = {}
+            for i in graph.needed(rates):
+                op, args, _ = graph.nodes[i]
+                flags = [nought[arg] for arg in args]
+                if op in ("mul", "div", "where"):
+                    nought[i] = {"mul": any(flags), "div": flags[0], "where": all(flags[1:])}[op]
+                else:
+                    nought[i] = (
+                        zero[i] if op == "input" else i == graph.zero or (op in _KEEP_ZERO and all(flags))
+                    )
+            fed = field.changes[:, [not nought[rate] for rate in rates]].any(axis=1) & zero[: field.size]
+            if not fed.any():
+                break
+            zero[: field.size] &= ~fed
+        known[key] = 1.0 - zero[: field.size]
+    return known[key]

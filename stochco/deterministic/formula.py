@@ -8,19 +8,43 @@ from typing import Any
 import numpy as np
 import sympy
 
+from ..errors import StochcoError
 from ..model import symbolic
 from .field import Field
 from .reproduction import next_generation, relevant, reproduction_number
 from .steady import Face, cured
+from .threshold import Response
 
 _MOST_CLASSES = 12
 
 
-def r0_formula(field: Field, state: np.ndarray, pathogen: str) -> Any:
+def r0_formula(response: Response, pathogen: str) -> Any:
     """Return a SymPy expression that has been checked against the number, or None.
 
-    A conserved total appears as a symbol such as ``S_0``, which is S at the disease-free `state`.
+    A conserved total appears as a symbol such as ``S_0``, which is S at the disease-free state.
     """
+    # A value of 0 or 1 can hide a whole route of infection, so the formula is derived at values nearby.
+    nearby = {
+        name: 0.999 if value else 1e-6 for name, value in response.model.parameters.items() if value in (0, 1)
+    }
+    try:
+        formula = _derive(*response.at(nearby), pathogen)
+    except StochcoError:
+        return None
+    values = {
+        f"{name}_0": x / response.model.scale
+        for name, x in zip(response.model.compartments, response.state, strict=True)
+    }
+    values |= response.model.parameters
+    if formula is None or not all(symbol.name in values for symbol in formula.free_symbols):
+        return None
+    value = complex(
+        formula.xreplace({symbol: sympy.Float(values[symbol.name]) for symbol in formula.free_symbols})
+    )
+    return formula if math.isclose(abs(value), response.r0(pathogen, {}), rel_tol=1e-7) else None
+
+
+def _derive(field: Field, state: np.ndarray, pathogen: str) -> Any:
     network, number = field.network, reproduction_number(field, state, pathogen)
     classes = np.array(network.carriers(pathogen))[relevant(*next_generation(field, state, pathogen))]
     if not 0 < number < math.inf or classes.size > _MOST_CLASSES:

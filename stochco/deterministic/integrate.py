@@ -14,6 +14,7 @@ from ..engine.lifecycle import MAX_CASCADE
 from ..errors import ModelError, SimulationError
 from ..model.system import System
 from .breakpoints import Breakpoints
+from .faces import reachable
 from .field import Field
 
 MAX_STEPS = 500_000
@@ -35,6 +36,8 @@ class Flow:
         self.field, self.size, self.timed = field, field.size, True
         self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
         self.start = np.append(field.start, np.zeros(len(counted)))
+        self.alive = np.ones(self.size)
+        """0 for each compartment that is empty and must stay so."""
         self.floor: np.ndarray | float = 0.0
         """An absolute tolerance on top of the usual one."""
         self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
@@ -43,17 +46,24 @@ class Flow:
 
     def counts(self, y: np.ndarray) -> np.ndarray:
         """Rates see no negative count, so an overshoot of zero by the solver cannot grow."""
-        return np.maximum(y[..., : self.size], 0.0)
+        return np.maximum(y[..., : self.size], 0.0) * self.alive
 
     def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
         return self.changes @ self.field.rates(self.counts(y), t)
 
     def _jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
         matrix = np.zeros((y.size, y.size))
-        matrix[:, : self.size] = self.changes @ np.nan_to_num(
-            self.field.rate_jacobian(self.counts(y), t), posinf=0, neginf=0
-        )
+        slopes = np.nan_to_num(self.field.rate_jacobian(self.counts(y), t), posinf=0, neginf=0)
+        matrix[:, : self.size] = self.changes @ slopes * self.alive
         return matrix
+
+    def pinned(self, y: np.ndarray) -> np.ndarray:
+        """Return states without the solver's rounding in empty compartments, which could start an
+        epidemic.
+        """
+        clean = y.copy()
+        clean[: self.size][self.alive == 0] = 0.0
+        return clean
 
     def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
         """Return the state after an event, and set the parameters that it sets."""
@@ -90,6 +100,7 @@ class _Integration:
     def __init__(self, flow: Flow, times: np.ndarray, rtol: float, atol: float, limit: int) -> None:
         self.flow, self.field, self.times, self.rtol, self.atol = flow, flow.field, times, rtol, atol
         self.events, self.limit = self.field.network.events, limit
+        flow.alive = np.ones(flow.size)
         self.t, self.y, self.point, self.steps = 0.0, flow.start.copy(), 0, 0
         self.states = np.empty((times.size, self.y.size))
         self.inputs = np.empty((times.size, self.field.inputs.size))
@@ -119,6 +130,7 @@ class _Integration:
         """Integrate up to `stop`, or to where a trigger changes. The solver's clock starts at 0."""
         flow, start = self.flow, self.t
         last, jacobian = math.nextafter(stop, 0), flow.jacobian
+        flow.alive = reachable(self.field, self.y[: flow.size])
         self.check()
         solver = LSODA(
             lambda s, y: flow.derivative(min(start + s, last), y),
@@ -148,13 +160,13 @@ class _Integration:
             reached = stop if solver.status == "finished" else min(start + solver.t, stop)
             if self.watching or self.times[self.point] < reached:
                 dense = solver.dense_output()
-                path = lambda times, dense=dense: dense(times - start)  # noqa: E731
+                path = lambda times, dense=dense: flow.pinned(dense(times - start))  # noqa: E731
                 change = self.first_change(path, reached) if self.watching else None
                 self.record(change or reached, path)
                 if change:
                     self.t, self.y = change, path(change)
                     return
-            self.t, self.y = reached, solver.y
+            self.t, self.y = reached, flow.pinned(solver.y)
             if self.steps % 8 == 0:
                 self.check()
 
@@ -198,6 +210,7 @@ class _Integration:
             event = int(pending.argmax())
             pending[event] = False
             self.y = self.flow.fire(event, self.t, self.y)
+            self.flow.alive = np.ones(self.flow.size)
         raise SimulationError(failures.event_loop(event, failures.where(self.field.network, self.t, self.y)))
 
 

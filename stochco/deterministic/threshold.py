@@ -52,7 +52,7 @@ class Response:
         for name in self.model.pathogens:
             with np.errstate(all="ignore"):
                 rise = np.log(reproduction_number(*above, name)) - np.log(reproduction_number(*below, name))
-            found[name] = round(float(rise) / (up - down), 8) + 0.0
+            found[name] = 0.0 if abs(rise) < 1e-14 else float(rise) / (up - down)
         return found
 
     def solve(

@@ -98,7 +98,7 @@ def hire(plan: Plan, job: Job, width: int) -> tuple[Crew, list[Run]]:
 @entry
 def simulate(crew: Crew) -> None:
     """Work through the job's runs."""
-    width, live, patrol = crew.members.size, 0, _PATROL
+    width, live, patrol = crew.members.size, 0, crew.clock + _PATROL
     for lane in range(width):
         if _refill(crew, lane):
             live |= 1 << lane

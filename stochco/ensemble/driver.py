@@ -104,11 +104,18 @@ def make_job(
 def execute(plan: Plan, job: Job, how: Settings, report: Report | None = None) -> list[methods.Worker]:
     """Simulate the job's runs, or raise `SimulationError`."""
     workers = methods.METHODS[how.method].hire(plan, job, min(how.threads, job.runs))
+    work(workers, plan, job, how, report)
+    return workers
+
+
+def work(
+    workers: Sequence[methods.Worker], plan: Plan, job: Job, how: Settings, report: Report | None = None
+) -> None:
+    """Simulate the job's runs with workers that were hired for it."""
     _on_threads([worker.ready() for worker in workers], job, report)
     failed = [run for worker in workers for run in worker.runs if run.status < CANCELLED]
     if failed:
         raise explain(plan, min(failed, key=lambda run: run.index), how.seed)
-    return workers
 
 
 def _on_threads(tasks: Sequence[Callable[[], None]], job: Job, report: Report | None) -> None:
@@ -116,7 +123,7 @@ def _on_threads(tasks: Sequence[Callable[[], None]], job: Job, report: Report | 
     errors: list[BaseException] = []
     finished = threading.Semaphore(0)
 
-    def work(task: Callable[[], None]) -> None:
+    def attempt(task: Callable[[], None]) -> None:
         try:
             task()
         except BaseException as error:
@@ -127,7 +134,7 @@ def _on_threads(tasks: Sequence[Callable[[], None]], job: Job, report: Report | 
 
     try:
         for task in tasks:
-            threading.Thread(target=work, args=(task,), daemon=True).start()
+            threading.Thread(target=attempt, args=(task,), daemon=True).start()
         waiting = len(tasks)
         while waiting:
             waiting -= finished.acquire(timeout=_POLL)

@@ -21,6 +21,10 @@ class Estimate:
     """The work behind the number, such as the count of runs."""
     notes: tuple[str, ...] = ()
     """Approximations and cautions."""
+    interval: str = "95% interval"
+    """What `low` and `high` are: this, or ``bounds`` from a method without sampling error."""
+    converged: bool = True
+    """False if the method's own checks failed, or the value is only a lower bound. `notes` say why."""
     provenance: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def __float__(self) -> float:
@@ -28,7 +32,9 @@ class Estimate:
 
     def __repr__(self) -> str:
         value, low, high = digits(self.value, self.low, self.high)
-        head = f"{self.question} = {value} (95% interval {low} to {high}; {self.method}, {self.detail})"
+        span = "" if low == high else f"{self.interval} {low} to {high}; "
+        sign = ">=" if self.value < self.high == math.inf else "="
+        head = f"{self.question} {sign} {value} ({span}{self.method}, {self.detail})"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
 
