@@ -1,0 +1,63 @@
+"""The part of a model that a question depends on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...errors import ModelError
+from ...model.system import System
+from ..question import Question
+
+
+class Relevant:
+    """The compartments that the stop conditions read, the reactions that change those, and so on."""
+
+    def __init__(self, question: Question, method: str, whole_state: bool = False) -> None:
+        """Refuse, in the name of `method`, whatever changes that part in time before ``question.by``.
+
+        With `whole_state`, only tallies are left out: compartments that grow for ever and are not read.
+        """
+        self.question, network = question, question.model.network
+        system = self.system = System(network)
+        self.stops = [system.counted.condition(tree) for tree in question.stops]
+        changes = network.stoichiometry
+        read = self._inputs(self.stops)
+        if system.time in read:
+            raise ModelError(f"Method '{method}' cannot read t in before. Use by, or method 'ensemble'.")
+        if whole_state:
+            read |= set(np.flatnonzero((changes < 0).any(axis=1)).tolist())
+        while True:
+            self.kept = sorted(i for i in read if i < system.size)
+            self.reactions = np.flatnonzero(changes[self.kept].any(axis=0)).tolist()
+            more = self._inputs([system.propensities[r] for r in self.reactions])
+            if more <= read:
+                break
+            read |= more
+        if whole_state:
+            rank = np.linalg.matrix_rank
+            self.kept = [
+                i for i in range(system.size) if rank(changes[[*self.kept, i]]) == rank(changes[self.kept])
+            ]
+        self._require_constant(read, method)
+
+    def _inputs(self, roots: list[int]) -> set[int]:
+        graph = self.system.graph
+        return {i for i in graph.needed(roots) if graph.nodes[i].op == "input"}
+
+    def _require_constant(self, read: set[int], method: str) -> None:
+        system, model = self.system, self.question.model
+        for r in self.reactions:
+            if system.time in self._inputs([system.propensities[r]]):
+                raise ModelError(
+                    f"Method '{method}' needs rates that are constant in time, but that of reaction "
+                    f"'{model.reactions[r].name}' depends on t. Use method 'ensemble'."
+                )
+        inputs = model.inputs(list(model.initial.values()))
+        for number, event in enumerate(model.network.events, 1):
+            names = [name for name in event.changes if system.inputs[name] in read]
+            time = system.graph.evaluate([system.scaled.value(event.at, 0)], inputs)[0] if event.at else 0
+            if names and not time > self.question.by:
+                raise ModelError(
+                    f"Method '{method}' cannot follow event {number}, which sets '{names[0]}'. "
+                    "Use method 'ensemble'."
+                )

@@ -1,0 +1,155 @@
+"""Where the probability is at given times, by sums of terms that are not negative."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+from scipy import sparse
+
+from . import kernels
+from .elimination import NEGLIGIBLE, Elimination
+from .kernels import EXTINCT, LOST, SPARED
+from .space import Budget, Chain, TooLarge
+
+_JUMPS = 4000
+"""The mean number of jumps between two looks at whether the rest can be had in closed form."""
+_FLOOR = 1e-150
+"""Smaller entries of a dense matrix count as lost, so that no product underflows."""
+_TERMS = 64
+
+
+class Transient:
+    """Gives, for each time, a lower bound on the mass gone by each way out, and on that left (last)."""
+
+    def __init__(self, chain: Chain, times: np.ndarray) -> None:
+        """`times` are finite and ascending."""
+        self.chain, self.times, size = chain, times, chain.size
+        out = chain.moves.sum(axis=1) + chain.exits.sum(axis=1)
+        self.speed = 1.02 * float(out.max()) or 1.0
+        rates = sparse.hstack([chain.moves + sparse.diags(self.speed - out), sparse.csr_array(chain.exits)])
+        ends = sparse.eye(chain.exits.shape[1], rates.shape[1], k=size)
+        self.jump = sparse.csc_array(sparse.vstack([rates / self.speed, ends]))
+        """One step of the uniformised chain, with the ways out as its last states."""
+        jumps = self.speed * float(times[-1])
+        if not jumps < 1e300:
+            raise TooLarge
+        self.rounding = 0.0
+        """The number of roundings that may add up."""
+        self._step = 1.3 * self.jump.nnz + 3 * size
+        self._stepping = self._step * (1.3 * jumps + 15 * math.sqrt(jumps * len(times)) + 150 * len(times))
+        levels = math.log2(16 * jumps + 2)
+        dense = levels * (0.06 * size**3 + (10 + 0.1 * len(times)) * size**2) + 2 * _TERMS * size * self._step
+        self._dense = dense + len(times) * (_TERMS * self._step + 50_000) if size <= 3000 else math.inf
+        self.work = min(self._stepping, self._dense)
+
+    def solve(self, budget: Budget) -> np.ndarray:
+        """Return a row for each time. Whatever was cut off on the way is under `LOST`."""
+        if self._dense < min(self._stepping, budget.work):
+            if self._dense > 2e8:
+                with contextlib.suppress(TooLarge):
+                    return self._by_stepping(Budget(0, self._dense / 3))
+            budget.spend(self._dense)
+            return self._by_squaring()
+        # Stepping may end early, but only if the start is forgotten in a fair number of jumps.
+        if min(self._stepping, 5 * _JUMPS * self._step) > budget.work:
+            raise TooLarge
+        return self._by_stepping(budget)
+
+    def _start(self) -> np.ndarray:
+        return np.eye(1, self.jump.shape[0])[0]
+
+    def _summary(self, x: np.ndarray) -> np.ndarray:
+        return np.append(x[self.chain.size :], x[: self.chain.size].sum())
+
+    def _advance(self, x: np.ndarray, span: float, tolerance: float) -> np.ndarray:
+        weights, tail = _poisson(self.speed * span, tolerance)
+        size, jump = self.chain.size, self.jump
+        starts, sources = jump.indptr.astype(np.uint32), jump.indices.astype(np.uint32)
+        after = kernels.mix(starts, sources, jump.data, weights, x)
+        after[size + LOST] += tail * x[:size].sum()
+        return after
+
+    def _by_stepping(self, budget: Budget) -> np.ndarray:
+        size, x, now, rows = self.chain.size, self._start(), 0.0, []
+        mode = None
+        if self._stepping > 10 * _JUMPS * self._step:
+            solver = Elimination(self.chain)
+            if solver.work < self._stepping / 4:
+                with contextlib.suppress(TooLarge):
+                    allowed = min(budget.work, self._stepping) / 3
+                    share = Budget(0, allowed)
+                    mode = solver.slowest(share)
+                    budget.spend(allowed - share.work)
+        for time in self.times:
+            row = None
+            while now < time and (row := self._leap(x, time - now, mode)) is None:
+                end = min(time, now + _JUMPS / self.speed)
+                jumps = self.speed * (end - now)
+                budget.spend(self._step * (jumps + 15 * math.sqrt(jumps) + 50))
+                x = self._advance(x, end - now, max(1e-40 * x[size + EXTINCT], NEGLIGIBLE))
+                now, self.rounding = end, self.rounding + jumps + 50
+            rows.append(self._summary(x) if row is None else row)
+        return np.array(rows)
+
+    def _leap(
+        self, x: np.ndarray, span: float, mode: tuple[np.ndarray, float, float] | None
+    ) -> np.ndarray | None:
+        """Return the summary after `span`, if next to nothing is left or it decays as the slowest mode."""
+        row, left = self._summary(x), x[: self.chain.size]
+        if row[-1] <= 1e-40 * row[EXTINCT] + NEGLIGIBLE:
+            row[LOST], row[-1] = row[LOST] + row[-1], 0.0
+            return row
+        if mode is None:
+            return None
+        shares, slow, fast = mode
+        seen = shares > NEGLIGIBLE
+        ratios = left[seen] / shares[seen]
+        least = float(ratios.min())
+        if ratios.max() > least * (1 + 1e-10) or fast > slow * (1 + 1e-10) or left[~seen].sum() > 1e-200:
+            return None
+        row[:-1] += least * (shares @ self.chain.exits) * (-math.expm1(-fast * span) / fast)
+        row[-1] = least * math.exp(-fast * span)
+        # The spread of the ratios and of the rate are relative errors, like those of rounding.
+        spread = ratios.max() / least - 1 + (fast / slow - 1) * (1 + min(fast * span, 700))
+        self.rounding = max(self.rounding, spread / np.finfo(float).eps)
+        return row
+
+    def _by_squaring(self) -> np.ndarray:
+        """Square the matrix of one short step. Rescaling its rows to 1 stops errors from doubling."""
+        size, step = self.chain.size, 2.0 ** math.floor(math.log2(1 / 16 / self.speed))
+        self.rounding = 0.0
+        counts, rests = np.divmod(self.times, step)
+        x = np.array([self._advance(self._start(), rest, _FLOOR) for rest in rests])
+        jump, identity = sparse.csr_array(self.jump * (self.speed * step)), np.eye(self.jump.shape[0])
+        power = identity
+        for k in range(_TERMS, 0, -1):
+            power = identity + jump @ power / k
+        while counts.any():
+            power /= power.sum(axis=1, keepdims=True)
+            power[power < _FLOOR] = 0.0
+            power[:size, size + LOST] += (size + 1) * _FLOOR
+            counts, odd = np.divmod(counts, 2)
+            x[odd > 0] = x[odd > 0] @ power
+            if counts.any():
+                power = power @ power
+            self.rounding += size
+        return np.array([self._summary(row) for row in x])
+
+
+def _poisson(mean: float, tolerance: float) -> tuple[np.ndarray, float]:
+    """Return the Poisson probabilities from 0 until at most `tolerance` is left, and what is left."""
+    mode = int(mean)
+    above = np.cumprod(mean / np.arange(mode + 1, mode + 200 + int(45 * math.sqrt(mean))))
+    weights = np.concatenate([np.cumprod(np.arange(mode, 0, -1) / (mean or 1))[::-1], [1.0], above])
+    weights /= weights.sum()
+    tails = np.append(np.cumsum(weights[::-1])[::-1], 0.0)
+    count = int(np.argmax(tails <= tolerance))
+    weights[weights < 1e-300] = 0.0
+    return weights[:count], float(tails[count])
+
+
+def sides(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split summaries into the mass that is extinct, that which is not, and that which is unknown."""
+    return rows[..., EXTINCT], rows[..., SPARED] + rows[..., -1], rows[..., LOST:-1].sum(axis=-1)
