@@ -24,10 +24,13 @@ _EXPORTS = {
     "ensemble.compare": ("compare",),
     "ensemble.provenance": ("rerun",),
     "extinction.estimate": ("Estimate",),
-    "extinction.api": ("extinction_probability",),
+    "extinction.api": ("extinction_probability", "extinction_time", "survival_curve"),
     "deterministic.analysis": ("analyze", "Analysis"),
     "deterministic.equilibria": ("equilibria", "Equilibrium"),
     "deterministic.bifurcation": ("bifurcation", "Bifurcation"),
+    "extinction.quasi": ("quasi_stationary", "QuasiStationary"),
+    "extinction.action": ("extinction_path", "ExtinctionPath"),
+    "extinction.map": ("extinction_map", "ExtinctionMap"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
@@ -51,8 +54,16 @@ if TYPE_CHECKING:
     from .errors import SimulationError as SimulationError
     from .errors import StochcoError as StochcoError
     from .errors import StochcoWarning as StochcoWarning
+    from .extinction.action import ExtinctionPath as ExtinctionPath
+    from .extinction.action import extinction_path as extinction_path
     from .extinction.api import extinction_probability as extinction_probability
+    from .extinction.api import extinction_time as extinction_time
+    from .extinction.api import survival_curve as survival_curve
     from .extinction.estimate import Estimate as Estimate
+    from .extinction.map import ExtinctionMap as ExtinctionMap
+    from .extinction.map import extinction_map as extinction_map
+    from .extinction.quasi import QuasiStationary as QuasiStationary
+    from .extinction.quasi import quasi_stationary as quasi_stationary
     from .formats.loading import load as load
     from .formats.loading import loads as loads
     from .formats.toml_writer import dumps as dumps

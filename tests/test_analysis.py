@@ -214,4 +214,7 @@ def test_the_commands(cli, tmp_path):
 
 
 def test_a_formula_keeps_the_terms_that_a_zero_hides():
-    assert sc.analyze(sc.load("okongo", "no-arv")).formulas["hiv"] == sc.analyze(sc.load("okongo")).formulas["hiv"]
+    assert (
+        sc.analyze(sc.load("okongo", "no-arv")).formulas["hiv"]
+        == sc.analyze(sc.load("okongo")).formulas["hiv"]
+    )

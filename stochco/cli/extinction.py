@@ -3,14 +3,56 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Annotated
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 import stochco as sc
 
 from . import options as opt
-from .output import json_text
+from .output import Folder, headless, json_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from ..model.core import Model
+
+_COMMON = ("pathogen", "method", "runs", "seed", "threads")
+_EFFORT = ("precision", "budget", "epsilon", "max_events")
+_TAKES = {
+    "probability": (*_COMMON, *_EFFORT, "by", "before"),
+    "time": (*_COMMON, *_EFFORT, "by"),
+    "survival": (*_COMMON, "by", "points"),
+    "qsd": (*_COMMON, "by"),
+    "path": ("pathogen",),
+    "map": (*_COMMON, "by", "before", "r0", "infections", "scales"),
+}
+
+
+class _Answer(NamedTuple):
+    text: str
+    facts: dict[str, Any]
+    frame: pd.DataFrame | None = None
+    draw: Callable[[], Figure] | None = None
+
+
+def _numbers(text: str) -> list[float]:
+    """Read 1,2,4 or LOW:HIGH:COUNT."""
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        low, high, count = text.split(":")
+        return [
+            float(low) + (float(high) - float(low)) * k / (int(count) - 1)
+            for k in range(min(int(count), 10_000))
+        ]
+    except (ValueError, ZeroDivisionError):
+        raise sc.ModelError(
+            f"Cannot read '{text}'. Give a list such as 1,2,4 or a range such as 0.7:1.1:21."
+        ) from None
 
 
 def extinction(
@@ -21,25 +63,98 @@ def extinction(
     start: opt.Start = None,
     by: Annotated[float | None, typer.Option("--by", "--until", help="Extinct by this time.")] = None,
     before: Annotated[str | None, typer.Option(help='Extinct before this holds, as in "I >= 100".')] = None,
-    pathogen: opt.Pathogen = None,
-    method: Annotated[str, typer.Option(help="auto or ensemble.")] = "auto",
-    runs: Annotated[int, typer.Option(help="Independent runs.")] = 4000,
+    time: Annotated[bool, typer.Option("--time", help="The mean time to extinction.")] = False,
+    survival: Annotated[bool, typer.Option("--survival", help="The survival curve.")] = False,
+    qsd: Annotated[bool, typer.Option("--qsd", help="The quasi-stationary distribution.")] = False,
+    path: Annotated[bool, typer.Option("--path", help="The most likely path, and its action.")] = False,
+    chart: Annotated[
+        str | None, typer.Option("--map", metavar="PARAMETER", help="A map over R0, moved by this.")
+    ] = None,
+    r0: Annotated[str | None, typer.Option("--r0", help="For --map: 0.8,0.9,1 or LOW:HIGH:COUNT.")] = None,
+    infections: Annotated[str | None, typer.Option(help="For --map: the initial infections.")] = None,
+    scales: Annotated[str | None, typer.Option(help="For --map: scales, in place of infections.")] = None,
+    points: Annotated[int | None, typer.Option(help="For --survival: output times.")] = None,
+    pathogen: Annotated[
+        str | None, typer.Option(help="Needed if there are several; also any or all.")
+    ] = None,
+    method: Annotated[
+        str | None, typer.Option(help="auto, ensemble, branching, master, splitting, or a simulation method.")
+    ] = None,
+    runs: Annotated[int | None, typer.Option(help="The size of an ensemble.")] = None,
+    precision: Annotated[
+        float | None, typer.Option(help="The interval's half-width, as a share of the value.")
+    ] = None,
+    budget: Annotated[float | None, typer.Option(help="The work allowed, in events.")] = None,
+    epsilon: Annotated[float | None, typer.Option(help="Accuracy of tau and hybrid.")] = None,
+    max_events: Annotated[float | None, typer.Option(help="Give up on a run after this many events.")] = None,
     seed: opt.Seed = None,
     threads: opt.Threads = None,
+    out: opt.Out = None,
+    force: opt.Force = False,
     as_json: opt.Json = False,
     quiet: opt.Quiet = False,
 ) -> None:
-    """Estimate the probability that a pathogen dies out."""
+    """Estimate the probability that a pathogen dies out, or how and when it does."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    flags = {"time": time, "survival": survival, "qsd": qsd, "path": path, "map": chart}
+    kind, *others = [name for name, flag in flags.items() if flag] or ["probability"]
+    options = {name: given[name] for takes in _TAKES.values() for name in takes if name in given}
+    for name in (*others, *(name for name in options if name not in _TAKES[kind])):
+        asked = "a probability" if kind == "probability" else f"--{kind}"
+        raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {asked}.")
     model = opt.build(source, scenario, changes, scale, start)
-    estimate = sc.extinction_probability(
-        model,
-        by=by,
-        before=before,
-        pathogen=pathogen,
-        method=method,
-        runs=runs,
-        seed=seed,
-        threads=threads,
-        progress=not quiet,
+    files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
+    folder = Folder(out, force, *files) if out else None
+    answer = _answer(kind, model, chart, options, not quiet)
+    facts = answer.facts if answer.frame is None else {**answer.facts, "table": answer.frame.to_dict("list")}
+    print(json_text(facts) if as_json else answer.text)
+    if folder:
+        folder.json(files[0], answer.facts)
+        if answer.frame is not None and answer.draw:
+            folder.csv(files[1], answer.frame)
+            headless()
+            folder.figure(files[2], answer.draw())
+        print(folder, file=sys.stderr)
+
+
+def _answer(
+    kind: str, model: Model, parameter: str | None, options: dict[str, Any], progress: bool
+) -> _Answer:
+    if kind in ("time", "survival", "qsd") and "by" in options:
+        options["until"] = options.pop("by")
+    if kind in ("probability", "time"):
+        estimate = getattr(sc, f"extinction_{kind}")(model, progress=progress, **options)
+        return _Answer(repr(estimate), dataclasses.asdict(estimate))
+    if kind == "path":
+        found = sc.extinction_path(model, **options)
+        facts = {name: getattr(found, name) for name in ("pathogen", "action", "error", "converged", "notes")}
+        return _Answer(repr(found), facts, found.to_frame(), found.plot)
+    if kind == "map":
+        options |= {
+            name: _numbers(options[name]) for name in ("r0", "infections", "scales") if name in options
+        }
+        if "infections" in options:
+            options["infections"] = [round(n) for n in options["infections"]]
+        chart = sc.extinction_map(model, str(parameter), progress=progress, **options)
+        return _Answer(
+            repr(chart),
+            {**chart.data.attrs, "boundary": chart.boundary.to_dict("list")},
+            chart.to_frame(),
+            chart.plot,
+        )
+    from ..plot.extinction import plot_quasi_stationary, plot_survival
+
+    if kind == "survival":
+        curve = sc.survival_curve(model, progress=progress, **options)
+        lines = [
+            curve.iloc[:: max((len(curve) - 1) // 10, 1), :4].to_string(index=False),
+            *curve.attrs["notes"],
+        ]
+        return _Answer("\n".join(lines), dict(curve.attrs), curve, lambda: plot_survival(model, curve))
+    law = sc.quasi_stationary(model, **options)
+    named = [options["pathogen"]] if options.get("pathogen") in model.pathogens else model.pathogens
+    marginal = law.marginal(*(model.compartments[i] for i in model.network.carriers(*named))).rename_axis(
+        "infected"
     )
-    print(json_text(dataclasses.asdict(estimate)) if as_json else estimate)
+    facts = {"rate": dataclasses.asdict(law.rate), "means": law.means.to_dict("index")}
+    return _Answer(repr(law), facts, marginal.reset_index(), lambda: plot_quasi_stationary(model, marginal))

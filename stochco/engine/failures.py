@@ -13,6 +13,10 @@ from .job import BAD_EVENT, BAD_RATE, EVENT_LOOP, TOO_LONG, Run
 from .plan import Plan
 
 
+class LimitError(SimulationError):
+    """A run took too many events, or a count grew too large."""
+
+
 def where(network: Network, time: float, state: Sequence[float] | np.ndarray) -> str:
     """Describe a time and a state."""
     counts = ", ".join(f"{name} = {x:.16g}" for name, x in zip(network.compartments, state, strict=False))
@@ -59,13 +63,13 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
     if run.status == EVENT_LOOP:
         return SimulationError(event_loop(run.culprit, place))
     if run.status == TOO_LONG:
-        return SimulationError(
+        return LimitError(
             f"A run passed the limit of {run.job.max_steps:,} events {place}. If the population grows "
             "without bound, shorten the horizon. Otherwise use method 'tau' for a large population, or "
             "raise max_events."
         )
     name = [*network.compartments, *plan.counted][run.culprit]
-    return SimulationError(
+    return LimitError(
         f"'{name}' passed 9e15 (about 2^53), the limit of exact counting, {place}. Shorten the horizon, "
         "or give the model a limit to growth."
     )

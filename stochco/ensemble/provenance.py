@@ -15,7 +15,7 @@ from ..formats.loading import loads
 from ..formats.toml_writer import dumps
 from ..model.core import Model
 
-_REPEATABLE = ("simulate", "extinction_probability")
+_REPEATABLE = ("simulate", "extinction_probability", "extinction_time")
 
 
 @functools.cache

@@ -16,6 +16,9 @@ from ..model.expression import Expr
 from . import driver
 from .progress import Report
 
+_WALKER_COST, _STEP_COST = 250, 100_000
+"""The bookkeeping for each walker and each step, in events of the exact kernel."""
+
 
 class Step(NamedTuple):
     states: np.ndarray
@@ -51,7 +54,7 @@ class Stepper:
         job.control[:] = 0
         driver.work(self._workers, self.plan, job, self.how)
         self._drawn += count
-        self.events += int(job.steps[:count].sum())
+        self.events += int(job.steps[:count].sum()) + _WALKER_COST * count + _STEP_COST
         self.report(self.events)
         stopped, flags = job.status[:count] == STOPPED, job.final[:count, -self.stops :] != 0
         reached = stopped & flags[:, 0] & ~flags[:, 1:].any(axis=1)

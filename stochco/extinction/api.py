@@ -1,21 +1,33 @@
-"""The public questions about extinction."""
+"""The public questions about extinction, and the choice of a method for each."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from ..arguments import public, whole
+from ..arguments import fraction, positive, public, whole
 from ..engine.methods import METHODS
 from ..ensemble import choice, driver
 from ..ensemble.progress import bar
 from ..ensemble.provenance import describe
 from ..ensemble.simulate import reinfection_notes
-from ..errors import choose, warn
+from ..errors import ModelError, choose, warn
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
-from . import ensemble
-from .estimate import Estimate
-from .question import ask
+from ..model.grid import output_times
+from . import branching, ensemble, master, splitting
+from .estimate import Effort, Estimate
+from .question import Question, ask
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ESTIMATORS = ("auto", "ensemble", "branching", "master", "splitting")
+_BUDGETS = {"ensemble": 1e10, "splitting": 1e11}
+_FEW = 10
+"""With fewer extinctions than this in an ensemble, ``auto`` turns to splitting."""
 
 
 @public
@@ -26,39 +38,231 @@ def extinction_probability(
     before: str | None = None,
     pathogen: str | None = None,
     method: str = "auto",
-    runs: int = 4000,
+    runs: int | None = None,
+    precision: float | None = None,
+    budget: float | None = None,
     seed: int | None = None,
     threads: int | None = None,
     epsilon: float = driver.EPSILON,
     max_events: int = driver.MAX_EVENTS,
     progress: bool = False,
 ) -> Estimate:
-    """Estimate the probability that a pathogen dies out `by` a time, `before` a condition holds, or both."""
-    choose("method", method, ("auto", "ensemble", *METHODS))
-    if by is None and before is None:
+    """Estimate the probability that a pathogen dies out `by` a time, `before` a condition holds, or both.
+
+    Args:
+        by: With neither this nor `before`, the model's horizon; for ``branching``, ever.
+        before: A condition in counts, such as ``"I >= 100"``.
+        pathogen: Needed if there are several; also ``any`` or ``all``.
+        method: ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A simulation method, such
+            as ``tau``, means an ensemble by that method.
+        runs: The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an
+        ensemble.
+        precision: Go on until the interval's half-width is this share of the value. Splitting aims at 0.1.
+        budget: The work allowed, in events of the exact kernel: 1e10 for an ensemble, 1e11 for splitting.
+    """
+    if by is None and before is None and method != "branching":
         by = horizon(model, None)
     question = ask(with_whole_counts(model), pathogen, by, before)
-    how, runs = driver.settings("ssa", seed, threads, max_events, epsilon), whole("runs", runs)
-    simulator, notes = choice.resolve(
-        question.model, method if method in METHODS else "auto", question.by, how.epsilon
+    asked = _Asked(
+        question,
+        method,
+        runs,
+        precision,
+        budget,
+        driver.settings("ssa", seed, threads, max_events, epsilon),
+        progress,
     )
-    how = replace(how, method=simulator)
-    if simulator == "langevin":
-        warn(choice.DIFFUSION_WARNING)
-    with bar(progress, str(question), runs) as report:
-        estimate = ensemble.probability(question, how, runs, report)
-    settings = {
-        "by": by,
-        "before": before,
-        "pathogen": question.pathogen,
-        "runs": runs,
-        "seed": how.seed,
-        "method": method,
-        "epsilon": epsilon,
-    }
-    return replace(
+    if method != "auto":
+        estimate = asked.run(method, "probability")
+    elif runs is None and master.affordable(question, "probability"):
+        estimate = asked.run("master", "probability")
+    else:
+        estimate = asked.run("ensemble", "probability", trial=runs is None)
+        rare = estimate.value * ensemble.RUNS < _FEW
+        if runs is None and rare and asked.how.method == "ssa" and splitting.applies(question):
+            split = asked.run("splitting", "probability")
+            estimate = (
+                split
+                if split.converged
+                else replace(estimate, notes=(*estimate.notes, "Splitting did not converge."))
+            )
+        elif runs is None and precision:
+            estimate = asked.run("ensemble", "probability")
+    return asked.finish(
         estimate,
-        question=str(question),
-        notes=(*notes, *reinfection_notes(model, question.pathogens)),
-        provenance=describe("extinction_probability", question.model, settings),
+        str(question),
+        "extinction_probability",
+        {"by": by if by != math.inf else "inf", "before": before},
     )
+
+
+@public
+def extinction_time(
+    model: Model,
+    *,
+    pathogen: str | None = None,
+    method: str = "auto",
+    until: float | None = None,
+    runs: int | None = None,
+    precision: float | None = None,
+    budget: float | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    epsilon: float = driver.EPSILON,
+    max_events: int = driver.MAX_EVENTS,
+    progress: bool = False,
+) -> Estimate:
+    """Estimate the mean time from the initial state until a pathogen is first absent.
+
+    An ensemble follows each run `until` a time, by default as long as the budget allows. If any outlast
+    it, the result is a lower bound, and says so. Other arguments are those of `extinction_probability`.
+    """
+    question = ask(with_whole_counts(model), pathogen, until and positive("until", until))
+    asked = _Asked(
+        question,
+        method,
+        runs,
+        precision,
+        budget,
+        driver.settings("ssa", seed, threads, max_events, epsilon),
+        progress,
+    )
+    if until is not None and method in ("branching", "master", "splitting"):
+        raise ModelError(f"Method '{method}' has no horizon. Leave out until.")
+    if method == "auto":
+        method = "ensemble"
+        if runs is None and until is None:
+            if master.affordable(question, "time"):
+                method = "master"
+            elif splitting.applies(question, settled=True):
+                events = min(budget or math.inf, _BUDGETS["ensemble"]) / ensemble.RUNS
+                method = "ensemble" if ensemble.patience(question, asked.how, events)[1] else "splitting"
+    unit = f" ({model.time_unit})" if model.time_unit else ""
+    label = f"Mean time to extinction of {question.subject}{unit}"
+    return asked.finish(asked.run(method, "mean_time"), label, "extinction_time", {"until": until})
+
+
+@public
+def survival_curve(
+    model: Model,
+    until: float | None = None,
+    points: int | Sequence[float] = 101,
+    *,
+    pathogen: str | None = None,
+    method: str = "ensemble",
+    runs: int | None = None,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Return the chance that the pathogen is still there: ``time``, ``survival``, ``low`` and ``high``.
+
+    `low` and `high` hold at each time, and ``band_low`` and ``band_high`` at all times at once (95%).
+    `method` is ``ensemble``, a simulation method, ``master`` or ``branching``. ``attrs`` has the notes and
+    seed.
+    """
+    import pandas as pd
+
+    times = output_times(model, until, points, 6)
+    question = ask(with_whole_counts(model), pathogen, times[-1])
+    choose("method", method, ("ensemble", "master", "branching", *METHODS))
+    asked = _Asked(question, method, runs, None, None, driver.settings("ssa", seed, threads), progress)
+    if method in ("master", "branching"):
+        value, low, high = (master if method == "master" else branching).survival(question, times)
+        columns: Sequence[Any] = value, low, high, low, high
+        notes = list(branching.notes(question)) if method == "branching" else []
+    else:
+        notes, runs = asked.choose_simulator(method), asked.runs or ensemble.RUNS
+        with bar(progress, "Survival", runs) as report:
+            columns = ensemble.survival(question, asked.how, runs, times, report)
+    names = ("survival", "low", "high", "band_low", "band_high")
+    frame = pd.DataFrame({"time": times, **dict(zip(names, columns, strict=True))})
+    frame.attrs = {
+        "method": method,
+        "seed": asked.how.seed,
+        "notes": [*notes, *reinfection_notes(model, question.pathogens)],
+    }
+    return frame
+
+
+class _Asked:
+    """A question, with the user's checked settings."""
+
+    def __init__(
+        self,
+        question: Question,
+        method: str,
+        runs: int | None,
+        precision: float | None,
+        budget: float | None,
+        how: driver.Settings,
+        progress: bool,
+    ) -> None:
+        self.question, self.how, self.progress = question, how, progress
+        self.method = choose("method", method, (*_ESTIMATORS, *METHODS))
+        self.runs = None if runs is None else whole("runs", runs)
+        self.precision = None if precision is None else fraction("precision", precision)
+        self.budget = None if budget is None else positive("budget", budget)
+        if runs is not None and method in ("branching", "master", "splitting"):
+            warn(
+                f"Method '{method}' does not use runs."
+                + " Give precision or budget." * (method == "splitting")
+            )
+
+    def choose_simulator(self, method: str) -> list[str]:
+        """Settle how an ensemble is simulated, and return the notes on that."""
+        question = self.question
+        simulator, notes = choice.resolve(
+            question.model, method if method in METHODS else "auto", question.by, self.how.epsilon
+        )
+        self.how = replace(self.how, method=simulator)
+        if simulator == "langevin":
+            warn(choice.DIFFUSION_WARNING)
+            notes.append(choice.DIFFUSION_WARNING)
+        # An exact ensemble needs no explanation.
+        return [note for note in notes if not note.startswith("auto chose ssa")]
+
+    def run(self, method: str, quantity: str, trial: bool = False) -> Estimate:
+        """Call an estimator. A `trial` is an ensemble of the usual size."""
+        if method in ("master", "branching"):
+            return getattr(master if method == "master" else branching, quantity)(self.question)
+        estimator: Callable[..., Estimate] = getattr(
+            splitting if method == "splitting" else ensemble, quantity
+        )
+        if method == "splitting":
+            effort = Effort(None, self.precision or 0.1, self.budget or _BUDGETS[method])
+            with bar(self.progress, "Splitting (events)", None) as report:
+                return estimator(self.question, replace(self.how, method="ssa"), effort, report)
+        notes = self.choose_simulator(method)
+        effort = Effort(self.runs, None if trial else self.precision, self.budget or _BUDGETS["ensemble"])
+        with bar(
+            self.progress,
+            f"Runs ({self.how.method})",
+            None if effort.precision else self.runs or ensemble.RUNS,
+        ) as report:
+            estimate = estimator(self.question, self.how, effort, report)
+        return replace(estimate, notes=(*estimate.notes, *notes))
+
+    def finish(self, estimate: Estimate, label: str, function: str, settings: dict[str, Any]) -> Estimate:
+        """Add the question, the notes that hold for any method, and the provenance."""
+        question, how = self.question, self.how
+        if not estimate.converged:
+            warn(f"{label}: {' '.join(estimate.notes)}")
+        settings |= {
+            "pathogen": question.pathogen,
+            "method": self.method,
+            "runs": self.runs,
+            "precision": self.precision,
+        }
+        settings |= {
+            "budget": self.budget,
+            "seed": how.seed,
+            "epsilon": how.epsilon,
+            "max_events": how.max_events,
+        }
+        return replace(
+            estimate,
+            question=label,
+            notes=(*estimate.notes, *reinfection_notes(question.model, question.pathogens)),
+            provenance=describe(function, question.model, settings),
+        )

@@ -2,34 +2,140 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from ..engine.job import STOPPED
+from ..deterministic.field import Field
+from ..engine.failures import LimitError
+from ..engine.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report
-from .estimate import Estimate
-from .question import Question
+from .estimate import Effort, Estimate
+from .question import Question, duration
 
+RUNS = 4000
 _BATCH = 200_000
+_PILOT = 32
 
 
-def decide(question: Question, how: driver.Settings, first: int, runs: int, report: Report) -> np.ndarray:
-    """Return the extinction time of each run from number `first` on; infinity where there was none."""
-    plan = how.plan(question.model, stops=question.stops)
-    job = driver.make_job(question.model, plan, how, runs, question.by, first=first)
-    driver.execute(plan, job, how, report)
-    goal, *rival = job.final[:, -len(question.stops) :].T != 0
-    extinct = (job.status == STOPPED) & goal & ~np.any(rival, axis=0)
-    return np.where(extinct, job.ended, np.inf)
+class Sample:
+    """The outcomes of runs 0, 1, ..."""
+
+    def __init__(self, question: Question, how: driver.Settings, report: Report | None = None) -> None:
+        self.question, self.how, self.report = question, how, report
+        self.runs = self.events = self.stuck = 0
+        self._times = [np.zeros(0)]
+
+    def extend(self, runs: int) -> Sample:
+        """Simulate until there are this many runs."""
+        question, how = self.question, self.how
+        plan = how.plan(question.model, stops=question.stops)
+        while self.runs < runs:
+            job = driver.make_job(
+                question.model, plan, how, min(_BATCH, runs - self.runs), question.by, first=self.runs
+            )
+            driver.execute(plan, job, how, self.report)
+            goal, *rival = job.final[:, -len(question.stops) :].T != 0
+            self._times.append(job.ended[(job.status == STOPPED) & goal & ~np.any(rival, axis=0)])
+            self.runs, self.events = self.runs + job.runs, self.events + int(job.steps.sum())
+            self.stuck += int(np.sum(job.status == ABSORBED))
+        return self
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times of the runs that died out."""
+        return np.concatenate(self._times)
 
 
-def probability(question: Question, how: driver.Settings, runs: int, report: Report) -> Estimate:
-    """Return the share of `runs` that end in extinction."""
-    hits = sum(
-        int(np.isfinite(decide(question, how, first, min(_BATCH, runs - first), report)).sum())
-        for first in range(0, runs, _BATCH)
-    )
-    low, high = intervals.proportion(hits, runs)
-    return Estimate(
-        hits / runs, float(low), float(high), "ensemble", detail=f"{hits:,} of {runs:,} {how.method} runs"
+def _refine(sample: Sample, effort: Effort, estimate: Callable[[], Estimate]) -> Estimate:
+    """Add runs until the precision, the limit on runs or the budget is reached."""
+    sample.extend((effort.runs or RUNS) if effort.precision is None else min(effort.runs or 500, 500))
+    while effort.precision and (result := estimate()).converged:
+        width = (result.high - result.low) / 2 / result.value if result.value else math.inf
+        if width <= effort.precision or result.low == result.high:
+            break
+        affordable = sample.runs * effort.budget / (sample.events + 100 * sample.runs)
+        wanted = sample.runs * min(max(1.1 * (width / effort.precision) ** 2, 1.1), 8)
+        if (runs := int(min(wanted, affordable, effort.runs or math.inf))) <= sample.runs * 1.01:
+            note = f"The runs or budget ran out at a precision of {width:.2g}, short of {effort.precision:g}."
+            return replace(result, notes=(*result.notes, note))
+        sample.extend(runs)
+    return estimate()
+
+
+def probability(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+    """Return the share of runs that end in extinction."""
+    sample = Sample(question, how, report)
+
+    def estimate() -> Estimate:
+        hits, runs = sample.times.size, sample.runs
+        low, high = intervals.proportion(hits, runs)
+        return Estimate(
+            hits / runs, float(low), float(high), "ensemble", detail=f"{hits:,} of {runs:,} {how.method} runs"
+        )
+
+    return _refine(sample, effort, estimate)
+
+
+def patience(question: Question, how: driver.Settings, events: float) -> tuple[float, bool]:
+    """Return how long runs of about so many `events` can go on, and whether a few trial runs all ended."""
+    field = Field(question.model)
+    horizon = 1.0 / (float(field.rates(field.start).sum()) or 1.0)
+    how = replace(how, max_events=min(how.max_events, int(40 * events) + 1000))
+    for _ in range(200):
+        try:
+            trial = Sample(replace(question, by=4 * horizon), how).extend(_PILOT)
+        except LimitError:
+            break
+        if trial.times.size + trial.stuck == _PILOT:
+            return 100 * horizon, True
+        if (cost := trial.events / _PILOT) > events:
+            return horizon * max(4 * events / cost, 1.0), False
+        horizon *= 4
+    return horizon, False
+
+
+def mean_time(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+    """Return the mean time; if some runs outlast the horizon, the mean up to it, which is a lower bound."""
+    if question.by == math.inf:
+        question = replace(question, by=patience(question, how, effort.budget / (effort.runs or RUNS))[0])
+    sample = Sample(question, how, report)
+
+    def estimate() -> Estimate:
+        runs, censored = sample.runs, sample.runs - sample.times.size
+        detail = f"{runs:,} {how.method} runs"
+        if sample.stuck:
+            note = f"{sample.stuck:,} runs came to rest with the infection still present."
+            return Estimate(math.inf, math.inf, math.inf, "ensemble", detail=detail, notes=(note,))
+        times = np.append(sample.times, np.full(censored, question.by))
+        mean = float(times.mean())
+        half = float(intervals.half_width(times.std(ddof=1), runs)) if runs > 1 else math.inf
+        result = Estimate(mean, max(mean - half, 0.0), mean + half, "ensemble", detail=detail)
+        if not censored:
+            return result
+        note = (
+            f"This is only a lower bound: {censored:,} of {runs:,} runs still had the infection at "
+            f"{duration(question.model, float(f'{question.by:.6g}'))}, and count as ending then. Try "
+            "method 'splitting'."
+        )
+        return replace(result, high=math.inf, notes=(note,), converged=False)
+
+    return _refine(sample, effort, estimate)
+
+
+def survival(
+    question: Question, how: driver.Settings, runs: int, times: np.ndarray, report: Report
+) -> tuple[np.ndarray, ...]:
+    """Return the share still infected, its pointwise interval, and a band that holds at all times at once."""
+    left = runs - np.searchsorted(np.sort(Sample(question, how, report).extend(runs).times), times, "right")
+    # Dvoretzky, Kiefer and Wolfowitz, with Massart's constant.
+    reach = math.sqrt(-math.log(intervals.TAIL) / (2 * runs))
+    return (
+        left / runs,
+        *intervals.proportion(left, runs),
+        (left / runs - reach).clip(0),
+        (left / runs + reach).clip(0, 1),
     )

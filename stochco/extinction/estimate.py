@@ -5,7 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Effort(NamedTuple):
+    """How hard a sampling method should try."""
+
+    runs: int | None
+    precision: float | None
+    """The wanted half-width of the interval, as a share of the value."""
+    budget: float
+    """In events of the exact kernel."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,8 +41,9 @@ class Estimate:
         return self.value
 
     def __repr__(self) -> str:
-        value, low, high = digits(self.value, self.low, self.high)
-        span = "" if low == high else f"{self.interval} {low} to {high}; "
+        tight = self.converged and self.high == math.inf
+        value, low, high = digits(self.value, self.low, self.value if tight else self.high)
+        span = "" if low == high or tight else f"{self.interval} {low} to {high}; "
         sign = ">=" if self.value < self.high == math.inf else "="
         head = f"{self.question} {sign} {value} ({span}{self.method}, {self.detail})"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])

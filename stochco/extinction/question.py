@@ -69,7 +69,7 @@ def ask(model: Model, pathogen: str | None, by: float | None = None, before: str
     if pathogen is None and len(model.pathogens) > 1:
         raise ModelError(f"Say which pathogen: {', '.join(model.pathogens)}, any or all.")
     name = choose("pathogen", pathogen or next(iter(model.pathogens)), [*model.pathogens, "any", "all"])
-    limit = math.inf if by is None or by == math.inf else positive("by", by)
+    limit = math.inf if by is None or by in (math.inf, "inf") else positive("by", by)
     return Question(model, name, limit, None if before is None else _condition(model, before))
 
 

@@ -26,7 +26,9 @@ def plot_bifurcation(diagram: Bifurcation, variable: str | None, against: str) -
     return figure
 
 
-def draw_branches(axes: Axes, diagram: Bifurcation, variable: str | None, against: str) -> None:
+def draw_branches(
+    axes: Axes, diagram: Bifurcation, variable: str | None, against: str, shade: bool = True
+) -> None:
     """Draw the diagram on existing axes."""
     model, by_r0 = diagram.model, choose("against", against, ("parameter", "r0")) == "r0"
     if by_r0 and diagram.pathogen is None:
@@ -74,7 +76,7 @@ def draw_branches(axes: Axes, diagram: Bifurcation, variable: str | None, agains
             axes.plot(
                 point.r0 if by_r0 else point.value, height, marker, color="black", mfc="white", label=name
             )
-    if window := diagram.window:
+    if shade and (window := diagram.window):
         ends = [diagram._r0({diagram.parameter: end}) for end in window] if by_r0 else window
         axes.axvspan(*ends, color=style.ORANGE, alpha=0.18, lw=0, label="Can persist with $R_0$ < 1")
     own = {diagram.parameter: model.parameters[diagram.parameter]}

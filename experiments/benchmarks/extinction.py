@@ -1,0 +1,94 @@
+"""Splitting: its time on hard questions, the coverage of its intervals, and its slope against the action.
+
+Give `hard`, `coverage` or `slope` to run one part.
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+
+import numpy as np
+from timing import table
+
+import stochco as sc
+
+ENDEMIC = np.array([97.856, 8.509, 119.281, 22.915, 11.221, 7.852])
+
+
+def clinic(scale: float, infected: int) -> sc.Model:
+    return sc.load("sis-treatment").set(I=infected, S=100 - infected).scaled(scale)
+
+
+def village(scale: float) -> sc.Model:
+    model = sc.load("mukandavire2009-malaria", "fig5").scaled(scale)
+    return model.set(dict(zip(model.compartments, np.rint(scale * ENDEMIC), strict=True)))
+
+
+def hard() -> None:
+    sc.extinction_time(clinic(1, 42), method="splitting", seed=1)
+    questions = {
+        "P from 25 before 42, scale 10 (exact 1.4609e-10)": lambda: sc.extinction_probability(
+            clinic(10, 25), before="I >= 420", method="splitting", seed=1
+        ),
+        "Mean time, scale 10 (exact 8.714e15)": lambda: sc.extinction_time(
+            clinic(10, 42), method="splitting", seed=1
+        ),
+        "Mean time of the malaria village": lambda: sc.extinction_time(
+            village(1), method="splitting", seed=1
+        ),
+    }
+    rows = []
+    for label, ask in questions.items():
+        start = time.perf_counter()
+        print(estimate := ask(), flush=True)
+        rows.append([label, estimate.value, estimate.low, estimate.high, time.perf_counter() - start])
+    table(["Question", "Estimate", "Low", "High", "Seconds"], rows)
+
+
+def coverage() -> None:
+    cases = {
+        "P, scale 4": (
+            6.1441926e-5,
+            lambda **how: sc.extinction_probability(clinic(4, 25), before="I >= 168", **how),
+        ),
+        "Mean time, scale 2": (
+            6907.787993,
+            lambda **how: sc.extinction_time(clinic(2, 42), budget=6e8, **how),
+        ),
+    }
+    rows = []
+    for label, (truth, ask) in cases.items():
+        estimates = [ask(method="splitting", seed=seed, threads=1) for seed in range(200)]
+        covered = sum(e.low <= truth <= e.high for e in estimates)
+        rows.append(
+            [
+                label,
+                covered,
+                sum(not e.converged for e in estimates),
+                np.mean([e.value for e in estimates]) / truth,
+            ]
+        )
+    table(["Case", "Covered, of 200", "Not converged", "Mean / truth"], rows)
+
+
+def slope() -> None:
+    scales = np.array([0.2, 0.4, 0.6, 0.8])
+    found = [
+        sc.extinction_time(village(s), method="splitting", precision=0.25, budget=3e10, seed=1)
+        for s in scales
+    ]
+    table(
+        ["Scale", "Days", "Low", "High"],
+        [[s, e.value, e.low, e.high] for s, e in zip(scales, found, strict=True)],
+    )
+    print("Slopes of log time:", np.diff(np.log([e.value for e in found])) / np.diff(scales))
+    print(sc.extinction_path(village(1)))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sc.StochcoWarning)
+    for part in (hard, coverage, slope):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

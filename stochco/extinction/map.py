@@ -1,0 +1,196 @@
+"""The extinction map: the probability over R0 and the initial infections or the scale."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..arguments import positive, public, whole
+from ..deterministic.bifurcation import Bifurcation, bifurcation
+from ..deterministic.equilibria import whole_space
+from ..deterministic.steady import autonomous, origins
+from ..deterministic.threshold import Response, pathogen_moved_by
+from ..ensemble import driver
+from ..ensemble.progress import bar
+from ..errors import ModelError, choose
+from ..model.core import Model
+from .api import extinction_probability
+from .estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ExtinctionMap:
+    """Extinction probabilities on a grid, beside what the ODE says."""
+
+    data: xr.Dataset
+    """``probability``, ``low`` and ``high``, over ``r0`` and ``infections`` or ``scale``."""
+    boundary: pd.DataFrame
+    """Points, in the same two coordinates, at which the ODE's fate changes."""
+    diagram: Bifurcation
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per cell."""
+        return self.data.to_dataframe().reset_index()
+
+    def plot(self) -> Figure:
+        """Draw the map with the bifurcation diagram and the ODE's basin boundary."""
+        from ..plot.extinction import plot_map
+
+        return plot_map(self)
+
+    def __repr__(self) -> str:
+        table = self.data["probability"].to_pandas().rename(columns="{:.4g}".format)
+        return "\n".join(
+            [self.data.attrs["question"], table.to_string(float_format="%.3g"), *self.data.attrs["notes"]]
+        )
+
+
+@public
+def extinction_map(
+    model: Model,
+    parameter: str,
+    r0: Sequence[float] | None = None,
+    *,
+    infections: Sequence[int] | None = None,
+    scales: Sequence[float] | None = None,
+    by: float | None = None,
+    before: str | None = None,
+    pathogen: str | None = None,
+    method: str = "ensemble",
+    runs: int = 200,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool = False,
+) -> ExtinctionMap:
+    """Estimate `extinction_probability` at each `r0`, reached through `parameter`, and each initial size.
+
+    `infections` are totals, shared out as in the model's start and taken from the classes that they came
+    from. Give `scales` instead to keep the start and vary the population. By default `r0` spans the
+    bistable window, and `infections` reaches past the endemic state.
+    """
+    response = Response(model)
+    name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
+    if infections is not None and scales is not None:
+        raise ModelError("Give infections or scales, not both.")
+
+    def value_at(target: float) -> float:
+        if (value := response.solve(name, parameter, target)) is None:
+            raise ModelError(f"No value of '{parameter}' was found that gives '{name}' an R0 of {target:g}.")
+        return value
+
+    if r0 is None:
+        fold = min(
+            (f.r0 for f in bifurcation(model, parameter, pathogen=name).folds if f.r0 < 1), default=None
+        )
+        r0 = np.linspace(
+            *((max(1.3 * fold - 0.3, fold / 2), 1.3 - 0.3 * fold) if fold else (0.5, 2.5)), 21
+        ).tolist()
+    targets = _axis("r0", r0, positive)
+    values = [value_at(target) for target in targets]
+    diagram = bifurcation(model, parameter, (min(values), max(values)), pathogen=name)
+    if scales is None and infections is None:
+        peak = diagram.to_frame()[list(model.pathogens[name])].sum(axis=1).max()
+        infections = np.unique(np.linspace(1, max(1.1 * peak, 2), 16).round()).tolist()
+    axis = "scale" if scales is not None else "infections"
+    sizes = _axis(axis, scales, positive) if scales is not None else _axis(axis, infections, whole)
+    seed = driver.settings("ssa", seed, threads).seed
+    cells: list[Estimate] = []
+    with bar(progress, "Extinction map", len(targets) * len(sizes)) as report, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Initial counts were rounded")
+        for value in values:
+            for size in sizes:
+                moved = model.set({parameter: value})
+                start = moved.scaled(size) if axis == "scale" else with_infections(moved, name, size)
+                count = None if method in ("master", "branching", "splitting") else runs
+                cells.append(
+                    extinction_probability(
+                        start,
+                        by=by,
+                        before=before,
+                        pathogen=name,
+                        method=method,
+                        runs=count,
+                        seed=seed + len(cells),
+                        threads=threads,
+                    )
+                )
+                report(len(cells))
+    blocks = np.reshape([(e.value, e.low, e.high) for e in cells], (len(targets), len(sizes), 3)).T
+    notes = list(dict.fromkeys(note for cell in cells for note in cell.notes if not note.startswith("auto")))
+    data = xr.Dataset(
+        {
+            key: ((axis, "r0"), block)
+            for key, block in zip(("probability", "low", "high"), blocks, strict=True)
+        },
+        {"r0": targets, axis: sizes, "value": ("r0", values, {"long_name": parameter})},
+        {"question": cells[0].question, "method": cells[0].method, "seed": seed, "notes": notes},
+    )
+    return ExtinctionMap(
+        data, pd.DataFrame(_boundary(diagram, values, sizes, axis), columns=["r0", axis]), diagram
+    )
+
+
+def _axis(label: str, values: Any, check: Callable[[str, float], float]) -> list[float]:
+    if np.ndim(values) != 1 or np.unique(values).size < 2:
+        raise ModelError(f"{label} must list at least two values.")
+    return sorted({check(f"Each of {label}", value) for value in np.asarray(values).tolist()})
+
+
+def with_infections(model: Model, pathogen: str, total: float, rounded: bool = True) -> Model:
+    """Return the model with so many infected at the start, and its populations otherwise as they were."""
+    carriers, x = model.network.carriers(pathogen), np.array(list(model.initial.values()))
+    if not x[carriers].any():
+        raise ModelError(f"The model starts without '{pathogen}', so there is no start to scale up.")
+    counts = x[carriers] * total / x[carriers].sum()
+    if rounded:
+        x, floor = np.rint(x), np.floor(counts + 1e-9)
+        counts = floor + (np.argsort(np.argsort(floor - counts)) < round(total - floor.sum()))
+    added = dict(zip(carriers, counts - x[carriers], strict=True))
+    for compartment, origin in origins(model.network, carriers).items():
+        x[origin] -= added[compartment]
+    x[carriers] = counts
+    if x.min() < -1e-9:
+        raise ModelError(f"There are too few in '{model.compartments[x.argmin()]}' for {total:g} infections.")
+    return model.set(dict(zip(model.compartments, x.clip(0).tolist(), strict=True)))
+
+
+def _boundary(
+    diagram: Bifurcation, values: list[float], sizes: list[float], axis: str
+) -> list[tuple[float, float]]:
+    """At each of several sizes, bisect for the parameter's value at which the ODE's fate changes."""
+    pathogen, found = str(diagram.pathogen), []
+
+    def persists(value: float, size: float) -> bool:
+        model = diagram.model.set({diagram.parameter: value})
+        field = autonomous(
+            model if axis == "scale" else with_infections(model, pathogen, size, rounded=False)
+        )
+        rest, carriers = whole_space(field).settle(field.start), model.network.carriers(pathogen)
+        return rest is None or bool(rest[carriers].sum() > 1e-9 * field.start[carriers].sum())
+
+    if diagram.window is None:
+        critical = diagram.threshold
+        return (
+            [(1.0, size) for size in sizes]
+            if critical is not None and min(values) < critical < max(values)
+            else []
+        )
+    for size in sizes[:1] if axis == "scale" else np.linspace(sizes[0] ** 0.5, sizes[-1] ** 0.5, 14) ** 2:
+        low, high = diagram.window
+        rising = diagram.threshold == high
+        for _ in range(9):
+            middle = (low + high) / 2
+            low, high = (low, middle) if persists(middle, size) == rising else (middle, high)
+        found.append((diagram._r0({diagram.parameter: (low + high) / 2}), float(size)))
+    found = [(found[0][0], size) for size in sizes] if axis == "scale" else found
+    return [point for point in found if not math.isnan(point[0])]

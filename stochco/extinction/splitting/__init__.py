@@ -1,0 +1,143 @@
+"""Rare extinction by weighted-ensemble splitting, with intervals from independent replicates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...engine.plan import plan_of
+from ...ensemble import driver, intervals
+from ...ensemble.progress import Report
+from ...errors import ModelError
+from ..estimate import Effort, Estimate
+from ..question import Question
+from .landscape import Landscape
+from .sampler import Sampler
+
+_FEWEST, _MOST = 16, 4000
+"""Replicates."""
+_SIZES = (4, 48)
+"""The least and most walkers in a bin."""
+
+
+def applies(question: Question, settled: bool = False) -> bool:
+    """Return whether splitting can take the question; if `settled`, whether it has an endemic state too."""
+    network = question.model.network
+    if network.events or plan_of(network, stops=question.stops).timed:
+        return False
+    return not settled or bool((land := Landscape(question)).wells and not land.wanders())
+
+
+def probability(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+    """Return the probability of extinction by a time, before a condition, or both."""
+    sampler, notes = Sampler(question, how, effort.budget), list[str]()
+
+    def batch(replicates: int, size: int) -> np.ndarray:
+        values, ended = sampler.chance(replicates, size)
+        if not ended and not notes:
+            notes.append(
+                "Some walkers were still undecided when the budget ran out, so the value may be too low."
+            )
+        return values[None]
+
+    rows = _gather(sampler, batch, lambda means: means[0], effort, report)
+    return _estimate(sampler, rows, lambda means: means[0], effort, notes, 1.0)
+
+
+def mean_time(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+    """Return the time lived until the runs have settled, plus the survivors' share of 1 / their decay
+    rate.
+    """
+    sampler = Sampler(question, how, effort.budget)
+    if not sampler.landscape.wells or sampler.landscape.wanders():
+        raise ModelError(
+            "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
+            "such state for its runs to settle in. Use method 'ensemble'."
+        )
+    settling = sampler.settling_time(2 * _SIZES[0])
+
+    def batch(replicates: int, size: int) -> np.ndarray:
+        rates = sampler.decay_rate(replicates, size, settling)
+        return np.vstack([rates, sampler.approach(replicates, size, float(rates.mean()))])
+
+    def combine(means: np.ndarray) -> np.ndarray:
+        return means[2] + means[3] / ((means[0] + means[1]) / 2)
+
+    rows, notes = _gather(sampler, batch, combine, effort, report), []
+    drift = rows[1] - rows[0]
+    if abs(drift.mean()) > max(
+        1.7 * intervals.half_width(drift.std(ddof=1), drift.size), 0.05 * rows[:2].mean()
+    ):
+        notes.append("The rate of extinction was still changing when it was measured.")
+    if len(sampler.landscape.wells) > 1:
+        notes.append("The model has several stable endemic states, and only the most infected was followed.")
+    return _estimate(sampler, rows, combine, effort, notes, math.inf)
+
+
+Combine = Callable[[np.ndarray], np.ndarray]
+"""From the means of a replicate's measurements to the answer."""
+
+
+def _gather(
+    sampler: Sampler,
+    batch: Callable[[int, int], np.ndarray],
+    combine: Combine,
+    effort: Effort,
+    report: Report,
+) -> np.ndarray:
+    """Add replicates, a column each, until the interval is narrow enough or the budget is spent."""
+    stepper, precision = sampler.stepper, effort.precision or 0.0
+    stepper.report, before = report, stepper.events
+    rows = batch(2, size := _SIZES[0])
+    cost = (stepper.events - before + 1) / (2 * size)
+    # Larger replicates are nearer to normal, so they are as large as a modest cost allows.
+    if (larger := int(min(_SIZES[1], sampler.budget / 30 / cost))) >= 1.5 * size:
+        rows, size = rows[:, :0], larger
+    more = _FEWEST - rows.shape[1]
+    while (
+        more := min(more, _MOST - rows.shape[1], int((sampler.budget - stepper.events) / (cost * size)))
+    ) > 0 or not rows.size:
+        before, more = stepper.events, max(more, 2)
+        rows = np.hstack([rows, batch(more, size)])
+        cost = (stepper.events - before + 1) / (more * size)
+        spread = _relative_width(rows, combine)
+        if spread <= precision or not rows[0].any():
+            break
+        more = math.ceil(rows.shape[1] * min(max(1.2 * (spread / precision) ** 2 - 1, 0.25), 3))
+    return rows
+
+
+def _relative_width(rows: np.ndarray, combine: Combine) -> float:
+    """Return the half-width of the interval for the answer's logarithm, by the jackknife."""
+    count = rows.shape[1]
+    with np.errstate(all="ignore"):
+        logs = np.log(combine((rows.sum(axis=1, keepdims=True) - rows) / (count - 1)))
+        width = float(intervals.half_width(logs.std(ddof=1) * (count - 1), count))
+    return width if width < 100 else math.inf
+
+
+def _estimate(
+    sampler: Sampler, rows: np.ndarray, combine: Combine, effort: Effort, notes: list[str], most: float
+) -> Estimate:
+    with np.errstate(all="ignore"):
+        value = float(combine(rows.mean(axis=1)))
+    precision = effort.precision or 0.0
+    count, width = rows.shape[1], _relative_width(rows, combine)
+    if width == math.inf:
+        notes.append("Too few replicates reached extinction to give an interval.")
+    elif count < _FEWEST or rows[0].max() > 0.4 * rows[0].sum():
+        notes.append("The interval rests on a few replicates, and may be too narrow.")
+    notes = [f"Not converged. {note}" for note in notes]
+    converged = not notes
+    if precision < width < math.inf:
+        notes.append(f"The budget of events ran out at a precision of {width:.2g}, short of {precision:g}.")
+    low, high = (
+        (value / math.exp(width), min(value * math.exp(width), most)) if width < math.inf else (0.0, most)
+    )
+    detail = f"{count:,} replicates, work of {sampler.stepper.events:.2g} events"
+    value = math.nan if value == math.inf else min(value, most)
+    return Estimate(
+        value, min(low, most), high, "splitting", detail=detail, notes=tuple(notes), converged=converged
+    )

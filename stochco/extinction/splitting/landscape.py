@@ -1,0 +1,121 @@
+"""Where a model's runs go on their way to extinction: two coordinates, time scales and sample states."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ...deterministic.equilibria import equilibria, whole_space
+from ...deterministic.field import Field
+from ...deterministic.steady import cured, origins
+from ..question import Question
+
+
+class Landscape:
+    """Read from the ODE's equilibria. It affects how fast splitting converges, never what to.
+
+    The first coordinate is the root of the infected, each weighted by its reproductive value. The second
+    is the slowest mode that moves apart from them, such as the build-up of susceptibles.
+    """
+
+    def __init__(self, question: Question) -> None:
+        self.field = field = Field(question.model)
+        self.groups, self.start = question.groups, field.start
+        self.infected = sorted({i for group in self.groups for i in group})
+        absent = [
+            name for name in question.model.pathogens if not self.start[field.network.carriers(name)].any()
+        ]
+        found = [e for e in equilibria(question.model) if not set(absent) & set(e.pathogens)]
+        self.landmarks = [np.array(list(e.state.values())) for e in found]
+        endemic = [
+            (x, e) for x, e in zip(self.landmarks, found, strict=True) if all(x[g].any() for g in self.groups)
+        ]
+        self.wells = [x for x, e in endemic if e.stability == "stable"] or [
+            x for x, e in endemic if e.eigenvalues and e.eigenvalues[0].imag
+        ]
+        """The stable endemic states, or else the centres of cycles."""
+        self.centre = self.wells[-1] if self.wells else self.start
+        self.saddles = [x for x, _ in endemic if not any(x is well for well in self.wells)]
+        self.noise = (field.changes * field.rates(self.centre).clip(0)) @ field.changes.T
+        self.weights = np.array([self._values(group) for group in self.groups])
+        self.slow, self.relaxation = self._slow_mode()
+
+    def coordinates(self, states: np.ndarray) -> np.ndarray:
+        """Return the two coordinates of each state, as two rows."""
+        loads = states @ self.weights.T
+        return np.array([np.sqrt(loads.min(axis=1)), states @ self.slow])
+
+    def slow_motion(self, states: np.ndarray) -> np.ndarray:
+        """Return the drift and the variance per unit of time of the second coordinate, as two rows."""
+        jumps = self.slow @ self.field.changes
+        return np.array([jumps, jumps**2]) @ self.propensities(states).T
+
+    def propensities(self, states: np.ndarray) -> np.ndarray:
+        """Return a row of rates for each state."""
+        return self.field.evaluate("propensities", lambda system: system.propensities, states)
+
+    def first_step(self) -> float:
+        """Return a time in which the chance of extinction changes by a factor of about e."""
+        weights = self.weights[np.argmin(self.weights @ self.centre)]
+        spread = weights @ self.noise @ weights
+        return min(200 / spread if spread > 0 else np.inf, self.relaxation / 4)
+
+    def samples(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return whole states around the lines from the centre to the other landmarks, more or less
+        infected.
+        """
+        far = [x + 0.25 * (x - self.centre) for x in self.saddles] or self.landmarks
+        ends = np.array([self.start, *far, *far])[rng.integers(2 * len(far) + 1, size=count)]
+        states = self.centre + rng.uniform(-0.1, 1, (count, 1)) * (ends - self.centre)
+        states += rng.uniform(0, 4, (count, 1)) * rng.multivariate_normal(
+            np.zeros(self.start.size), self._covariance(), count, check_valid="ignore", method="eigh"
+        )
+        states = states.clip(0)
+        infected = np.maximum(states, self.centre * rng.uniform(0, 1, (count, 1)))[:, self.infected]
+        change = np.zeros_like(states)
+        change[:, self.infected] = (
+            infected * rng.uniform(0.03, 1.15, (count, 1)) ** 2 - states[:, self.infected]
+        )
+        for compartment, origin in origins(self.field.network, self.infected).items():
+            change[:, origin] -= change[:, compartment]
+        states = np.floor(states + change + rng.random(states.shape))
+        rates = self.propensities(states)
+        return states[(states >= 0).all(axis=1) & (np.isfinite(rates) & (rates >= 0)).all(axis=1)]
+
+    def _values(self, group: list[int]) -> np.ndarray:
+        """Weigh each infected class by how much it adds to growth when infection is rare."""
+        block = self.field.jacobian(cured(self.field, self.centre, group))[np.ix_(group, group)]
+        values, vectors = np.linalg.eig(np.nan_to_num(block, posinf=0, neginf=0).T)
+        weights, vector = np.zeros(self.start.size), np.abs(vectors[:, values.real.argmax()])
+        weights[group] = np.maximum(vector / vector.max(), 0.1)
+        return weights
+
+    def _slow_mode(self) -> tuple[np.ndarray, float]:
+        """Return the mode, with the part that moves with the infected taken out, and the slowest time."""
+        slope = np.nan_to_num(self.field.jacobian(self.centre), posinf=0, neginf=0)
+        values, vectors = np.linalg.eig(slope.T)
+        decaying = np.flatnonzero(np.abs(values.real) > 1e-11 * np.abs(values).max())
+        order = decaying[np.argsort(np.abs(values.real[decaying]))]
+        turnover = np.trace(self.noise) / max(self.centre.sum(), 1)
+        relaxation = 1 / abs(values[order[0]].real) if order.size else 100 / (turnover or 1)
+        load = self.weights.sum(axis=0)
+        candidates = [part for k in order for part in (vectors[:, k].real, vectors[:, k].imag)]
+        for mode in [*candidates, *slope[self.infected]]:
+            apart = mode - load * (mode @ self.noise @ load) / (load @ self.noise @ load or 1)
+            if apart @ self.noise @ apart > 1e-9 * np.abs(mode) @ np.abs(self.noise) @ np.abs(mode):
+                return apart, relaxation
+        return np.zeros(self.start.size), relaxation
+
+    def _covariance(self) -> np.ndarray:
+        """Return the spread about the centre that linear noise gives within the relaxation time."""
+        slope = np.nan_to_num(self.field.jacobian(self.centre), posinf=0, neginf=0)
+        if not self.wells:
+            return self.noise * self.first_step()
+        damping = max(np.linalg.eigvals(slope).real.max(), 0) + 0.1 / self.relaxation
+        covariance = linalg.solve_continuous_lyapunov(slope - damping * np.eye(len(slope)), -self.noise)
+        return (covariance + covariance.T) / 2
+
+    def wanders(self) -> bool:
+        """Return whether noise moves a total that the ODE conserves, so that the runs never settle."""
+        laws = whole_space(self.field).laws
+        return bool(laws.size and np.abs(laws @ self.noise).max() > 1e-9 * np.abs(self.noise).max())

@@ -1,0 +1,115 @@
+"""The progress coordinate: the logarithm of the chance of dying out soon, learnt from short runs.
+
+The steps that those runs take in the landscape's two coordinates define a Markov chain on a fine grid.
+Its chance of extinction solves a linear system, in which small values keep their digits.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage, sparse, special
+from scipy.sparse.linalg import splu
+
+from ...ensemble.stepper import Step
+from .landscape import Landscape
+
+_MOST_NODES = 24_000
+_STRIPS = 24
+"""Steps are pooled over this many strips of the slow coordinate."""
+_REACH = 12
+"""The longest step in the first coordinate, in nodes."""
+
+
+class Progress:
+    """A function of the state, from about the logarithm of the answer up to 0."""
+
+    def __init__(
+        self, landscape: Landscape, states: np.ndarray, step: Step, span: float, patience: float
+    ) -> None:
+        """Fit to steps of length `span` from `states`. "Soon" means within about `patience`."""
+        self.landscape = landscape
+        places = landscape.coordinates(states)
+        moves = (landscape.coordinates(step.states) - places)[0] * ~step.stopped
+        drift, spread = span * landscape.slow_motion(states)
+        self.low, high = np.quantile(places, (0.001, 0.999), axis=1)
+        self.low[0] = 0.0
+        # Short of a typical step apart, nodes add little diffusion of their own.
+        rows = int(np.clip(high[0] / (0.6 * moves.std() + 1e-300), 4, 150 if spread.any() else 1000))
+        columns = int(
+            np.clip((high[1] - self.low[1]) / (2 * spread.mean() ** 0.5 + 1e-300), 1, _MOST_NODES // rows)
+        )
+        self.shape = np.array([rows, columns])
+        self.spacing = np.where(high > self.low, high - self.low, 1.0) / np.maximum(self.shape - 1, 1)
+
+        cells, source = self._cells(self._place(states))
+        chain, dying = self._climb(cells, source, moves / self.spacing[0], step)
+        visits = np.maximum(np.bincount(cells), 1)
+        slide = self._slide(
+            *(
+                (np.bincount(cells, x) / visits)[source]
+                for x in (drift / self.spacing[1], spread / self.spacing[1] ** 2)
+            )
+        )
+        system = sparse.csc_array((1 + span / patience) * sparse.eye_array(dying.size) - chain - slide)
+        solver = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        chance = solver.solve(dying)
+        self.values = np.log(np.maximum(chance, chance.min(initial=1.0, where=chance > 1e-290)))
+
+        origin = np.rint(self._place(landscape.centre[None])[:, 0]).astype(int)
+        traffic = chance * solver.solve(
+            np.eye(1, dying.size, np.ravel_multi_index(origin, self.shape, "clip"))[0], "T"
+        )
+        links = (chain + slide).tocoo()
+        local = np.bincount(
+            links.row, links.data * (self.values[links.col] - self.values[links.row]) ** 2, dying.size
+        )
+        self.variance = float(traffic @ local**2 / max(traffic @ local, 1e-300))
+        """Of a step in this coordinate, where the runs that die out make their progress."""
+
+    def __call__(self, states: np.ndarray) -> np.ndarray:
+        return ndimage.map_coordinates(
+            self.values.reshape(self.shape), self._place(states), order=1, mode="nearest"
+        )
+
+    def _place(self, states: np.ndarray) -> np.ndarray:
+        return (self.landscape.coordinates(states) - self.low[:, None]) / self.spacing[:, None]
+
+    def _cells(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cell of each step, and for each node the nearest cell with enough steps."""
+        rows, columns = self.shape
+        strips = min(_STRIPS, columns)
+        strip = (places[1] * strips / columns).astype(int).clip(0, strips - 1)
+        cells = np.rint(places[0]).astype(int).clip(0, rows - 1) * strips + strip
+        visits = np.bincount(cells, minlength=rows * strips).reshape(rows, strips)
+        scarce = visits < min(20, visits.max())
+        row, strip = ndimage.distance_transform_edt(scarce, return_distances=False, return_indices=True)
+        i, j = np.divmod(np.arange(rows * columns), columns)
+        return cells, (row * strips + strip)[i, j * strips // columns]
+
+    def _climb(
+        self, cells: np.ndarray, source: np.ndarray, moves: np.ndarray, step: Step
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the transitions in the first coordinate, and each node's chance of extinction in a step."""
+        (rows, columns), side, visits = self.shape, 2 * _REACH + 2, np.maximum(np.bincount(cells), 1)
+        lower, part = np.divmod(moves.clip(-_REACH, _REACH) + _REACH, 1)
+        kernels = sum(
+            np.bincount(cells * side + lower.astype(int) + k, share * ~step.stopped, visits.size * side)
+            for k, share in enumerate((1 - part, part))
+        )
+        entries = sparse.coo_array((np.reshape(kernels, (-1, side)) / visits[:, None])[source])
+        row, column = np.divmod(entries.row, columns)
+        row = row + entries.col - _REACH
+        alive, targets = row > 0, np.minimum(row, rows - 1) * columns + column
+        chain = sparse.csr_array(
+            (entries.data[alive], (entries.row[alive], targets[alive])), (source.size,) * 2
+        )
+        dying = (np.bincount(cells, step.reached) / visits)[source]
+        return chain, dying + np.bincount(entries.row, entries.data * ~alive, source.size)
+
+    def _slide(self, drift: np.ndarray, spread: np.ndarray) -> sparse.dia_array:
+        """Return the generator of the slow coordinate, by Scharfetter and Gummel's exponential fitting."""
+        columns, spread = self.shape[1], np.maximum(spread, 1e-2 * np.abs(drift) + 1e-300)
+        column = np.arange(drift.size) % columns
+        up = spread / 2 / special.exprel(-2 * drift / spread) * (column < columns - 1)
+        down = spread / 2 / special.exprel(2 * drift / spread) * (column > 0)
+        return sparse.diags_array([down[1:], -up - down, up[:-1]], offsets=(-1, 0, 1))

@@ -1,0 +1,176 @@
+"""Learning how to reach extinction, and then the three weighted-ensemble runs that estimates are made of."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...ensemble import driver
+from ...ensemble.stepper import Step, Stepper
+from ...errors import SimulationError
+from ..question import Question
+from .landscape import Landscape
+from .progress import Progress
+from .walkers import Walkers
+
+_SAMPLES, _STEPS = 60_000, 8
+_VARIANCE = 0.8
+_BIN = 0.7
+"""The width of a bin, in the logarithm of the chance of extinction."""
+_NEGLIGIBLE = 0.003
+"""A bin that promises less than this share of the answer gets fewer walkers."""
+_MOST_STEPS = 200_000
+
+
+class Sampler:
+    def __init__(self, question: Question, how: driver.Settings, budget: float) -> None:
+        self.stepper = Stepper(question.model, question.stops, how, "Splitting")
+        self.question, self.budget, self.landscape = question, budget, Landscape(question)
+        self.span = min(self.landscape.first_step(), question.by / 20)
+        self.progress = self._learn()
+
+    def _learn(self) -> Progress:
+        """Fit the progress coordinate, and choose the step so that it changes by about 1 in each."""
+        land, question = self.landscape, self.question
+        patience = min(question.by / 3, (1000 if question.before else 10) * land.relaxation)
+        longest = min(land.relaxation / 4, question.by / 20)
+        for count in (_SAMPLES // 4, _SAMPLES // 4, _SAMPLES):
+            try:
+                states, step = self._short_runs(count if land.slow.any() else count // 4)
+            except SimulationError as error:
+                raise SimulationError(f"While splitting tried out states: {error}") from None
+            progress = Progress(land, states, step, self.span, patience)
+            self.span = min(
+                self.span * float(np.clip(_VARIANCE / (progress.variance + 1e-9), 0.1, 5)), longest
+            )
+        return progress
+
+    def _short_runs(self, count: int) -> tuple[np.ndarray, Step]:
+        """Return states from all over the landscape, and a step from each."""
+        states = self.landscape.samples(count, self.stepper.rng)
+        # Let the fast compartments settle first.
+        settled = self.stepper(states, min(self.landscape.first_step(), 4 * self.span))
+        states, starts, steps = states if settled.stopped.all() else settled.states, [], []
+        for _ in range(_STEPS):
+            step = self.stepper(states, self.span)
+            starts.append(states[step.elapsed > 0])
+            steps.append([part[step.elapsed > 0] for part in step])
+            states = step.states[~step.stopped]
+        return np.vstack(starts), Step(*map(np.concatenate, zip(*steps, strict=True)))
+
+    def _resample(self, walkers: Walkers, size: int, collected: np.ndarray | None) -> None:
+        """Give each bin that matters `size` walkers.
+
+        Without `collected`, no bin is dropped, so weight is kept.
+        """
+
+        def allocate(replicate: np.ndarray, level: np.ndarray, mass: np.ndarray) -> np.ndarray:
+            promise, rank = mass * np.exp(_BIN * level), (level - level.min()).astype(int)
+            # Only what lies ahead of a bin can make it negligible, in case the progress coordinate is off.
+            table = np.zeros((walkers.replicates, rank.max() + 1))
+            table[replicate, rank] = promise
+            table[:, -1] += 0 if collected is None else collected
+            ahead = np.cumsum(table[:, ::-1], axis=1)[:, ::-1][replicate, rank]
+            wanted = size * np.minimum(1, promise / np.maximum(_NEGLIGIBLE * ahead, 1e-300))
+            # A bin with much of the weight is always well filled, since a run's typical course depends on it.
+            share = mass / np.bincount(replicate, mass)[replicate]
+            return np.maximum(wanted, np.maximum(1, 2 * size * share)) if collected is None else wanted
+
+        walkers.resample(self.progress(walkers.states) / _BIN, allocate)
+
+    def chance(self, replicates: int, size: int) -> tuple[np.ndarray, bool]:
+        """Return each replicate's probability of extinction from the start, and whether all ran to their
+        end.
+        """
+        walkers, collected, by = (
+            Walkers(self.stepper, self.landscape.start, replicates),
+            np.zeros(replicates),
+            self.question.by,
+        )
+        steps = math.ceil(by / self.span) if by < math.inf else math.inf
+        for done in range(_MOST_STEPS):
+            self._resample(walkers, size, collected)
+            if done == steps or not walkers.weights.size:
+                return collected, True
+            collected += walkers.advance(by / steps if by < math.inf else self.span)[1]
+            if self.stepper.events > 1.5 * self.budget:
+                break
+        return collected, False
+
+    def core(self) -> np.ndarray:
+        """Return a typical state of the endemic well, with the start's conserved totals."""
+        land = self.landscape
+        moves = np.linalg.lstsq(land.field.changes, land.centre - land.start, rcond=None)[0]
+        state = land.start + land.field.changes @ np.rint(moves)
+        reactions = np.hstack([land.field.changes, -land.field.changes]).T
+        reactions = np.vstack([reactions, (reactions[:, None] + reactions).reshape(-1, state.size)])
+
+        def miss(states: np.ndarray) -> np.ndarray:
+            empty = np.any([states[..., group].sum(axis=-1) <= 0 for group in land.groups], axis=0)
+            return ((states - land.centre) ** 2 / (land.centre + 1) + 1e6 * (states < 0) * -states).sum(
+                axis=-1
+            ) + 1e5 * empty
+
+        while miss(best := state + reactions[miss(state + reactions).argmin()]) < miss(state):
+            state = best
+        return state
+
+    def settling_time(self, size: int) -> float:
+        """Return how long the flow from the well to extinction takes to become steady."""
+        walkers, time, died, aged = Walkers(self.stepper, self.core(), 2), 0.0, 0.0, 0.0
+        relaxation = self.landscape.relaxation
+        while (
+            not (died and time > 2.5 * aged / died + 2 * relaxation) and self.stepper.events < self.budget / 4
+        ):
+            if time > _MOST_STEPS * self.span / 4:
+                break
+            flux = self._steady_step(walkers, size)[0].sum()
+            time, died, aged = time + self.span, died + flux, aged + walkers.aged
+            heights = self.progress(walkers.states)
+            walkers.ages[heights <= np.average(heights, weights=walkers.weights)] = 0.0
+        return min(time, 2 * aged / died + 2 * relaxation) if died else time
+
+    def _steady_step(self, walkers: Walkers, size: int) -> tuple[np.ndarray, np.ndarray]:
+        self._resample(walkers, size, None)
+        _, died, lived = walkers.advance(self.span)
+        for lost in np.flatnonzero(walkers.total(np.ones(1)) == 0):
+            walkers.add(self.core(), int(lost))
+        walkers.weights /= walkers.total(np.ones(1))[walkers.replicate]
+        return died, lived
+
+    def decay_rate(self, replicates: int, size: int, settling: float) -> np.ndarray:
+        """Return the quasi-stationary extinction rate in two successive periods, a column per replicate."""
+        walkers, steps = Walkers(self.stepper, self.core(), replicates), math.ceil(settling / self.span)
+        sums = np.zeros((4, 2, replicates))
+        for done in range(4 * steps):
+            sums[done // steps] += self._steady_step(walkers, size)
+        early, late = sums[1] + sums[2] / 2, sums[3] + sums[2] / 2
+        return np.array([early[0] / early[1], late[0] / late[1]])
+
+    def approach(self, replicates: int, size: int, rate: float) -> tuple[np.ndarray, np.ndarray]:
+        """Run from the start until the survivors decay at `rate`.
+
+        Return the time lived and the weight left.
+        """
+        land, walkers = self.landscape, Walkers(self.stepper, self.landscape.start, replicates)
+        width = 0.5 * math.sqrt(0.25 * self.span / land.first_step()) + 0.25
+
+        def allocate(replicate: np.ndarray, level: np.ndarray, mass: np.ndarray) -> np.ndarray:
+            """Split upwards too: a start that rarely takes off owes its mean time to the runs that do."""
+            share = mass / np.bincount(replicate, mass)[replicate]
+            ahead = level >= np.average(level, weights=mass)
+            return np.maximum(8 * size * share, np.where(ahead & (level <= top), size, 1))
+
+        top = land.coordinates(land.centre[None])[0, 0] / width
+        lived, left, steps = np.zeros(replicates), np.ones(replicates), math.ceil(land.relaxation / self.span)
+        for block in range(_MOST_STEPS // steps):
+            earlier, gained = left.sum(), lived.sum()
+            for _ in range(steps):
+                walkers.resample(land.coordinates(walkers.states)[0] / width, allocate)
+                lived += walkers.advance(self.span)[2]
+            left = walkers.total(np.ones(1))
+            surplus = abs(earlier - left.sum() - rate * (lived.sum() - gained))
+            if not left.any() or (block >= 2 and surplus < 0.002 * (left.sum() + rate * lived.sum())):
+                break
+        return lived, left
