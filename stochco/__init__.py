@@ -31,6 +31,7 @@ _EXPORTS = {
     "extinction.quasi": ("quasi_stationary", "QuasiStationary"),
     "extinction.action": ("extinction_path", "ExtinctionPath"),
     "extinction.map": ("extinction_map", "ExtinctionMap"),
+    "ensemble.tracing": ("TransmissionTree",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from .ensemble.provenance import rerun as rerun
     from .ensemble.result import Ensemble as Ensemble
     from .ensemble.simulate import simulate as simulate
+    from .ensemble.tracing import TransmissionTree as TransmissionTree
     from .errors import ModelError as ModelError
     from .errors import SimulationError as SimulationError
     from .errors import StochcoError as StochcoError

@@ -9,7 +9,7 @@ import stochco as sc
 from stochco.deterministic.field import Field
 
 RUNS = 20_000
-METHODS = ["ssa", "tau", "hybrid"]
+METHODS = ["ssa", "tau", "hybrid", "agents"]
 CASES = {
     "birth-death": (sc.load("birth-death").set(X=3), 2, "X", birth_death_pmf(1.2, 1, 2, 3, 200)),
     "immigration-death": (

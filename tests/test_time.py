@@ -9,7 +9,7 @@ import stochco as sc
 from stochco.engine import bounds, tape
 from stochco.model.system import System
 
-WHOLE = ["ssa", "tau", "hybrid"]
+WHOLE = ["ssa", "tau", "hybrid", "agents"]
 ALL = [*WHOLE, "langevin", "ode"]
 INTEGRALS = {
     "2 * t": 100,

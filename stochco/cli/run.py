@@ -31,13 +31,16 @@ def run(
     until: opt.Until = None,
     points: Annotated[int, typer.Option(help="Output times, both ends included.")] = 101,
     runs: Annotated[int, typer.Option(help="Independent runs.")] = 1000,
-    method: Annotated[str, typer.Option(help="auto, ssa, tau, hybrid or langevin.")] = "auto",
+    method: Annotated[str, typer.Option(help="auto, ssa, tau, hybrid, langevin or agents.")] = "auto",
     seed: opt.Seed = None,
     threads: opt.Threads = None,
     pathogen: Annotated[str | None, typer.Option(help="Report on this pathogen only.")] = None,
     count: Annotated[
         list[str] | None, typer.Option(metavar="REACTION", help="Record its cumulative firings. Repeatable.")
     ] = None,
+    line_list: Annotated[
+        bool, typer.Option("--line-list", help="With agents: write the first run's line list and trees.")
+    ] = False,
     epsilon: opt.Epsilon = 0.03,
     max_events: opt.MaxEvents = 1e9,
     out: opt.Out = None,
@@ -48,7 +51,13 @@ def run(
     """Simulate an ensemble and set it beside the ODE."""
     model = opt.build(source, scenario, changes, scale, start)
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
-    folder = Folder(out, force, *_FILES) if out else None
+    if line_list and not (out and method == "agents"):
+        raise sc.ModelError("--line-list needs --method agents and --out.")
+    traces = [
+        "line_list.csv",
+        *(f"tree-{name}.{kind}" for name in pathogens for kind in ("csv", "nwk", "png")),
+    ]
+    folder = Folder(out, force, *_FILES, *(traces if line_list else ())) if out else None
     options: dict[str, Any] = {
         "count": count or (),
         "epsilon": epsilon,
@@ -64,6 +73,8 @@ def run(
         _report(ensemble, result)
     if folder:
         _write(folder, ensemble, comparison, result)
+        if line_list:
+            _write_traces(folder, ensemble, pathogens)
         print(folder, file=sys.stderr)
 
 
@@ -150,3 +161,12 @@ def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[
     folder.json("result.json", result)
     headless()
     folder.figure("ensemble.png", runs.plot())
+
+
+def _write_traces(folder: Folder, runs: Ensemble, pathogens: list[str]) -> None:
+    folder.csv("line_list.csv", runs.line_list())
+    for name in pathogens:
+        tree = runs.tree(name)
+        folder.csv(f"tree-{name}.csv", tree.cases)
+        tree.to_newick(folder.file(f"tree-{name}.nwk"), folder.force)
+        folder.figure(f"tree-{name}.png", tree.plot())

@@ -67,8 +67,10 @@ class _Noise(Flow):
         return after
 
 
-def variances(field: Field, counted: tuple[int, ...], times: np.ndarray) -> np.ndarray:
-    """Return a row per time: the variance of each count, counted reaction and output."""
+def variances(field: Field, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Return a row per time: the variance of each of `sums` of counts and counted reactions, and of each
+    output.
+    """
     flow, system = _Noise(field, counted), field.system
     states, inputs = integrate(flow, times, 1e-7)
     covariance = states[:, flow.place]
@@ -78,6 +80,6 @@ def variances(field: Field, counted: tuple[int, ...], times: np.ndarray) -> np.n
     shape = (len(outputs), field.size, times.size)
     gradient = np.reshape([np.broadcast_to(slope, times.shape) for slope in slopes], shape)
     derived = np.einsum("oit,tij,ojt->to", gradient, covariance[:, : field.size, : field.size], gradient)
-    result = np.maximum(np.hstack([np.einsum("tii->ti", covariance), derived]), 0.0)
+    result = np.maximum(np.hstack([((sums @ covariance) * sums).sum(axis=-1), derived]), 0.0)
     result[times >= flow.valid_until] = np.nan
     return result

@@ -11,6 +11,7 @@ from ..arguments import public
 from ..engine.tape import Function
 from ..model.core import Model, reaction_names
 from ..model.grid import output_times
+from ..model.stages import counted_form
 from .field import Field
 from .integrate import Flow, integrate
 
@@ -28,7 +29,8 @@ def solve_ode(
     `points` is a number of evenly spaced times, both ends included, or the times themselves.
     `count` names reactions whose cumulative firings are added as ``count:NAME``.
     """
-    names = reaction_names(model, count)
+    original, wanted, form = model, reaction_names(model, count), counted_form(model).warned(ode=True)
+    model, names = form.model, form.reactions(wanted)
     times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
     field = Field(model)
     order = [reaction.name for reaction in model.reactions]
@@ -39,7 +41,8 @@ def solve_ode(
     outputs = [field.system.counted.terms[name].node for name in model.network.outputs]
     columns = np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T
     labels = [*model.compartments, *(f"count:{name}" for name in names), *model.network.outputs]
+    series = form.merge(dict(zip(labels, columns, strict=True)), original, wanted)
     return xr.Dataset(
-        {label: ("time", column) for label, column in zip(labels, columns, strict=True)},
+        {label: ("time", column) for label, column in series.items()},
         {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {})},
     )

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import ModelError, SimulationError, warn
 from ..model.core import Model
 from ..model.network import Network
+from ..model.stages import counted_form
 from .faces import conservation_laws
 from .field import Field
 from .integrate import Flow, integrate
@@ -21,6 +22,8 @@ _BALANCE = 1e-10
 
 def autonomous(model: Model) -> Field:
     """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal."""
+    if model.network.waiting or model.network.dispersion:
+        model = replace(model, network=counted_form(model, expand=False).warned(ode=True).model.network)
     if model.network.events:
         key = (autonomous,)
         if key not in model.network.memo:

@@ -10,7 +10,7 @@ from .structs import Bits, Floats, Floats2, Floats3, Ints, Ints3, Slots, Slots2,
 
 HORIZON, ABSORBED, STOPPED = 0, 1, 2
 """Why a run ended: it reached the horizon, no reaction could fire any more, or the stop condition held."""
-RUNNING, CANCELLED, BAD_RATE, BAD_EVENT, EVENT_LOOP, TOO_LONG, TOO_LARGE = range(-1, -8, -1)
+RUNNING, CANCELLED, BAD_RATE, BAD_EVENT, EVENT_LOOP, TOO_LONG, TOO_LARGE, CROWDED = range(-1, -9, -1)
 
 CLAIMED, DONE, CANCEL = 0, 1, 16
 """Places in `Job.control`."""
@@ -77,6 +77,11 @@ class Job(Struct):
     log: Floats2
     """Rows of time, cause and recorded registers, for as many changes as fit."""
     logging: int
+    room: int
+    """How many individuals a run of ``agents`` may hold at once."""
+    tracing: int
+    lines: Floats2
+    """If `tracing`, the line list of ``agents``."""
     final: Floats2
     extinct_at: Floats2
     ended: Floats

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..arguments import public
 from ..errors import ModelError
 from ..model.core import Model
-from . import direct, hybrid, lanes, langevin, leaping, tau, thinning
+from . import agents, direct, hybrid, lanes, langevin, leaping, tau, thinning
 from .job import Job, Run
 from .plan import Plan, plan_of
 from .structs import Struct, scratch
@@ -36,7 +36,8 @@ class Worker(NamedTuple):
 
 class Method(NamedTuple):
     hire: Callable[[Plan, Job, int], list[Worker]]
-    exact: bool
+    family: str
+    """``exact``, ``leaping`` or ``agents``: what its plan must hold."""
     whole: bool
     """Whether its counts are whole numbers."""
 
@@ -67,11 +68,17 @@ def _hybrid(plan: Plan, job: Job, threads: int) -> list[Worker]:
     ]
 
 
+def _agents(plan: Plan, job: Job, threads: int) -> list[Worker]:
+    crowds = [agents.hire(plan, job, threads) for _ in range(threads)]
+    return [Worker(agents.simulate, crowd, [crowd.run]) for crowd in crowds]
+
+
 METHODS = {
-    "ssa": Method(_exact, exact=True, whole=True),
-    "tau": Method(partial(_leaping, tau.simulate), exact=False, whole=True),
-    "hybrid": Method(_hybrid, exact=False, whole=True),
-    "langevin": Method(partial(_leaping, langevin.simulate), exact=False, whole=False),
+    "ssa": Method(_exact, "exact", whole=True),
+    "tau": Method(partial(_leaping, tau.simulate), "leaping", whole=True),
+    "hybrid": Method(_hybrid, "leaping", whole=True),
+    "langevin": Method(partial(_leaping, langevin.simulate), "leaping", whole=False),
+    "agents": Method(_agents, "agents", whole=True),
 }
 
 

@@ -16,6 +16,7 @@ from ..model.graph import TIME
 from ..model.network import Network
 from ..model.system import System
 from . import tape
+from .contagion import Contagion
 from .job import Job, Run, Tables
 from .sensitivity import Sensitivity
 from .structs import scratch
@@ -25,7 +26,7 @@ class Plan:
     """Depends on the structure alone: any parameter values, counts and scale use the same plan."""
 
     def __init__(
-        self, network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = (), leaping: bool = False
+        self, network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = (), family: str = "exact"
     ) -> None:
         """A run ends as soon as one of `stops` holds; the value of each is recorded after the outputs."""
         system = self.system = System(network)
@@ -42,8 +43,15 @@ class Plan:
         outputs = [*(system.counted.terms[name].node for name in network.outputs), *stop_nodes]
         assigned = [node for i in range(len(network.events)) for node in system.assignments(i)]
         self.scheduled = [(i, system.scaled.value(e.at)) for i, e in enumerate(network.events) if e.at]
-        sense = self.sensitivity = Sensitivity(system, [*stop_nodes, *triggers]) if leaping else None
+        sense = self.sensitivity = (
+            Sensitivity(system, [*stop_nodes, *triggers]) if family == "leaping" else None
+        )
+        self.contagion = Contagion(system) if family == "agents" else None
+        trees = [*(w.spread for w in network.waiting.values()), *(d.k for d in network.dispersion.values())]
+        self.spreads = {tree: system.scaled.value(tree) for tree in trees if tree}
         roots = [
+            *(self.contagion.nodes if self.contagion else ()),
+            *self.spreads.values(),
             *(node for _, node in ([*sense.steep, *sense.edges] if sense else ())),
             *system.propensities,
             *self.watched,
@@ -123,13 +131,13 @@ def offsets(groups: Iterable[Sized]) -> list[int]:
 
 
 def plan_of(
-    network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = (), leaping: bool = False
+    network: Network, counted: Sequence[str] = (), stops: Sequence[Expr] = (), family: str = "exact"
 ) -> Plan:
     """Return the plan, reusing the network's recent ones."""
     plans = network.memo.setdefault(Plan, {})
-    key = (tuple(counted), tuple(stops), leaping)
+    key = (tuple(counted), tuple(stops), family)
     if (plan := plans.get(key)) is None:
         if len(plans) >= 32:
             plans.clear()
-        plan = plans[key] = Plan(network, counted, stops, leaping)
+        plan = plans[key] = Plan(network, counted, stops, family)
     return plan

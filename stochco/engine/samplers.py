@@ -1,4 +1,4 @@
-"""Poisson and normal numbers from a run's stream."""
+"""Poisson, normal and gamma numbers from a run's stream."""
 
 from __future__ import annotations
 
@@ -60,3 +60,16 @@ def _under_mass(height: float, count: float, mean: float) -> bool:
     series = (1.0 / 12.0 - z * (1.0 / 360.0 - z * (1.0 / 1260.0 - z / 1680.0))) / count
     scaled = height * math.sqrt(2.0 * math.pi * count)
     return math.log(scaled) <= excess - count * math.log1p(excess / mean) - series
+
+
+@kernel
+def gamma(state: np.ndarray, shape: float) -> float:
+    """Draw a gamma number of mean 1 (Marsaglia and Tsang 2000)."""
+    boost = math.exp(-minus_log(uniform(state)) / shape) if shape < 1.0 else 1.0
+    d = shape + (1.0 if shape < 1.0 else 0.0) - 1.0 / 3.0
+    while True:
+        x = normal(state)
+        root = 1.0 + x / math.sqrt(9.0 * d)
+        v, u = root * root * root, uniform(state)
+        if v > 0.0 and (u < 1.0 - 0.0331 * x**4 or -minus_log(u) < 0.5 * x * x + d * (1.0 - v + math.log(v))):
+            return boost * d * v / shape

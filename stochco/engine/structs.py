@@ -31,6 +31,9 @@ Slots: TypeAlias = Annotated[np.ndarray, "uint32", 1]
 """Positions in another array. They are unsigned, so indexing by them needs no test for a negative."""
 Slots2: TypeAlias = Annotated[np.ndarray, "uint32", 2]
 
+signed: Any = np.int64
+"""Turns an entry of `Slots` into a plain integer, which `int` does not do in compiled code."""
+
 WORD = ir.IntType(64)
 _PADDING = 16
 """Words left free around a struct or scratch array, so that threads do not share a cache line."""

@@ -20,6 +20,7 @@ from .plan import Plan
 from .streams import exponential, uniform
 from .structs import Floats, Slots, Slots2, Struct, scratch
 
+NOTHING, DEADLINE = -1, -2
 NEGATIVE_WEIGHT = 1000.0
 """Windows are narrowed where a rate might be negative, so that a stretch worth 1/1000 of an event is seen."""
 
@@ -66,25 +67,39 @@ def simulate(clock: Clock) -> None:
             step(clock)
 
 
-@kernel
+@inline
 def step(clock: Clock) -> None:
     """Move on to the next candidate jump, event or end of a window, whichever is first."""
+    reaction = next_jump(clock, math.inf)
+    if reaction >= 0:
+        direct.jump(clock.run, reaction)
+
+
+@kernel
+def next_jump(clock: Clock, deadline: float) -> int:
+    """Move time on, to `deadline` at most.
+
+    Return the reaction that is to fire now, `DEADLINE` or `NOTHING`.
+    """
     run = clock.run
     ceiling, start, end = update_rates(run), now(run), math.inf
     if run.status != RUNNING:
-        return
+        return NOTHING
     if clock.timed_rates:
         ceiling, end = _window(clock, start)
     candidate = start + exponential(run.stream) / ceiling if ceiling > 0.0 else math.inf
-    if not reach(clock, min(candidate, end)):
-        return
+    if not reach(clock, min(candidate, end, deadline)):
+        return NOTHING
+    if deadline <= min(candidate, end):
+        return DEADLINE
     if candidate > end:
         clock.width = 2.0 * (end - start)
         run.steps += 1
-        return
+        return NOTHING
     target = uniform(run.stream) * ceiling
     if target < (update_rates(run) if clock.timed_rates else ceiling) and run.status == RUNNING:
-        direct.jump(run, direct.pick(run.rates, target))
+        return direct.pick(run.rates, target)
+    return NOTHING
 
 
 @kernel

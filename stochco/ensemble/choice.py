@@ -11,6 +11,7 @@ from ..engine.methods import METHODS
 from ..engine.stride import FEWEST
 from ..errors import StochcoError, choose
 from ..model.core import Model
+from ..model.stages import counted_form
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
@@ -31,9 +32,10 @@ DIFFUSION_WARNING = (
 
 def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[str, list[str]]:
     """Return the method to use, and notes that say why and what it approximates."""
-    notes = []
+    notes, counted = [], counted_form(model)
     if choose("method", method, ("auto", *METHODS)) == "auto":
-        method, reason = _pick(model, until, epsilon)
+        individual = "agents", "the model has waiting times or dispersion that counts cannot follow"
+        method, reason = individual if counted.approximations else _pick(counted.model, until, epsilon)
         notes.append(f"auto chose {method}: {reason}.")
     if method in _NAMES:
         notes.append(f"{_NAMES[method]} is an approximation (epsilon = {epsilon:g}).")

@@ -10,6 +10,7 @@ from ..deterministic import noise
 from ..deterministic.field import Field
 from ..deterministic.ode import solve_ode
 from ..errors import ModelError, SimulationError, choose, warn
+from ..model.stages import counted_form
 from . import intervals
 from .result import Ensemble, statistics
 
@@ -44,16 +45,23 @@ def ode_beside(runs: Ensemble) -> xr.Dataset:
 
 def predicted_variance(runs: Ensemble) -> np.ndarray:
     """Return the linear-noise variance by variable and time; NaN where there is none."""
-    model, series = runs.model, runs._recording.series
+    form, series = counted_form(runs.model), runs._recording.series
+    model, wanted = form.model, form.reactions(tuple(runs._settings["count"]))
+    labels = [*model.compartments, *(f"count:{name}" for name in wanted)]
+    sums = np.array(
+        [np.isin(labels, form.pieces(x)) for x in series if x not in model.network.outputs], float
+    )
     times, positions = np.unique(runs._recording.times, return_inverse=True)
     names = [reaction.name for reaction in model.reactions]
-    counted = tuple(names.index(name) for name in runs._settings["count"])
+    counted = tuple(names.index(name) for name in wanted)
+    if form.approximations and runs.method == "agents":
+        return np.full((len(series), positions.size), np.nan)
     try:
         if len(model.compartments) + len(counted) > noise.MAX_VARIABLES:
             raise SimulationError(
                 f"It is limited to {noise.MAX_VARIABLES} compartments and counted reactions."
             )
-        return noise.variances(Field(model), counted, times)[positions].T
+        return noise.variances(Field(model), counted, times, sums)[positions].T
     except SimulationError as error:
         warn(f"The linear-noise variance is left out. {error}")
         return np.full((len(series), positions.size), np.nan)

@@ -13,11 +13,12 @@ import numpy as np
 from .. import memory
 from ..arguments import fraction, whole
 from ..engine import methods
-from ..engine.failures import explain
+from ..engine.failures import Crowded, explain
 from ..engine.job import CANCEL, CANCELLED, DONE, Job
 from ..engine.plan import Plan, plan_of
 from ..engine.streams import stream_key
 from ..engine.structs import scratch
+from ..model import individuals
 from ..model.core import Model
 from ..model.expression import Expr
 from .progress import Report
@@ -39,7 +40,7 @@ class Settings:
 
     def plan(self, model: Model, counted: Sequence[str] = (), stops: Sequence[Expr] = ()) -> Plan:
         """Return the plan that this method needs."""
-        return plan_of(model.network, counted, stops, not methods.METHODS[self.method].exact)
+        return plan_of(model.network, counted, stops, methods.METHODS[self.method].family)
 
 
 def settings(
@@ -75,6 +76,8 @@ def make_job(
     )
     is_whole = methods.METHODS[how.method].whole
     integers = tables.tracked if is_whole else 0
+    if plan.contagion:
+        individuals.check(model)
     registers = plan.registers(model)
     event_times, event_order = plan.schedule(registers)
     return Job(
@@ -90,6 +93,7 @@ def make_job(
         event_times=event_times,
         event_order=event_order,
         whole=is_whole,
+        room=min(2 * sum(model.initial.values()) + 100_000, 2**40),
         control=scratch(CANCEL + 1, np.int64),
         counts=np.empty((integers, runs, points), np.int64),
         reals=np.empty((recorded - integers, runs, points)),
@@ -103,9 +107,13 @@ def make_job(
 
 def execute(plan: Plan, job: Job, how: Settings, report: Report | None = None) -> list[methods.Worker]:
     """Simulate the job's runs, or raise `SimulationError`."""
-    workers = methods.METHODS[how.method].hire(plan, job, min(how.threads, job.runs))
-    work(workers, plan, job, how, report)
-    return workers
+    while True:
+        workers = methods.METHODS[how.method].hire(plan, job, min(how.threads, job.runs))
+        try:
+            work(workers, plan, job, how, report)
+            return workers
+        except Crowded:
+            job.room, job.control[:] = 4 * job.room, 0
 
 
 def work(

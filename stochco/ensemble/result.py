@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import ModelError, warn
+from ..arguments import whole
+from ..errors import ModelError, choose, suggest, warn
 from ..model.core import Model
-from . import intervals
+from . import driver, intervals, tracing
 from .choice import DIFFUSION_WARNING
 from .provenance import describe
 
@@ -130,6 +131,30 @@ class Ensemble:
                 )
             )
         return pd.concat(frames, ignore_index=True)
+
+    def line_list(self, run: int = 0) -> pd.DataFrame:
+        """Return every move of every individual in one run of ``agents``, which is replayed for this.
+
+        The columns are ``time``, ``person``, ``reaction``, ``source`` and ``target`` (missing for a birth and
+        a
+        death) and ``infector``. The initial population is listed first, as born by ``(start)``.
+        """
+        if self.method != "agents":
+            raise ModelError("Only method='agents' follows individuals.")
+        if whole("run", run, least=0) >= len(self):
+            raise ModelError(f"There is no run {run}; they are numbered from 0 to {len(self) - 1}.")
+        how = driver.settings("agents", self.seed, 1, self._settings["max_events"])
+        return tracing.line_list(self.model, how, int(run), self._settings["until"])
+
+    def tree(self, pathogen: str | None = None, run: int = 0) -> tracing.TransmissionTree:
+        """Return who infected whom in one run of ``agents``.
+
+        `pathogen` is needed only if there are several.
+        """
+        if pathogen is None and len(self.model.pathogens) != 1:
+            raise ModelError(f"Say which pathogen. {suggest('', self.model.pathogens)}")
+        name = choose("pathogen", pathogen or next(iter(self.model.pathogens)), self.model.pathogens)
+        return tracing.tree_of(self.model, name, self.line_list(run))
 
     def plot(self, variables: str | Sequence[str] | None = None) -> Figure:
         """Draw sample paths, quantile bands and the ODE: for each pathogen, or for the given variables."""

@@ -17,6 +17,7 @@ from ..model import validate
 from ..model.core import Model, reaction_names
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
+from ..model.stages import Counted, counted_form
 from . import choice, driver
 from .progress import bar
 from .result import Ensemble, Recording
@@ -43,7 +44,8 @@ def simulate(
     Args:
         until: The horizon; the model's own by default.
         points: A number of evenly spaced output times, both ends included, or the times themselves.
-        method: ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, or ``auto``, which picks from the work.
+        method: ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, ``agents``, or ``auto``, which picks from
+        the work.
         seed: Drawn, and kept in the result, if not given.
         threads: All cores by default.
         count: Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.
@@ -61,20 +63,22 @@ def simulate(
         model, "ssa" if every_event and method == "auto" else method, times[-1], how.epsilon
     )
     how = replace(how, method=method)
-    plan = how.plan(model, counted)
+    form = Counted(model) if method == "agents" else counted_form(model).warned()
+    plan, notes = how.plan(form.model, form.reactions(counted)), [*notes, *form.approximations]
     if method == "langevin" and model.pathogens:
         notes.append(choice.DIFFUSION_WARNING)
     if every_event:
-        if runs != 1 or not METHODS[how.method].exact:
+        if runs != 1 or METHODS[method].family == "leaping":
             raise ModelError("record='events' needs runs=1 and an exact method.")
-        recording = _every_event(model, plan, how, times[-1])
+        recording = _every_event(form.model, plan, how, times[-1])
     else:
-        job = driver.make_job(model, plan, how, runs, times[-1], times)
+        job = driver.make_job(form.model, plan, how, runs, times[-1], times)
         with bar(progress, f"{model.title} ({how.method})", runs) as report:
             driver.execute(plan, job, how, report)
         recording = Recording(
             times, dict(zip(_labels(plan), [*job.counts, *job.reals], strict=True)), _per_run(job)
         )
+    recording = replace(recording, series=form.merge(recording.series, model, counted))
     settings = {
         "until": times[-1],
         "runs": runs,

@@ -15,6 +15,7 @@ from ..deterministic.field import Field
 from ..deterministic.steady import Face, autonomous, cured
 from ..errors import ModelError, SimulationError, warn
 from ..model.core import Model
+from ..model.stages import counted_form
 from .question import Question, ask
 from .routes import GONE, Route, can_vanish, routes
 
@@ -71,6 +72,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     which infection fades out directly are minimised, and the cheapest is returned; no search can prove
     that there is none cheaper. `pathogen` may be a name, ``any`` or ``all``.
     """
+    model = counted_form(model).warned().model
     question = ask(model, pathogen)
     unit = autonomous(replace(model, scale=1.0))
     notes = ["Events are left out."] * bool(model.network.events)

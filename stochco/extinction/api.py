@@ -17,6 +17,7 @@ from ..errors import ModelError, choose, warn
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
+from ..model.stages import counted_form
 from . import branching, ensemble, master, splitting
 from .estimate import Effort, Estimate
 from .question import Question, ask
@@ -74,12 +75,12 @@ def extinction_probability(
     )
     if method != "auto":
         estimate = asked.run(method, "probability")
-    elif runs is None and master.affordable(question, "probability"):
+    elif runs is None and not asked.individual and master.affordable(asked.question, "probability"):
         estimate = asked.run("master", "probability")
     else:
         estimate = asked.run("ensemble", "probability", trial=runs is None)
         rare = estimate.value * ensemble.RUNS < _FEW
-        if runs is None and rare and asked.how.method == "ssa" and splitting.applies(question):
+        if runs is None and rare and asked.how.method == "ssa" and splitting.applies(asked.question):
             split = asked.run("splitting", "probability")
             estimate = (
                 split
@@ -131,12 +132,14 @@ def extinction_time(
         raise ModelError(f"Method '{method}' has no horizon. Leave out until.")
     if method == "auto":
         method = "ensemble"
-        if runs is None and until is None:
-            if master.affordable(question, "time"):
+        if runs is None and until is None and not asked.individual:
+            if master.affordable(asked.question, "time"):
                 method = "master"
-            elif splitting.applies(question, settled=True):
+            elif splitting.applies(asked.question, settled=True):
                 events = min(budget or math.inf, _BUDGETS["ensemble"]) / ensemble.RUNS
-                method = "ensemble" if ensemble.patience(question, asked.how, events)[1] else "splitting"
+                method = (
+                    "ensemble" if ensemble.patience(asked.question, asked.how, events)[1] else "splitting"
+                )
     unit = f" ({model.time_unit})" if model.time_unit else ""
     label = f"Mean time to extinction of {question.subject}{unit}"
     return asked.finish(asked.run(method, "mean_time"), label, "extinction_time", {"until": until})
@@ -168,19 +171,19 @@ def survival_curve(
     choose("method", method, ("ensemble", "master", "branching", *METHODS))
     asked = _Asked(question, method, runs, None, None, driver.settings("ssa", seed, threads), progress)
     if method in ("master", "branching"):
-        value, low, high = (master if method == "master" else branching).survival(question, times)
+        value, low, high = (master if method == "master" else branching).survival(asked.question, times)
         columns: Sequence[Any] = value, low, high, low, high
-        notes = list(branching.notes(question)) if method == "branching" else []
+        notes = list(branching.notes(asked.question)) if method == "branching" else []
     else:
         notes, runs = asked.choose_simulator(method), asked.runs or ensemble.RUNS
         with bar(progress, "Survival", runs) as report:
-            columns = ensemble.survival(question, asked.how, runs, times, report)
+            columns = ensemble.survival(asked.question, asked.how, runs, times, report)
     names = ("survival", "low", "high", "band_low", "band_high")
     frame = pd.DataFrame({"time": times, **dict(zip(names, columns, strict=True))})
     frame.attrs = {
         "method": method,
         "seed": asked.how.seed,
-        "notes": [*notes, *reinfection_notes(model, question.pathogens)],
+        "notes": [*notes, *asked.caveats, *reinfection_notes(model, question.pathogens)],
     }
     return frame
 
@@ -198,7 +201,11 @@ class _Asked:
         how: driver.Settings,
         progress: bool,
     ) -> None:
-        self.question, self.how, self.progress = question, how, progress
+        self.original, self.how, self.progress = question, how, progress
+        form = counted_form(question.model)
+        self.individual = method == "agents" or (method in ("auto", "ensemble") and bool(form.approximations))
+        self.caveats = () if self.individual else form.warned().approximations
+        self.question = question if self.individual else replace(question, model=form.model)
         self.method = choose("method", method, (*_ESTIMATORS, *METHODS))
         self.runs = None if runs is None else whole("runs", runs)
         self.precision = None if precision is None else fraction("precision", precision)
@@ -245,7 +252,7 @@ class _Asked:
 
     def finish(self, estimate: Estimate, label: str, function: str, settings: dict[str, Any]) -> Estimate:
         """Add the question, the notes that hold for any method, and the provenance."""
-        question, how = self.question, self.how
+        question, how = self.original, self.how
         if not estimate.converged:
             warn(f"{label}: {' '.join(estimate.notes)}")
         settings |= {
@@ -263,6 +270,6 @@ class _Asked:
         return replace(
             estimate,
             question=label,
-            notes=(*estimate.notes, *reinfection_notes(question.model, question.pathogens)),
+            notes=(*estimate.notes, *self.caveats, *reinfection_notes(question.model, question.pathogens)),
             provenance=describe(function, question.model, settings),
         )

@@ -15,6 +15,7 @@ from ..ensemble.stepper import Stepper
 from ..errors import ModelError, SimulationError, choose, warn
 from ..model.core import Model
 from ..model.counts import with_whole_counts
+from ..model.stages import counted_form
 from . import master
 from .estimate import Estimate
 from .question import Question, ask
@@ -60,7 +61,7 @@ def quasi_stationary(
     in which each that dies out restarts from a survivor. It runs `until` a time, by default 30 times the
     ODE's slowest, and the last two thirds are averaged.
     """
-    question = ask(with_whole_counts(model), pathogen)
+    question = ask(counted_form(with_whole_counts(model), expand=False).warned().model, pathogen)
     if choose("method", method, ("auto", "master", "ensemble")) == "auto":
         method = "master" if master.affordable(question, "quasi_stationary") else "ensemble"
     if method == "master":

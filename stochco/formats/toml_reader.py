@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from ..arguments import positive, real, whole
-from ..errors import Key, ModelError, warn
+from ..errors import Key, ModelError, choose, warn
 from ..model import validate
 from ..model.core import Model, Scenario, constant
 from ..model.expression import Expr, number
-from ..model.network import Event, Network
+from ..model.individuals import DISTRIBUTIONS
+from ..model.network import Dispersion, Event, Network, Waiting
 from ..model.parser import normalise, parse
 from ..model.reaction import parse_reaction
 from .document import Document, string, strings, table
@@ -23,6 +24,8 @@ _TABLES = (
     "reactions",
     "odes",
     "pathogens",
+    "waiting",
+    "dispersion",
     "scenarios",
     "events",
 )
@@ -77,6 +80,14 @@ class _Reader:
             pathogens={n: _names(v, ("pathogens", n)) for n, v in self.entries("pathogens").items()},
             events=self.events(),
             outputs=_names(head.get("outputs", []), ("model", "outputs")),
+            waiting={
+                n: _waiting(v, ("waiting", n))
+                for n, v in table(self.data.get("waiting", {}), ("waiting",)).items()
+            },
+            dispersion={
+                n: _dispersion(v, ("dispersion", n))
+                for n, v in table(self.data.get("dispersion", {}), ("dispersion",)).items()
+            },
         )
         if network.compartments and not self.data.keys() & {"reactions", "odes"}:
             raise ModelError(
@@ -159,6 +170,25 @@ class _Reader:
 
 def _formula(value: Any, key: Key) -> Expr:
     return parse(value, key) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))
+
+
+def _waiting(value: Any, key: Key) -> Waiting:
+    body = dict(table({"distribution": value} if isinstance(value, str) else value, key))
+    name = choose("distribution", str(body.pop("distribution", "")).lower(), DISTRIBUTIONS, key)
+    if list(body) != ([spread] if (spread := DISTRIBUTIONS[name]) else []):
+        form = f", {spread} = ..." if spread else ""
+        raise ModelError(
+            f'Write {key[-1]} = {{ distribution = "{name}"{form} }}. The mean is 1 over the rate per head.',
+            key,
+        )
+    return Waiting(name, _formula(body[spread], key) if spread else None)
+
+
+def _dispersion(value: Any, key: Key) -> Dispersion:
+    body = table(value if isinstance(value, dict) else {"k": value}, key, ("k", "among"))
+    if "k" not in body:
+        raise ModelError(f"Give the dispersion, as in {key[-1]} = {{ k = 0.5 }}.", key)
+    return Dispersion(_formula(body["k"], key), _names(body.get("among", []), key))
 
 
 def _names(value: Any, key: Key) -> tuple[str, ...]:

@@ -8,9 +8,10 @@ from typing import Any
 import tomli_w
 
 from ..arguments import public
-from ..errors import choose
+from ..errors import choose, warn
 from ..model.core import Model
 from ..model.expression import Expr
+from ..model.individuals import DISTRIBUTIONS
 from .toml_reader import FORMAT
 
 
@@ -23,6 +24,8 @@ def dumps(model: Model, format: str = "toml") -> str:
     if choose("format", format, ("toml", "sbml")) == "sbml":
         from .sbml.writer import Writer
 
+        if model.network.waiting or model.network.dispersion:
+            warn("SBML has no waiting times or dispersion. Only stochco reads them back, from an annotation.")
         return Writer(model).text()
     network = model.network
     head = {
@@ -41,6 +44,15 @@ def dumps(model: Model, format: str = "toml") -> str:
         "expressions": network.expressions,
         "reactions": {reaction.name: str(reaction) for reaction in network.reactions},
         "pathogens": network.pathogens,
+        "waiting": {
+            name: {"distribution": wait.distribution}
+            | ({str(DISTRIBUTIONS[wait.distribution]): wait.spread} if wait.spread else {})
+            for name, wait in network.waiting.items()
+        },
+        "dispersion": {
+            name: {"k": v.k} | ({"among": v.among} if v.among else {})
+            for name, v in network.dispersion.items()
+        },
     }
     blocks = [_block("[model]", head)]
     for name, entries in tables.items():

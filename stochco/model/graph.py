@@ -63,6 +63,12 @@ class Graph:
         """Return the node of a literal."""
         return self._add(Node("number", (), float(value)), 0)
 
+    def variable(self) -> int:
+        """Return a node of its own whose register an algorithm sets, as it does the counts'."""
+        self.nodes.append(Node("number"))
+        self.varies.append(STATE)
+        return len(self.nodes) - 1
+
     def apply(self, op: str, *args: int) -> int:
         """Return the node of an operation, dropping additions of 0 and multiplications by 0 or 1."""
         first, last = args[0], args[-1]

@@ -27,6 +27,24 @@ class Event:
 
 
 @dataclass(frozen=True)
+class Waiting:
+    """The distribution of the time until a reaction takes an individual. Its rate per head sets the mean."""
+
+    distribution: str
+    spread: Expr | None = None
+
+
+@dataclass(frozen=True)
+class Dispersion:
+    """Gamma-distributed infectiousness, of mean 1 and shape `k`, in some or all of a pathogen's
+    compartments.
+    """
+
+    k: Expr
+    among: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Network:
     """Names, reactions and events. Copies of a model share one, and with it their compiled code."""
 
@@ -37,6 +55,8 @@ class Network:
     pathogens: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
     outputs: tuple[str, ...] = ()
+    waiting: Mapping[str, Waiting] = field(default_factory=dict)
+    dispersion: Mapping[str, Dispersion] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import Key, ModelError, choose, shorten
+from . import individuals
 from .core import Model
 from .expression import Expr
 from .graph import STATE, TIME
@@ -49,6 +50,8 @@ def check(model: Model) -> None:
     for name in network.outputs:
         choose("expression", name, network.expressions, ("model", "outputs"))
     model.checked()
+    if network.reactions:
+        individuals.check(model)
     for name in model.scenarios:
         check_label(name, ("scenarios", name))
         try:

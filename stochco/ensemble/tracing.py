@@ -1,0 +1,132 @@
+"""Who did what in one run of ``agents``: its line list and its transmission trees."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from .. import memory
+from ..formats.tables import write_csv
+from ..formats.text import write_text
+from ..model.core import Model
+from . import driver
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def line_list(model: Model, how: driver.Settings, run: int, until: float) -> pd.DataFrame:
+    """Replay a run: once to learn how long its list is, and again to fill it."""
+    plan, lines = how.plan(model), np.empty((0, 6))
+    for _ in range(2):
+        job = driver.make_job(model, plan, how, 1, until, first=run)
+        job.tracing, job.lines = True, lines
+        if (count := driver.execute(plan, job, how)[0].argument.written) > len(lines):
+            memory.require(20.0 * count, f"A line list of {count:,} rows", "Shorten the horizon.")
+            lines = np.empty((count, 6))
+    cause, person, source, target, infector = lines[:, 1:].T.astype(np.int64)
+    causes = ["(event)", "(start)", *(reaction.name for reaction in model.reactions)]
+    return pd.DataFrame(
+        {
+            "time": lines[:, 0],
+            "person": person,
+            "reaction": pd.Categorical.from_codes(cause + 2, causes),
+            "source": pd.Categorical.from_codes(source, model.compartments),
+            "target": pd.Categorical.from_codes(target, model.compartments),
+            "infector": pd.arrays.IntegerArray(infector, infector < 0),
+        }
+    )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TransmissionTree:
+    """Who infected whom with one pathogen, in one run."""
+
+    model: Model
+    pathogen: str
+    cases: pd.DataFrame
+    """A row per infection, in order of time; someone infected twice has two.
+
+    The columns are ``case``, ``person``, ``time``, the ``compartment`` entered, the infector's case
+    ``parent`` (missing for an initial or imported case), ``generation``, ``generation_time``, ``end``
+    (missing while still infected at the horizon) and ``offspring``.
+    """
+
+    def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write `cases`."""
+        write_csv(self.cases, Path(path), overwrite)
+
+    def to_newick(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> str:
+        """Return the tree in Newick form, and write it if given a path.
+
+        Case 7, of person 12, is ``c7_p12``. A branch's length is the generation time. All first cases hang
+        from one root at time 0.
+        """
+        children: dict[int, list[int]] = {}
+        for case, parent in enumerate(self.cases["parent"].fillna(-1)):
+            children.setdefault(parent, []).append(case)
+        lengths, people = (
+            self.cases["generation_time"].fillna(self.cases["time"]).tolist(),
+            self.cases["person"].tolist(),
+        )
+        pieces: list[str] = []
+        stack: list[int | str] = [-1]
+        while stack:
+            if isinstance(item := stack.pop(), str):
+                pieces.append(item)
+                continue
+            stack.append(f"c{item}_p{people[item]}:{lengths[item]:.10g}" if item >= 0 else "root;\n")
+            if item in children:
+                stack += [")", *[part for child in children[item][::-1] for part in (child, ",")][:-1], "("]
+        text = "".join(pieces)
+        if path is not None:
+            write_text(Path(path), text, overwrite)
+        return text
+
+    def plot(self) -> Figure:
+        """Draw the start of the tree, the offspring distribution and the generation times."""
+        from ..plot.tree import plot_tree
+
+        return plot_tree(self)
+
+    def __repr__(self) -> str:
+        return f"<Transmission tree of {self.pathogen}: {len(self.cases):,} cases>"
+
+
+def tree_of(model: Model, pathogen: str, lines: pd.DataFrame) -> TransmissionTree:
+    """Read the infections and recoveries in a line list."""
+    had, has = (lines[side].isin(model.pathogens[pathogen]) for side in ("source", "target"))
+    changes = lines[had != has].assign(caught=has, infector=lines["infector"].fillna(-1))
+    current: dict[int, int] = {}
+    parents: list[int] = []
+    generations: list[int] = []
+    ends: list[float] = []
+    for time, person, infector, caught in changes[["time", "person", "infector", "caught"]].itertuples(
+        index=False
+    ):
+        if caught:
+            parent, current[person] = current.get(infector, -1), len(parents)
+            parents.append(parent)
+            generations.append(generations[parent] + 1 if parent >= 0 else 0)
+            ends.append(np.nan)
+        else:
+            ends[current.pop(person)] = time
+    new, parent_of = changes[changes["caught"]], np.array(parents, np.int64)
+    times = new["time"].to_numpy()
+    cases = {
+        "case": np.arange(len(new)),
+        "person": new["person"].to_numpy(),
+        "time": times,
+        "compartment": new["target"].astype(str).to_numpy(),
+        "parent": pd.arrays.IntegerArray(parent_of, parent_of < 0),
+        "generation": np.array(generations, np.int64),
+        "generation_time": np.where(parent_of >= 0, times - times[parent_of], np.nan),
+        "end": np.array(ends),
+        "offspring": np.bincount(parent_of[parent_of >= 0], minlength=len(new)),
+    }
+    return TransmissionTree(model, pathogen, pd.DataFrame(cases))

@@ -1,0 +1,152 @@
+"""Waiting times for the methods that only count: Erlang times become stages, and the rest their means."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ..errors import warn
+from .core import Model
+from .expression import Expr, number, product, symbol, total
+from .individuals import move_of, spread
+from .reaction import Reaction
+
+MAX_STAGES = 50
+
+
+@dataclass(frozen=True)
+class Counted:
+    """A model without waiting times or dispersion that stands for one that may have them."""
+
+    model: Model
+    parts: Mapping[str, list[str]] = field(default_factory=dict)
+    """The stages of each compartment that has them, and as ``count:NAME`` the pieces of each reaction."""
+    approximations: tuple[str, ...] = ()
+
+    def reactions(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the reactions that stand for the original ones."""
+        return tuple(p.removeprefix("count:") for name in names for p in self.pieces(f"count:{name}"))
+
+    def pieces(self, label: str) -> list[str]:
+        """Return the variables that add up to one of the original model's."""
+        return self.parts.get(label, [label])
+
+    def merge(self, series: Mapping[str, Any], original: Model, counted: tuple[str, ...]) -> dict[str, Any]:
+        """Return the original model's variables."""
+        labels = [*original.compartments, *(f"count:{name}" for name in counted), *original.network.outputs]
+        return {x: sum(series[p] for p in self.parts[x]) if x in self.parts else series[x] for x in labels}
+
+    def warned(self, ode: bool = False) -> Counted:
+        """Issue a warning for each approximation.
+
+        Infectiousness has mean 1, so the `ode` needs none for it.
+        """
+        for note in self.approximations:
+            if not (ode and note.startswith("The variation")):
+                warn(note)
+        return self
+
+
+def counted_form(model: Model, expand: bool = True) -> Counted:
+    """Return the nearest model that needs only counts. Stages are made only if `expand`."""
+    network = model.network
+    if not network.waiting and not network.dispersion:
+        return Counted(model)
+    sources = {r.name: str(move_of(r).source) for r in network.reactions if r.name in network.waiting}
+    changed = {name for event in network.events for name in event.changes}
+    stages: dict[str, int] = {}
+    notes = []
+    for name, wait in network.waiting.items():
+        shape = spread(model, wait.spread, ("waiting", name)) if wait.spread else 0.0
+        if shape == 1 and wait.distribution in ("gamma", "weibull"):
+            continue
+        erlang = wait.distribution == "gamma" and shape.is_integer() and shape <= MAX_STAGES
+        alone = sources[name] not in changed and all(sources[name] != sources[other] for other in stages)
+        singly = all(r.change.get(sources[name], 0) >= -1 for r in network.reactions)
+        if expand and erlang and alone and singly:
+            stages[name] = int(shape)
+        else:
+            notes.append(
+                f"The {wait.distribution} waiting time of '{name}' is replaced by an exponential one "
+                "of the same mean."
+            )
+    notes += [f"The variation in infectiousness of '{name}' is left out." for name in network.dispersion]
+    key = (Counted, *stages.items())
+    if key not in network.memo:
+        result = Counted(replace(model, network=replace(network, waiting={}, dispersion={})))
+        for name, count in stages.items():
+            result = _staged(result, name, sources[name], count)
+        network.memo[key] = result
+    known = network.memo[key]
+    starts = dict.fromkeys(known.model.compartments, 0.0)
+    starts |= {known.pieces(name)[0]: count for name, count in model.initial.items()}
+    plain = replace(model, network=known.model.network, starts=known.model.starts, scenarios={}, notes={})
+    advice = " Only method 'agents' follows individuals."
+    return Counted(plain.set(starts), known.parts, tuple(note + advice for note in notes))
+
+
+def _staged(counted: Counted, exit_name: str, name: str, count: int) -> Counted:
+    """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
+    model, network = counted.model, counted.model.network
+    taken, stem = (
+        {
+            *network.compartments,
+            *network.parameters,
+            *network.expressions,
+            *(r.name for r in network.reactions),
+        },
+        "_stage",
+    )
+    while any(stem in other for other in taken):
+        stem += "_"
+    chain = [f"{name}{stem}{i + 1}" for i in range(count)]
+    reactions, parts = [], {**counted.parts, name: chain}
+    for reaction in network.reactions:
+        leaves, enters = reaction.change.get(name, 0) < 0, max(reaction.change.get(name, 0), 0)
+        left, right = (
+            {n: k for n, k in side.items() if n != name} for side in (reaction.reactants, reaction.products)
+        )
+        rate = reaction.rate
+        if (needed := reaction.reactants.get(name, 0)) > leaves and _share(rate, name, name) is None:
+            rate = Expr(
+                "where", (Expr(">", (symbol(name), number((needed - 1) / model.scale))), rate, number(0))
+            )
+        if not leaves:
+            reactions.append(
+                Reaction(reaction.name, left, right | ({chain[0]: enters} if enters else {}), rate)
+            )
+            continue
+        pieces = []
+        for stage, following in zip(chain, [*chain[1:], None], strict=True):
+            own = _share(rate, name, stage) or product([rate, symbol(stage), Expr("inv", (symbol(name),))])
+            label, timed = f"{reaction.name}{stem}{len(reactions)}", reaction.name == exit_name
+            own = product([number(count), own]) if timed else own
+            onward = {following: 1} if timed and following else None
+            reactions.append(Reaction(label, {**left, stage: 1}, onward or right, own))
+            pieces += [f"count:{label}"] * (onward is None)
+        label = f"count:{reaction.name}"
+        owner = next((whole for whole, known in parts.items() if label in known), label)
+        parts[owner] = [p for p in parts.get(owner, []) if p != label] + pieces
+
+    def spliced(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(piece for other in names for piece in (chain if other == name else [other]))
+
+    network = replace(
+        network,
+        compartments=spliced(network.compartments),
+        expressions={**network.expressions, name: total(map(symbol, chain))},
+        reactions=tuple(reactions),
+        pathogens={pathogen: spliced(carriers) for pathogen, carriers in network.pathogens.items()},
+    )
+    return Counted(replace(model, network=network, starts=(number(0),) * len(network.compartments)), parts)
+
+
+def _share(rate: Expr, name: str, stage: str) -> Expr | None:
+    """Return the rate with one factor `name` replaced by `stage`, if it has such a factor."""
+    if rate == symbol(name):
+        return symbol(stage)
+    for i, factor in enumerate(rate.args if rate.op == "*" else ()):
+        if changed := _share(factor, name, stage):
+            return Expr("*", (*rate.args[:i], changed, *rate.args[i + 1 :]))
+    return None

@@ -1,0 +1,216 @@
+"""Individuals: against ssa, branching-process closed forms, and their own line lists."""
+
+import re
+
+import numpy as np
+import pytest
+from helpers import ALPHA, assert_alike, assert_mean, assert_share, build, final, fit
+from scipy import optimize, special, stats
+
+import stochco as sc
+
+FLU = '[pathogens]\nflu = ["I"]\n'
+
+
+def sir(extra, s=1_000_000, i=1):
+    reactions = {"infect": "S + I -> 2 I @ 2 * S * I / (S + I + R)", "recover": "I -> R @ I"}
+    return build(reactions, {"S": s, "I": i, "R": 0}, {"n": 3}, FLU + extra)
+
+
+def waiting(text, name="recover"):
+    return f"[waiting]\n{name} = {{ distribution = {text} }}\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "scenario", "until"), [("sir", None, 50), ("mukandavire2009", "fig6b", 100)]
+)
+def test_exponential_times_match_ssa(name, scenario, until):
+    model = sc.load(name, scenario)
+    ours, exact = (
+        sc.simulate(model, until, 2000, 2, method, seed) for seed, method in enumerate(("agents", "ssa"))
+    )
+    for compartment in model.compartments:
+        assert_alike(final(ours, compartment), final(exact, compartment))
+
+
+@pytest.mark.parametrize(
+    ("text", "law"),
+    [
+        ('"gamma", shape = 2.5', stats.gamma(2.5, scale=4 / 2.5)),
+        ('"gamma", shape = 0.3', stats.gamma(0.3, scale=4 / 0.3)),
+        ('"lognormal", sigma = 0.7', stats.lognorm(0.7, scale=4 * np.exp(-0.245))),
+        ('"weibull", shape = 1.8', stats.weibull_min(1.8, scale=4 / special.gamma(1 + 1 / 1.8))),
+    ],
+)
+def test_waiting_times_have_their_law_and_compete_with_death(text, law):
+    reactions = {"recover": "I -> R @ I / 4", "die": "I -> @ mu * I"}
+    model = build(reactions, {"I": 20_000, "R": 0}, {"mu": 0}, waiting(text))
+    times = sc.simulate(model, 1e4, seed=1).line_list().query("reaction == 'recover'")["time"]
+    assert times.is_monotonic_increasing
+    assert stats.kstest(times, law.cdf).pvalue > ALPHA
+    survivors = final(sc.simulate(model.set(mu=0.2), 1e4, seed=1), "R")[0]
+    assert_share(survivors / 20_000, 20_000, law.expect(lambda t: np.exp(-0.2 * t)))
+
+
+def test_two_clocks_race_and_start_afresh_in_a_new_compartment():
+    reactions = {"a": "X -> A @ X / 2", "b": "X -> B @ X", "c": "A -> C @ A / 3"}
+    extra = '[waiting]\na = "fixed"\nb = { distribution = "gamma", shape = 2 }\nc = "fixed"'
+    data = sc.simulate(
+        build(reactions, {"X": 9000, "A": 0, "B": 0, "C": 0}, extra=extra), points=[4.999, 5], seed=1
+    ).data
+    assert (data["C"][0, 0], data["A"][0, 1]) == (0, 0)
+    assert_share(data["C"].values[0, 1] / 9000, 9000, 5 * np.exp(-4))
+
+
+@pytest.mark.parametrize(
+    ("extra", "offspring"),
+    [
+        (waiting('"fixed"'), lambda q: np.exp(-2 * (1 - q))),
+        (waiting('"gamma", shape = 2.5'), lambda q: (1 + 2 * (1 - q) / 2.5) ** -2.5),
+        (waiting('"fixed"') + "[dispersion]\nflu = 0.3", lambda q: (1 + 2 * (1 - q) / 0.3) ** -0.3),
+    ],
+)
+def test_minor_outbreaks(extra, offspring):
+    model = sir(extra, s=10_000)
+    estimate = sc.extinction_probability(model, before="I >= 60", runs=8000, seed=1)
+    assert "agents" in estimate.detail
+    assert_share(estimate.value, 8000, optimize.brentq(lambda q: offspring(q) - q, 0, 0.99))
+
+
+def test_an_erlang_period_is_the_staged_model():
+    reactions = {
+        "infect": "S -> I @ 2 * S * I / 200",
+        "recover": "I -> R @ I",
+        "die": "I -> @ 0.3 * I^2 / (I + 1)",
+    }
+    model = build(reactions, {"S": 195, "I": 5, "R": 0}, {"n": 3}, FLU + waiting('"gamma", shape = "n"'))
+    by_hand = ["S -> A @ 2 * S * I / 200", "A -> B @ 3 * A", "B -> C @ 3 * B", "C -> R @ 3 * C"]
+    by_hand += [f"{x} -> @ 0.3 * {x} * I / (I + 1)" for x in "ABC"]
+    staged = build(
+        by_hand, {"S": 195, "A": 5, "B": 0, "C": 0, "R": 0}, extra='[expressions]\nI = "A + B + C"'
+    )
+    reference = sc.simulate(staged, 3, 4000, 2, "ssa", seed=1)
+    for method in ("agents", "ssa", "auto"):
+        runs = sc.simulate(model, 3, 4000, 2, method, seed=2, count=True)
+        assert list(runs.data) == ["S", "I", "R", "count:infect", "count:recover", "count:die"]
+        assert (runs.data["count:recover"] == runs.data["R"]).all()
+        assert (runs.data["I"] + runs.data["R"] + runs.data["S"] + runs.data["count:die"] == 200).all()
+        assert_alike(final(runs, "R"), final(reference, "R"))
+    ours, theirs = (sc.compare(x).sel(variable="R") for x in (runs, reference))
+    for name in ("ode", "lna_variance"):
+        assert ours[name].values == pytest.approx(theirs[name].values, rel=1e-5)
+    q = sc.extinction_probability(sir(waiting('"gamma", shape = "n"')), method="branching").value
+    assert q == pytest.approx((1 + 2 * (1 - q) / 3) ** -3)
+
+
+def test_other_methods_say_that_they_use_the_mean():
+    model = sir(waiting('"fixed"') + "[dispersion]\nflu = 0.3", s=50)
+    for ask in (
+        sc.r0,
+        sc.solve_ode,
+        lambda m: sc.simulate(m, method="tau"),
+        lambda m: sc.extinction_time(m, method="master"),
+    ):
+        with pytest.warns(sc.StochcoWarning) as caught:
+            ask(model)
+        assert "exponential one of the same mean" in str(caught[0].message)
+    runs = sc.simulate(model, runs=3)
+    with pytest.warns(sc.StochcoWarning, match="same mean"):
+        assert sc.compare(runs)["lna_variance"].isnull().all()
+    assert sc.loads(sc.dumps(model)) == model
+    assert sc.rerun(runs.provenance).data.identical(runs.data)
+
+
+def test_the_line_list_adds_up_to_the_counts():
+    text = sc.dumps(sc.load("mukandavire2009", "fig6b")) + "[dispersion]\nmalaria = 0.5\n"
+    text += waiting('"lognormal", sigma = 0.4', "onset")
+    text += '[[events]]\nat = 50\nset = { I_M = "I_M / 2", S_H = "S_H + I_M / 4", S_V = "S_V + 9" }'
+    runs = sc.simulate(sc.loads(text), 100, 3, 11, seed=1, threads=2)
+    lines = runs.line_list(2)
+    for name in runs.model.compartments:
+        net = ((lines["target"] == name).astype(int) - (lines["source"] == name)).cumsum().to_numpy()
+        assert np.array_equal(
+            net[np.searchsorted(lines["time"], runs.data["time"], "right") - 1], runs.data[name][2]
+        )
+    earlier = lines.groupby("person")["target"].shift()
+    assert (earlier.cat.codes == lines["source"].cat.codes).all()
+    cases = runs.tree("malaria", 2).cases
+    children = cases[cases["parent"].notna()]
+    parents = cases.iloc[children["parent"].astype(int)]
+    assert (
+        len(children)
+        == lines["reaction"]
+        .isin(["vector_infection", "malaria_infection", "malaria_infection_I_H", "malaria_infection_A_H"])
+        .sum()
+    )
+    assert (
+        children["compartment"].str.endswith("_V").to_numpy()
+        != parents["compartment"].str.endswith("_V").to_numpy()
+    ).all()
+    assert not (parents["end"].to_numpy() < children["time"].to_numpy()).any()
+
+
+def test_infectors_are_drawn_by_their_share_of_the_force():
+    model = build(
+        ["S -> E @ S * (A + 3 * B + 5) / (S + A + B + E)"],
+        {"S": 1e5, "A": 4, "B": 2, "E": 0},
+        extra='[pathogens]\nx = ["A", "B", "E"]',
+    )
+    cases = sc.simulate(model, 400, method="agents", seed=1).tree().cases
+    assert fit(cases["parent"].fillna(6)[6:], np.array([1, 1, 1, 1, 3, 3, 5]) / 15) > ALPHA
+
+
+def test_offspring_and_generation_times():
+    reactions = {"infect": "-> E @ 2 * I", "recover": "I -> @ I"}
+    extra = '[pathogens]\nflu = ["E", "I"]\n[dispersion]\nflu = { k = 0.4, among = ["I"] }\n' + waiting(
+        '"fixed"'
+    )
+    cases = sc.simulate(build(reactions, {"I": 20_000, "E": 0}, extra=extra), seed=1).tree().cases
+    assert fit(cases["offspring"][:20_000], stats.nbinom.pmf(range(80), 0.4, 0.4 / 2.4)) > ALPHA
+    assert stats.kstest(cases["generation_time"].dropna(), "uniform").pvalue > ALPHA
+
+
+def test_newick_holds_the_whole_tree():
+    tree = sc.simulate(sc.load("sis").set(I=2), 40, method="agents", seed=2).tree()
+    text, stack, parents, closed = tree.to_newick(), [[]], {}, []
+    for token in re.findall(r"[()]|c\d+|root", text):
+        if token == "(":
+            stack.append([])
+        elif token == ")":
+            closed = stack.pop()
+        else:
+            case = -1 if token == "root" else int(token[1:])
+            parents |= dict.fromkeys(closed, case)
+            stack[-1].append(case)
+            closed = []
+    assert parents == dict(enumerate(tree.cases["parent"].fillna(-1)))
+    assert len(parents) > 100 >= tree.cases["person"].nunique()
+
+
+def test_a_population_may_outgrow_its_first_room():
+    runs = sc.simulate(build(["-> 50 X @ 1e4"], {"X": 0}), 1, 20, method="agents", seed=1)
+    assert_mean(final(runs, "X"), 5e5)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sc.simulate(build({"split": "A -> 2 B @ A"}, {"A": 1, "B": 0}), method="agents"), "'split'"),
+        (lambda: sir(waiting('"fixed"', "infect")), "'infect' cannot have a waiting time"),
+        (lambda: sir(waiting('"fixed"', "recovr")), "Did you mean 'recover'"),
+        (lambda: sir(waiting('"gama", shape = 2')), "Did you mean 'gamma'"),
+        (lambda: sir(waiting('"gamma", mean = 2')), "shape = ..."),
+        (lambda: sir("[dispersion]\nflu = 0"), "must be from"),
+        (lambda: sc.simulate(sir('[dispersion]\nflu = "n"').set(n=-1)), "must be from"),
+        (lambda: sc.simulate(sir("", s=4e9), method="agents"), "GB of memory"),
+        (lambda: sc.simulate(sir("", s=9)).line_list(), "agents"),
+    ],
+)
+def test_refusals(make, message):
+    with pytest.raises(sc.ModelError, match=message):
+        make()
+
+
+def test_the_command(cli, tmp_path):
+    assert cli("run", "sir", "--method", "agents", "--runs", 3, "--line-list", "--out", tmp_path)[0] == 0
+    assert (tmp_path / "tree-disease.nwk").read_text().endswith("root;\n")
