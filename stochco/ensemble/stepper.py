@@ -38,7 +38,8 @@ class Stepper:
         if self.plan.timed or model.network.events:
             raise ModelError(f"{user} needs a model without events, in which nothing depends on t.")
         self.rng = np.random.default_rng(stream_key(how.seed, 2))
-        self.events = self._drawn = self._room = 0
+        self.events = self.overhead = self._drawn = self._room = 0
+        """The work so far, in events; `overhead` is the part that does not grow with the walkers."""
         self.report: Report = lambda events: None
         self._workers: list[Worker] = []
 
@@ -53,7 +54,7 @@ class Stepper:
         job.starts, job.runs, job.first, job.until = states, count, self._drawn, span
         job.control[:] = 0
         driver.work(self._workers, self.plan, job, self.how)
-        self._drawn += count
+        self._drawn, self.overhead = self._drawn + count, self.overhead + _STEP_COST
         self.events += int(job.steps[:count].sum()) + _WALKER_COST * count + _STEP_COST
         self.report(self.events)
         stopped, flags = job.status[:count] == STOPPED, job.final[:count, -self.stops :] != 0

@@ -18,8 +18,9 @@ from .sampler import Sampler
 
 _FEWEST, _MOST = 16, 4000
 """Replicates."""
-_SIZES = (4, 48)
-"""The least and most walkers in a bin."""
+_SIZES = (4, 12, 48)
+"""The walkers in a bin: the least, the least if the budget allows, and the most."""
+_MODEST = 2e9
 
 
 def applies(question: Question, settled: bool = False) -> bool:
@@ -89,24 +90,22 @@ def _gather(
 ) -> np.ndarray:
     """Add replicates, a column each, until the interval is narrow enough or the budget is spent."""
     stepper, precision = sampler.stepper, effort.precision or 0.0
-    stepper.report, before = report, stepper.events
-    rows = batch(2, size := _SIZES[0])
-    cost = (stepper.events - before + 1) / (2 * size)
+    stepper.report, before = report, stepper.events - stepper.overhead
+    trial = batch(2, _SIZES[0])
+    cost = (stepper.events - stepper.overhead - before + 1) / (2 * _SIZES[0])
     # Larger replicates are nearer to normal, so they are as large as a modest cost allows.
-    if (larger := int(min(_SIZES[1], sampler.budget / 30 / cost))) >= 1.5 * size:
-        rows, size = rows[:, :0], larger
-    more = _FEWEST - rows.shape[1]
-    while (
-        more := min(more, _MOST - rows.shape[1], int((sampler.budget - stepper.events) / (cost * size)))
-    ) > 0 or not rows.size:
-        before, more = stepper.events, max(more, 2)
+    modest = np.clip(_MODEST / _FEWEST / cost, *_SIZES[1:])
+    size = int(max(min(modest, (sampler.budget - stepper.events) / (1.3 * _FEWEST * cost)), _SIZES[0]))
+    rows, more, cost = trial[:, :0], _FEWEST, cost * size
+    while (more := min(more, _MOST - rows.shape[1], int((sampler.budget - stepper.events) / cost))) >= 2:
+        before = stepper.events
         rows = np.hstack([rows, batch(more, size)])
-        cost = (stepper.events - before + 1) / (more * size)
+        cost = (stepper.events - before + 1) / more
         spread = _relative_width(rows, combine)
         if spread <= precision or not rows[0].any():
             break
-        more = math.ceil(rows.shape[1] * min(max(1.2 * (spread / precision) ** 2 - 1, 0.25), 3))
-    return rows
+        more = math.ceil(rows.shape[1] * min(max(1.2 * min(spread / precision, 9) ** 2 - 1, 0.25), 3))
+    return rows if rows.size else trial
 
 
 def _relative_width(rows: np.ndarray, combine: Combine) -> float:

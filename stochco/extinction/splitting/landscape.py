@@ -83,11 +83,14 @@ class Landscape:
         return states[(states >= 0).all(axis=1) & (np.isfinite(rates) & (rates >= 0)).all(axis=1)]
 
     def _values(self, group: list[int]) -> np.ndarray:
-        """Weigh each infected class by how much it adds to growth when infection is rare."""
-        block = self.field.jacobian(cured(self.field, self.centre, group))[np.ix_(group, group)]
-        values, vectors = np.linalg.eig(np.nan_to_num(block, posinf=0, neginf=0).T)
-        weights, vector = np.zeros(self.start.size), np.abs(vectors[:, values.real.argmax()])
-        weights[group] = np.maximum(vector / vector.max(), 0.1)
+        """Weigh each infected class by what it adds to growth: the mean of that at the centre and at none."""
+        weights, sources = np.zeros(self.start.size), origins(self.field.network, group)
+        for state in (self.centre, cured(self.field, self.centre, group)):
+            slope = np.nan_to_num(self.field.jacobian(state)[group], posinf=0, neginf=0)
+            block = np.transpose([slope[:, i] - (slope[:, sources[i]] if i in sources else 0) for i in group])
+            values, vectors = np.linalg.eig(block.T)
+            vector = np.abs(vectors[:, values.real.argmax()])
+            weights[group] += np.maximum(vector / vector.max(), 0.1) / 2
         return weights
 
     def _slow_mode(self) -> tuple[np.ndarray, float]:

@@ -15,7 +15,8 @@ from .progress import Progress
 from .walkers import Walkers
 
 _SAMPLES, _STEPS = 60_000, 8
-_VARIANCE = 0.8
+_VARIANCE = 2.0
+"""Of a step in the progress coordinate. Shorter steps cost more, and merge walkers more often."""
 _BIN = 0.7
 """The width of a bin, in the logarithm of the chance of extinction."""
 _NEGLIGIBLE = 0.003
@@ -31,9 +32,9 @@ class Sampler:
         self.progress = self._learn()
 
     def _learn(self) -> Progress:
-        """Fit the progress coordinate, and choose the step so that it changes by about 1 in each."""
+        """Fit the progress coordinate, and the length of a step to it."""
         land, question = self.landscape, self.question
-        patience = min(question.by / 3, (1000 if question.before else 10) * land.relaxation)
+        patience = min(question.by / 3, (1000 if question.before else 2) * land.relaxation)
         longest = min(land.relaxation / 4, question.by / 20)
         for count in (_SAMPLES // 4, _SAMPLES // 4, _SAMPLES):
             try:
