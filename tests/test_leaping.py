@@ -180,7 +180,7 @@ def test_auto_says_what_it_chose():
     for model, method in ((village, "ssa"), (country, "tau"), (seeded, "hybrid")):
         runs = sc.simulate(model, 1000, seed=1)
         assert runs.method == method
-        assert runs.notes[0].startswith(f"auto chose {method}: a run takes about")
+        assert runs.notes[0].startswith(f"auto chose {method}: ")
     with pytest.raises(sc.SimulationError, match="Shorten the horizon"):
         sc.simulate(sc.load("birth-death").set(birth=2, X=100), 100, seed=1)
 

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import sys
+import time
+
 import numpy as np
-from peers import Stochco
+from peers import GillesPy2Tau, Stochco
 from timing import seconds, table, workload
 
 import stochco as sc
@@ -29,13 +32,30 @@ def moments(method: str, runs: int) -> tuple[np.ndarray, np.ndarray]:
     return data.mean("run").values, data.std("run").values
 
 
-def main() -> None:
+def peer() -> None:
+    """Set tau beside GillesPy2's at each tolerance. Errors are at day 200, against the exact ensemble."""
+    model = malaria(1000)
+    exact = Stochco(model, until=200, threads=None).run(EXACT_RUNS, 2)
+    theirs, rows = GillesPy2Tau(model, 200), []
+    settings = [(theirs, x) for x in (0.03, 0.003, 0.001)]
+    settings += [(Stochco(model, method="tau", until=200, epsilon=x), x) for x in (0.3, 0.1, 0.03)]
+    for program, tolerance in settings:
+        theirs.tolerance, runs = tolerance, 4000
+        program.run(2, 1)
+        start = time.perf_counter()
+        ends = program.run(runs, 3)
+        errors = [100 * np.abs(f(ends, axis=0) / f(exact, axis=0) - 1).max() for f in (np.mean, np.std)]
+        rows.append([program.name, tolerance, 1e3 * (time.perf_counter() - start) / runs, *errors])
+    table(["Program", "Tolerance", "ms per run", "Worst mean, %", "Worst deviation, %"], rows)
+
+
+def own() -> None:
     exact, (mean, deviation) = cost(malaria(1000), "ssa", 64), moments("ssa", EXACT_RUNS)
     rows = [["ssa", exact, 1, "", ""]]
     for method in METHODS:
-        time, ours = cost(malaria(1000), method, 3000), moments(method, RUNS)
+        spent, ours = cost(malaria(1000), method, 3000), moments(method, RUNS)
         errors = [100 * np.abs(a / b - 1).max() for a, b in zip(ours, (mean, deviation), strict=True)]
-        rows.append([method, time, exact / time, *errors])
+        rows.append([method, spent, exact / spent, *errors])
     table(["Scale 1,000, 200 days", "ms per run", "Speed-up", "Worst mean, %", "Worst deviation, %"], rows)
     print(
         f"The standard error of a deviation's ratio is {100 * np.sqrt(0.5 / EXACT_RUNS + 0.5 / RUNS):.2f}%."
@@ -46,4 +66,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for part in (own, peer):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()

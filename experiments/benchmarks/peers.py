@@ -7,11 +7,13 @@ the horizon, a row per run, having recorded 101 points.
 from __future__ import annotations
 
 import math
+import os
+import sys
 
 import numpy as np
 
 import stochco as sc
-from stochco.model.expression import Expr, number
+from stochco.model.expression import Expr, number, symbol
 
 POINTS = 101
 
@@ -131,3 +133,37 @@ class Copasi:
         options |= {"use_numbers": True, "use_seed": True, "max_steps": 10**9, "automatic": False}
         frames = [basico.run_time_course(seed=seed * 10**6 + k, **options) for k in range(runs)]
         return np.array([[frame[name].values[-1] for name in self.model.compartments] for frame in frames])
+
+
+class GillesPy2Tau:
+    """GillesPy2's C++ tau-leaping. It needs a C++ compiler, and rates that are constant or of degree 1."""
+
+    name = "GillesPy2"
+
+    def __init__(self, model: sc.Model, until: float) -> None:
+        import gillespy2
+
+        # It looks for SCons, which it installs beside Python, on the path.
+        os.environ["PATH"] += os.pathsep + os.path.dirname(sys.executable)
+        system = gillespy2.Model(name="benchmark")
+        names = {name: symbol(f"x_{name}") for name in model.compartments}
+        system.add_species(
+            [gillespy2.Species(f"x_{n}", int(count), mode="discrete") for n, count in model.initial.items()]
+        )
+        for reaction, rate in zip(model.reactions, inlined(model), strict=True):
+            left, right = (
+                {f"x_{n}": k for n, k in side.items()} for side in (reaction.reactants, reaction.products)
+            )
+            if not rate.names():
+                rate = number(rate.value * model.scale)
+            system.add_reaction(
+                gillespy2.Reaction(
+                    reaction.name, left, right, propensity_function=f"1.0 * {rate.substitute(names)}"
+                )
+            )
+        system.timespan(gillespy2.TimeSpan.linspace(until, POINTS))
+        self.model, self.solver, self.tolerance = model, gillespy2.TauLeapingCSolver(system), 0.03
+
+    def run(self, runs: int, seed: int) -> np.ndarray:
+        results = self.solver.run(number_of_trajectories=runs, seed=seed, tau_tol=self.tolerance)
+        return np.array([[result[f"x_{name}"][-1] for name in self.model.compartments] for result in results])

@@ -45,7 +45,8 @@ class KernelCache(caching.NullCache):
         self.name = name
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Numba's own cache refreshes the whole context here, which takes a second and is only needed to
+        # compile.
         try:
             data = self._file(signature, context.codegen()).read_bytes()
             if hashlib.sha256(data[32:]).digest() == data[:32]:

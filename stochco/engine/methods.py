@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..arguments import public
 from ..errors import ModelError
 from ..model.core import Model
-from . import agents, direct, hybrid, lanes, langevin, leaping, tau, thinning
+from . import agents, direct, hybrid, lanes, langevin, leaping, sparse, tau, thinning
 from .job import Job, Run
 from .plan import Plan, plan_of
 from .structs import Struct, scratch
@@ -46,6 +46,8 @@ def _exact(plan: Plan, job: Job, threads: int) -> list[Worker]:
     if plan.timed:
         clocks = [thinning.hire(plan, job) for _ in range(threads)]
         return [Worker(thinning.simulate, clock, [clock.run]) for clock in clocks]
+    if sparse.suits(plan):
+        return [Worker(sparse.simulate, g, [g.run]) for g in [sparse.hire(plan, job) for _ in range(threads)]]
     if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
         return [Worker(direct.simulate, run, [run]) for run in [plan.run(job) for _ in range(threads)]]
     width = lanes.WIDTH if job.runs >= _FEWEST_FOR_LANES * threads else 1
@@ -86,6 +88,6 @@ METHODS = {
 def kernel_source(model: Model) -> str:
     """Return the Python source of the model's exact kernel, for reading."""
     plan = plan_of(model.network)
-    if plan.timed or not plan.changes:
-        raise ModelError("A model that depends on t, or has no reactions, runs without a generated kernel.")
+    if plan.timed or not plan.changes or sparse.suits(plan):
+        raise ModelError("This model runs from tables: it is large, depends on t, or has no reactions.")
     return lanes.source_of(plan, plan.registers(model)).text

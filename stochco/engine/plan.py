@@ -32,7 +32,7 @@ class Plan:
         system = self.system = System(network)
         graph = self.graph = system.graph
         self.network, self.counted = network, tuple(counted)
-        loads = [graph.fold("add", network.carriers(name)) for name in network.pathogens]
+        loads = [graph.total(network.carriers(name)) for name in network.pathogens]
         stop_nodes = [system.counted.condition(tree) for tree in stops]
         triggers = system.triggers()
         self.watched = [

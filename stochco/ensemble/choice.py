@@ -43,6 +43,8 @@ def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[st
 
 
 def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
+    if until < math.inf and _plainly_small(model, until):
+        return "ssa", "the population is small enough to simulate exactly"
     try:
         events, leaping, mixed = work(model, until, epsilon)
     except StochcoError:
@@ -55,6 +57,16 @@ def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
     if mixed:
         return "hybrid", f"{size}, and a few infections sit in a large population"
     return "tau", f"{size}, and the counts are large"
+
+
+def _plainly_small(model: Model, until: float) -> bool:
+    """Spare the ODE solver where the population cannot grow much, and is slow however it is spread."""
+    field = Field(model)
+    size = field.start.sum()
+    rates = field.rates(np.array([field.start, np.full(field.size, size / field.size)]))
+    growth = (rates @ field.changes.sum(axis=0)).max()
+    steady = not (field.system.timed or model.network.events)
+    return bool(steady and growth * until <= size and rates.sum(axis=1).max() * until <= EXACT_EVENTS / 20)
 
 
 def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool]:

@@ -92,6 +92,12 @@ class Graph:
             result = arg if result is None else self.apply(op, result, arg)
         return result if result is not None else self.one if op == "mul" else self.zero
 
+    def total(self, args: Sequence[int]) -> int:
+        """Add in pairs, so that a change in one term of a long sum touches few nodes."""
+        if len(args) <= 3:
+            return self.fold("add", args)
+        return self.apply("add", self.total(args[: len(args) // 2]), self.total(args[len(args) // 2 :]))
+
     def needed(self, roots: Iterable[int]) -> list[int]:
         """Return the nodes that `roots` are computed from, themselves included, in order."""
         seen = set(roots)

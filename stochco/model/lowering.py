@@ -78,6 +78,8 @@ class Lowering:
         do, zero = self.graph.apply, self.graph.zero
         if op == "+":
             nodes, degree = self._alike([arg.args[0] if arg.op == "neg" else arg for arg in args])
+            if all(arg.op == "name" for arg in args):
+                return Term(self.graph.total(nodes), degree)
             result = zero
             for arg, node in zip(args, nodes, strict=True):
                 result = do("sub" if arg.op == "neg" else "add", result, node)

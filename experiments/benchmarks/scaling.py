@@ -1,0 +1,112 @@
+"""The exact kernel under strain: threads, uneven runs, single runs, large networks and cold starts."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from peers import Copasi, Rebop, RoadRunner, Stochco
+from timing import WORKLOADS, seconds, table, workload
+
+import stochco as sc
+from stochco.engine import sparse
+from stochco.ensemble import driver
+
+RUNS = dict(zip(WORKLOADS, (20_000, 4000, 1200, 480), strict=True))
+
+
+def per_event(model: sc.Model, runs: int, **options: object) -> float:
+    """Return ns per event."""
+
+    def work() -> sc.Ensemble:
+        return sc.simulate(model, runs=runs, method="ssa", seed=1, **{"threads": 1, **options})
+
+    events = float(work().outcomes["events"].sum())
+    return 1e9 * seconds(work, 5) / events
+
+
+def threads() -> None:
+    rows = []
+    for name, runs in RUNS.items():
+        one, two = (per_event(workload(name), runs, threads=n) for n in (1, 2))
+        rows.append([name, one, per_event(workload(name), runs, points=2), one / two])
+    table(["Model", "ns per event", "With 2 output times", "Two threads / one"], rows)
+
+
+def lanes() -> None:
+    model = sc.load("sir").scaled(10).set(I=1)
+    how = driver.settings("ssa", 1, 1)
+    job = driver.make_job(model, how.plan(model), how, 2000, 1000.0, np.linspace(0, 1000, 101))
+    crew = driver.execute(how.plan(model), job, how)[0].argument
+    short, long = np.quantile(job.steps, (0.25, 0.75))
+    print(f"Quartiles of events per run: {short:g} and {long:g}.", end=" ")
+    print(f"Lanes busy: {job.steps.sum() / (crew.clock * crew.members.size):.1%}")
+
+
+def single() -> None:
+    rows = []
+    for name in WORKLOADS:
+        programs = [kind(workload(name)) for kind in (Stochco, Rebop, RoadRunner, Copasi)]
+        times = [[seconds(lambda p=p, s=s: p.run(1, s), 1) for s in range(1, 22)][1:] for p in programs]
+        ours, *peers = 1e3 * np.mean(times, axis=1)
+        rows.append([name, ours, min(peers)])
+    table(["One run, ms", "stochco", "Fastest peer"], rows)
+
+
+def ring_text(size: int) -> str:
+    counts = "\n".join(f"X{i} = 10" for i in range(size))
+    hops = "\n".join(f'r{i} = "X{i} -> X{(i + 1) % size} @ k * X{i}"' for i in range(size))
+    return (
+        f"[model]\nuntil = {1e5 / size}\n[parameters]\nk = 1\n[compartments]\n{counts}\n[reactions]\n{hops}"
+    )
+
+
+def rings() -> None:
+    costs = {size: per_event(sc.loads(ring_text(size)), 48) for size in (10, 100, 1000)}
+    with mock.patch.object(sparse, "suits", return_value=True):
+        tabled = per_event(sc.loads(ring_text(10)), 48)
+    table(
+        ["Ring", "10", "10, from tables", "100", "1,000"],
+        [["ns per event", costs[10], tabled, costs[100], costs[1000]]],
+    )
+
+
+def starts() -> None:
+    """Time whole processes, from the start of Python."""
+    script = (
+        "import sys, stochco as s; _, m, x = sys.argv; s.simulate(s.load(m).scaled(int(x)), 100, 64).data"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        ring, cache = Path(folder, "ring.toml"), Path(folder, "cache")
+        ring.write_text(ring_text(1000))
+
+        def run(*arguments: object) -> list[float]:
+            before, start = len(list(cache.glob("*"))), time.perf_counter()
+            command = [sys.executable, *map(str, arguments)]
+            subprocess.run(
+                command, env={**os.environ, "STOCHCO_CACHE": str(cache)}, check=True, capture_output=True
+            )
+            return [time.perf_counter() - start, len(list(cache.glob("*"))) - before]
+
+        ring_script = "import sys, stochco as sc; sc.simulate(sc.load(sys.argv[1]), 1, 64, method='ssa').data"
+        rows = [
+            ["The first result after installing", *run("-c", script, "sir", 1)],
+            ["A new 12-compartment model", *run("-c", script, "mukandavire2009", 1)],
+            ["The same, from the cache", *min(run("-c", script, "mukandavire2009", 1) for _ in range(3))],
+            ["The same, at another scale", *run("-c", script, "mukandavire2009", 2)],
+            ["The first ring of 1,000", *run("-c", ring_script, ring)],
+            ["stochco --help", *min(run("-m", "stochco", "--help") for _ in range(3))],
+        ]
+    table(["Start", "Seconds", "Functions compiled"], rows)
+
+
+if __name__ == "__main__":
+    for part in (threads, lanes, single, rings, starts):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()
