@@ -32,6 +32,11 @@ _EXPORTS = {
     "extinction.action": ("extinction_path", "ExtinctionPath"),
     "extinction.map": ("extinction_map", "ExtinctionMap"),
     "ensemble.tracing": ("TransmissionTree",),
+    "ensemble.summaries": ("summarize", "compare_scenarios"),
+    "ensemble.storage": ("open_result",),
+    "ensemble.study.design": ("design",),
+    "ensemble.study.sweep": ("sweep",),
+    "ensemble.study.result": ("Sweep",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
@@ -51,6 +56,12 @@ if TYPE_CHECKING:
     from .ensemble.provenance import rerun as rerun
     from .ensemble.result import Ensemble as Ensemble
     from .ensemble.simulate import simulate as simulate
+    from .ensemble.storage import open_result as open_result
+    from .ensemble.study.design import design as design
+    from .ensemble.study.result import Sweep as Sweep
+    from .ensemble.study.sweep import sweep as sweep
+    from .ensemble.summaries import compare_scenarios as compare_scenarios
+    from .ensemble.summaries import summarize as summarize
     from .ensemble.tracing import TransmissionTree as TransmissionTree
     from .errors import ModelError as ModelError
     from .errors import SimulationError as SimulationError

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 from types import FrameType
 
 Key = tuple[str | int, ...]
 """A place in a model file, such as ``("reactions", "infection")``."""
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class StochcoError(Exception):
@@ -32,8 +36,22 @@ class StochcoWarning(UserWarning):
     """A result was given, but it may not mean what the user expects."""
 
 
+@contextlib.contextmanager
+def collecting() -> Iterator[list[str]]:
+    """Gather this thread's warnings in a list, in place of issuing them."""
+    notes: list[str] = []
+    token = _collected.set(notes)
+    try:
+        yield notes
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `StochcoWarning`, attributed to the first caller outside the package."""
+    if (notes := _collected.get()) is not None:
+        notes.append(message)
+        return
     level = 2
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "stochco":

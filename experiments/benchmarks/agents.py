@@ -30,13 +30,14 @@ def measure(people: float, clocks: bool) -> list[float]:
         return sc.simulate(model.scaled(people / 1000), runs=runs, method="agents", seed=1, threads=1)
 
     events = float(work().outcomes["events"].sum())
-    return [events / seconds(work) / 1e6, megabytes() - before, megabytes()]
+    return [events / seconds(work, 3 if people < 1e7 else 1) / 1e6, megabytes() - before, megabytes()]
 
 
 def main() -> None:
-    measure(1000, False)
+    # A child would inherit this process's peak memory, so even compiling is left to one.
+    subprocess.check_output([sys.executable, __file__, "1000", "0"])
     rows = []
-    for people in (1e3, 1e4, 1e5, 1e6, 1e7):
+    for people in (1e4, 1e5, 1e6, 1e7):
         plain, clocked = (
             json.loads(subprocess.check_output([sys.executable, __file__, str(people), flag]))
             for flag in "01"

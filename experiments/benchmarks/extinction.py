@@ -70,13 +70,14 @@ def coverage() -> None:
                 np.mean([e.value for e in estimates]) / truth,
             ]
         )
+        print(rows[-1], flush=True)
     table(["Case", "Covered, of 200", "Not converged", "Mean / truth"], rows)
 
 
 def slope() -> None:
-    scales = np.array([0.2, 0.4, 0.6, 0.8])
+    scales = np.array([0.2, 0.4, 0.6])
     found = [
-        sc.extinction_time(village(s), method="splitting", precision=0.25, budget=3e10, seed=1)
+        sc.extinction_time(village(s), method="splitting", precision=0.25, budget=2e10, seed=1)
         for s in scales
     ]
     table(

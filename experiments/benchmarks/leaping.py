@@ -33,20 +33,31 @@ def moments(method: str, runs: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def peer() -> None:
-    """Set tau beside GillesPy2's at each tolerance. Errors are at day 200, against the exact ensemble."""
+    """Set tau beside GillesPy2's, for 10 seconds at each tolerance.
+
+    Errors are at day 200, against the ODE and the linear-noise deviation, which are all but exact here.
+    """
     model = malaria(1000)
-    exact = Stochco(model, until=200, threads=None).run(EXACT_RUNS, 2)
+    limit = sc.compare(sc.simulate(model, 200, 2, 2, "tau")).isel(time=-1)
+    truth = limit["ode"].values, np.sqrt(limit["lna_variance"].values)
     theirs, rows = GillesPy2Tau(model, 200), []
-    settings = [(theirs, x) for x in (0.03, 0.003, 0.001)]
-    settings += [(Stochco(model, method="tau", until=200, epsilon=x), x) for x in (0.3, 0.1, 0.03)]
+    settings = [(theirs, x) for x in (0.3, 0.1, 0.03)]
+    settings += [(Stochco(model, method="tau", until=200, epsilon=x), x) for x in (0.3, 0.03)]
     for program, tolerance in settings:
-        theirs.tolerance, runs = tolerance, 4000
+        theirs.tolerance = tolerance
         program.run(2, 1)
+        runs = max(int(10 * 10 / seconds(lambda program=program: program.run(10, 1), 1)), 20)
         start = time.perf_counter()
         ends = program.run(runs, 3)
-        errors = [100 * np.abs(f(ends, axis=0) / f(exact, axis=0) - 1).max() for f in (np.mean, np.std)]
-        rows.append([program.name, tolerance, 1e3 * (time.perf_counter() - start) / runs, *errors])
-    table(["Program", "Tolerance", "ms per run", "Worst mean, %", "Worst deviation, %"], rows)
+        spent = 1e3 * (time.perf_counter() - start) / runs
+        errors = [
+            100 * np.abs(f(ends, axis=0) / x - 1).max() for f, x in zip((np.mean, np.std), truth, strict=True)
+        ]
+        rows.append([program.name, tolerance, spent, *errors, 100 / np.sqrt(2 * runs)])
+    table(
+        ["Program", "Tolerance", "ms per run", "Worst mean, %", "Worst deviation, %", "Its standard error"],
+        rows,
+    )
 
 
 def own() -> None:

@@ -11,7 +11,7 @@ import typer
 
 from .._version import __version__
 from ..errors import StochcoError, StochcoWarning
-from . import analyze, convert, extinction, models, run
+from . import analyze, convert, extinction, models, run, sweep
 
 app = typer.Typer(
     help="Demographic noise in epidemic models: ensembles, ODE limits and extinction.",
@@ -28,6 +28,7 @@ for _command in (
     analyze.analyze,
     analyze.bifurcate,
     extinction.extinction,
+    sweep.sweep,
     convert.convert,
 ):
     app.command()(_command)

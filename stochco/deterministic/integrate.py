@@ -24,6 +24,9 @@ timing of its return is decided; the second serves if rounding in the rates make
 _SAMPLES = np.linspace(0, 1, 9)[1:]
 _DENSE_JACOBIAN = 100
 
+# A failed step becomes our own error. The filter is global because `catch_warnings` is not safe on threads.
+warnings.filterwarnings("ignore", "lsoda", module="scipy.integrate")
+
 
 class _Stuck(SimulationError):
     """The solver cannot meet its tolerance."""
@@ -86,8 +89,7 @@ def integrate(
     inputs = flow.field.inputs.copy()
     for floor in _FLOORS:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "lsoda")
+            with np.errstate(all="ignore"):
                 return _Integration(flow, times, rtol, floor * flow.field.model.scale, limit).solve()
         except _Stuck as error:
             problem = str(error)

@@ -29,20 +29,27 @@ def solve_ode(
     `points` is a number of evenly spaced times, both ends included, or the times themselves.
     `count` names reactions whose cumulative firings are added as ``count:NAME``.
     """
-    original, wanted, form = model, reaction_names(model, count), counted_form(model).warned(ode=True)
-    model, names = form.model, form.reactions(wanted)
+    names = reaction_names(model, count)
     times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
+    return xr.Dataset(
+        {label: ("time", column) for label, column in solve(model, times, names).items()},
+        {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {})},
+    )
+
+
+def solve(
+    original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9
+) -> dict[str, np.ndarray]:
+    """Return each variable at `times`."""
+    form = counted_form(original).warned(ode=True)
+    model, names = form.model, form.reactions(wanted)
     field = Field(model)
     order = [reaction.name for reaction in model.reactions]
-    states, inputs = integrate(Flow(field, tuple(order.index(name) for name in names)), times)
+    states, inputs = integrate(Flow(field, tuple(order.index(name) for name in names)), times, rtol)
     # Undershoots of zero within the solver's tolerance are not information.
-    states[(states < 0) & (states > -1e-9 * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
+    states[(states < 0) & (states > -rtol * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
     inputs[:, : field.size], inputs[:, field.size] = states[:, : field.size], times
     outputs = [field.system.counted.terms[name].node for name in model.network.outputs]
     columns = np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T
     labels = [*model.compartments, *(f"count:{name}" for name in names), *model.network.outputs]
-    series = form.merge(dict(zip(labels, columns, strict=True)), original, wanted)
-    return xr.Dataset(
-        {label: ("time", column) for label, column in series.items()},
-        {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {})},
-    )
+    return form.merge(dict(zip(labels, columns, strict=True)), original, wanted)

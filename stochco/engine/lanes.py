@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import threading
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ WIDTH = 8
 _PATROL = 1 << 16
 """Steps between checks for cancellation and for runs over their limit."""
 _LATEST = 1e308
+_COMPILING = threading.Lock()
 
 
 class Crew(Struct):
@@ -83,8 +85,10 @@ def hire(plan: Plan, job: Job, width: int) -> tuple[Crew, list[Run]]:
     source = source_of(plan, job.initial)
     runs = [plan.run(job) for _ in range(width)]
     rows = MIRROR + len(source.mirror) + len(plan.watched)
+    with _COMPILING:
+        advance = _compiled(source.text, width).address
     crew = Crew(
-        advance=_compiled(source.text, width).address,
+        advance=advance,
         block=scratch(rows * width).reshape(rows, width),
         constants=job.initial[source.constants],
         mirror=source.mirror,

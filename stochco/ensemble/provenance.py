@@ -15,7 +15,7 @@ from ..formats.loading import loads
 from ..formats.toml_writer import dumps
 from ..model.core import Model
 
-_REPEATABLE = ("simulate", "extinction_probability", "extinction_time")
+_REPEATABLE = ("simulate", "extinction_probability", "extinction_time", "summarize", "sweep")
 
 
 @functools.cache
@@ -34,6 +34,8 @@ def rerun(provenance: Mapping[str, Any]) -> Any:
     """Compute a result again from its ``provenance``."""
     import stochco
 
+    if isinstance(provenance, str) and provenance.startswith("{"):
+        provenance = json.loads(provenance)
     if not isinstance(provenance, Mapping) or not {"function", "model", "settings"} <= provenance.keys():
         raise ModelError("rerun() needs a result's provenance: a mapping with function, model and settings.")
     function = getattr(stochco, choose("function", provenance["function"], _REPEATABLE))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -131,6 +132,12 @@ class Ensemble:
                 )
             )
         return pd.concat(frames, ignore_index=True)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a netCDF file, which `open_result` and plain xarray read."""
+        from .storage import save_ensemble
+
+        save_ensemble(self, path, overwrite)
 
     def line_list(self, run: int = 0) -> pd.DataFrame:
         """Return every move of every individual in one run of ``agents``, which is replayed for this.

@@ -76,7 +76,7 @@ def simulate(
         with bar(progress, f"{model.title} ({how.method})", runs) as report:
             driver.execute(plan, job, how, report)
         recording = Recording(
-            times, dict(zip(_labels(plan), [*job.counts, *job.reals], strict=True)), _per_run(job)
+            times, dict(zip(labels(plan), [*job.counts, *job.reals], strict=True)), _per_run(job)
         )
     recording = replace(recording, series=form.merge(recording.series, model, counted))
     settings = {
@@ -103,7 +103,8 @@ def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[str]:
             )
 
 
-def _labels(plan: Plan) -> list[str]:
+def labels(plan: Plan) -> list[str]:
+    """Return the names of what a plan records."""
     return [*plan.network.compartments, *(f"count:{name}" for name in plan.counted), *plan.network.outputs]
 
 
@@ -130,7 +131,7 @@ def _every_event(model: Model, plan: Plan, how: driver.Settings, until: float) -
     times, causes, *values = job.log.T
     series = {
         label: column[None].astype(np.int64 if i < len(plan.tracked) else float)
-        for i, (label, column) in enumerate(zip(_labels(plan), values, strict=True))
+        for i, (label, column) in enumerate(zip(labels(plan), values, strict=True))
     }
     names = np.array(
         [*(reaction.name for reaction in model.reactions), "(end)", "(event)", "(start)"], object

@@ -25,7 +25,7 @@ from .question import Question, ask
 if TYPE_CHECKING:
     import pandas as pd
 
-_ESTIMATORS = ("auto", "ensemble", "branching", "master", "splitting")
+ESTIMATORS = ("auto", "ensemble", "branching", "master", "splitting")
 _BUDGETS = {"ensemble": 1e10, "splitting": 1e11}
 _FEW = 10
 """With fewer extinctions than this in an ensemble, ``auto`` turns to splitting."""
@@ -206,7 +206,7 @@ class _Asked:
         self.individual = method == "agents" or (method in ("auto", "ensemble") and bool(form.approximations))
         self.caveats = () if self.individual else form.warned().approximations
         self.question = question if self.individual else replace(question, model=form.model)
-        self.method = choose("method", method, (*_ESTIMATORS, *METHODS))
+        self.method = choose("method", method, (*ESTIMATORS, *METHODS))
         self.runs = None if runs is None else whole("runs", runs)
         self.precision = None if precision is None else fraction("precision", precision)
         self.budget = None if budget is None else positive("budget", budget)

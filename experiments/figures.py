@@ -1,0 +1,20 @@
+"""Draw the README's two figures, and the manual's transmission tree. It takes a few minutes."""
+
+from pathlib import Path
+
+import numpy as np
+
+import stochco as sc
+
+FOLDER = Path(__file__).parent.parent / "docs" / "figures"
+
+if __name__ == "__main__":
+    village = sc.load("mukandavire2009-malaria", "fig5")
+    sc.simulate(village, runs=2000, seed=1).plot().savefig(FOLDER / "headline.png", dpi=90)
+    outbreak = sc.load("mukandavire2009-malaria", "fig6b").set(E_M=0, I_M=1, E_V=0, I_V=2)
+    sc.simulate(outbreak, 1500, method="agents", seed=1).tree().plot().savefig(FOLDER / "tree.png", dpi=80)
+    infections = [1, *range(10, 161, 15)]
+    chart = sc.extinction_map(
+        village, "beta_M", np.linspace(0.72, 1.08, 19), infections=infections, runs=100, seed=1
+    )
+    chart.plot().savefig(FOLDER / "map.png", dpi=90)

@@ -1,0 +1,98 @@
+"""``stochco sweep``."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import stochco as sc
+
+from ..arguments import optional
+from ..errors import warn
+from . import options as opt
+from .output import Folder, headless, json_text
+
+if TYPE_CHECKING:
+    from ..ensemble.study.result import Sweep
+
+_FILES = ("sweep.nc", "sweep.csv", "sweep.png", "indices.csv", "indices.png")
+_INDICES = {"lhs": "prcc", "sobol": "prcc", "saltelli": "sobol"}
+
+
+def sweep(
+    study: Annotated[
+        Path, typer.Argument(metavar="STUDY.toml", help="The model, the design and what to measure.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="By default STUDY-results, beside the study.")
+    ] = None,
+    outcome: Annotated[str | None, typer.Option(help="The variable or estimate to print and draw.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    threads: opt.Threads = None,
+    force: opt.Force = False,
+    as_json: opt.Json = False,
+    quiet: opt.Quiet = False,
+) -> None:
+    """Run a study over many points. If it is cut off, the same command goes on from where it was."""
+    from ..ensemble.study.checkpoint import stored_study
+    from ..ensemble.study.file import read_study
+
+    model, options = read_study(study)
+    place = out or study.with_name(f"{study.stem}-results")
+    # Files beside a checkpoint came from it, and `sweep` refuses one that belongs to another study.
+    folder = Folder(place, force or stored_study(place / "checkpoint") is not None, *_FILES)
+    with _connect(scheduler) as client:
+        result = sc.sweep(
+            model,
+            **options,
+            threads=threads,
+            client=client,
+            checkpoint=place / "checkpoint",
+            progress=not quiet,
+        )
+    result.save(folder.file("sweep.nc"), folder.force)
+    folder.csv("sweep.csv", result.to_frame())
+    frame = result.outcome(outcome)
+    if as_json:
+        print(
+            json_text(
+                {
+                    "outcome": frame.attrs["name"],
+                    "points": frame.to_dict("records"),
+                    "failures": result.failures.to_dict("records"),
+                }
+            )
+        )
+    else:
+        rows = frame.dropna(axis=1, how="all").to_string(index=False, max_rows=30)
+        print(result, "", frame.attrs["name"], rows, sep="\n")
+    _draw(result, folder, outcome, _INDICES.get(options["design"].kind), as_json)
+    print(folder, file=sys.stderr)
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    try:
+        return optional("distributed", "dask").Client(address, timeout=20)
+    except (OSError, ValueError) as error:
+        raise sc.ModelError(f"Cannot use the scheduler at {address}: {error}") from None
+
+
+def _draw(result: Sweep, folder: Folder, outcome: str | None, indices: str | None, silent: bool) -> None:
+    headless()
+    folder.figure("sweep.png", result.plot(outcome))
+    try:
+        if indices:
+            folder.csv("indices.csv", table := getattr(result, indices)(outcome).reset_index())
+            folder.figure("indices.png", result.plot(outcome, indices))
+            if not silent:
+                print(f"\n{table.to_string(index=False)}")
+    except sc.ModelError as error:
+        warn(f"Sensitivity indices are left out. {error}")

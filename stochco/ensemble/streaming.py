@@ -1,0 +1,162 @@
+"""Summaries of any number of runs in fixed memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.core import Model
+from ..model.counts import with_whole_counts
+from ..model.stages import Counted, counted_form
+from . import choice, driver, intervals
+from .progress import Report
+from .result import QUANTILES
+from .simulate import labels, reinfection_notes
+
+STATISTICS = ("mean", "mean_low", "mean_high", "sd", *QUANTILES, "quantile_error")
+_BATCH_VALUES = 2_000_000
+_BINS = 2048
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The runs that `simulate` would give, a batch at a time."""
+
+    model: Model
+    form: Counted
+    how: driver.Settings
+    times: np.ndarray
+    counted: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def each(self, runs: int, report: Report | None = None, size: int | None = None) -> Iterator[np.ndarray]:
+        """Yield values by variable, run and time. The last variables say if each pathogen has been lost."""
+        plan = self.how.plan(self.form.model, self.form.reactions(self.counted))
+        size = size or self.size
+        for first in range(0, runs, size):
+            job = driver.make_job(
+                self.form.model, plan, self.how, min(size, runs - first), self.times[-1], self.times, first
+            )
+            driver.execute(plan, job, self.how, report)
+            series = self.form.merge(
+                dict(zip(labels(plan), [*job.counts, *job.reals], strict=True)), self.model, self.counted
+            )
+            yield np.array([*series.values(), *(job.extinct_at.T[..., None] <= self.times)], float)
+
+    @property
+    def size(self) -> int:
+        """Depends on the output's shape alone, so that sums are always taken in the same order."""
+        return max(_BATCH_VALUES // (len(variables(self.model, self.counted)) * self.times.size), 16)
+
+
+def variables(model: Model, counted: Sequence[str]) -> list[str]:
+    """Return the names of what is summarised."""
+    extinct = [f"extinct:{name}" for name in model.pathogens]
+    return [*model.compartments, *(f"count:{name}" for name in counted), *model.network.outputs, *extinct]
+
+
+def batches(model: Model, how: driver.Settings, times: np.ndarray, counted: tuple[str, ...]) -> Batches:
+    """Round the counts and settle the method."""
+    model = with_whole_counts(model)
+    method, notes = choice.resolve(model, how.method, times[-1], how.epsilon)
+    form = Counted(model) if method == "agents" else counted_form(model).warned()
+    notes += [choice.DIFFUSION_WARNING] * (method == "langevin" and bool(model.pathogens))
+    return Batches(
+        model,
+        form,
+        replace(how, method=method),
+        times,
+        counted,
+        (*notes, *form.approximations, *reinfection_notes(model, model.pathogens)),
+    )
+
+
+class Moments:
+    """The running mean and variance along the runs' axis (Chan, Golub and LeVeque 1979)."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self._squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, values: np.ndarray) -> None:
+        more, mean = values.shape[1], values.mean(axis=1)
+        shift, total = mean - self.mean, self.count + more
+        self._squares = self._squares + more * values.var(axis=1) + shift**2 * (self.count * more / total)
+        self.count, self.mean = total, self.mean + shift * (more / total)
+
+    @property
+    def deviation(self) -> np.ndarray:
+        return np.sqrt(self._squares / (self.count - 1)) if self.count > 1 else self.mean * np.nan
+
+    @property
+    def half_width(self) -> np.ndarray:
+        return intervals.half_width(self.deviation, self.count)
+
+
+class Histograms:
+    """For each variable and time, bins whose width doubles as the values spread.
+
+    Whole numbers are kept exactly while they span fewer than the bins.
+    """
+
+    def __init__(self, first: np.ndarray) -> None:
+        cells = first.shape[0] * first.shape[2]
+        self.least, self.most = np.full(cells, np.inf), np.full(cells, -np.inf)
+        self.whole, self.broken = np.ones(cells, bool), np.zeros(cells, bool)
+        self.width, self.origin = np.full(cells, 2.0**-40), np.zeros(cells)
+        self.counts = np.zeros((cells, _BINS), np.int64)
+
+    def add(self, values: np.ndarray) -> None:
+        rows = values.transpose(0, 2, 1).reshape(self.width.size, -1)
+        self.broken |= ~np.isfinite(rows).all(axis=1)
+        rows = np.where(self.broken[:, None], 0.0, rows)
+        self.whole &= (rows == np.floor(rows)).all(axis=1)
+        self.least, self.most = (
+            np.minimum(self.least, rows.min(axis=1)),
+            np.maximum(self.most, rows.max(axis=1)),
+        )
+        needed = np.maximum((self.most - self.least) / (_BINS - 2), np.abs(self.most) * 2.0**-52)
+        width = 2.0 ** np.ceil(np.log2(np.maximum(needed, self.width)))
+        origin = np.floor(self.least / width) * width
+        for i in np.flatnonzero((width != self.width) | (origin != self.origin)):
+            used = np.flatnonzero(self.counts[i])
+            moved = ((self.origin[i] + used * self.width[i] - origin[i]) // width[i]).astype(int)
+            self.counts[i] = np.bincount(moved, self.counts[i, used], _BINS)
+        self.width, self.origin = width, origin
+        bins = ((rows - origin[:, None]) / width[:, None]).astype(int) + _BINS * np.arange(width.size)[
+            :, None
+        ]
+        self.counts += np.bincount(bins.ravel(), minlength=self.counts.size).reshape(self.counts.shape)
+
+    def quantiles(self) -> np.ndarray:
+        """Return a row for each quantile, as NumPy interpolates them, and last a bound on their error."""
+        cumulative, exact = self.counts.cumsum(axis=1), self.whole & (self.width <= 1)
+        rows = []
+        for share in QUANTILES.values():
+            rank, part = divmod(share * (cumulative[0, -1] - 1), 1)
+            below, above = (
+                (cumulative <= min(k, cumulative[0, -1] - 1)).sum(axis=1) for k in (rank, rank + 1)
+            )
+            value = self.origin + self.width * (below + part * (above - below) + 0.5 * ~exact)
+            rows.append(value.clip(self.least, self.most))
+        return np.where(self.broken, np.nan, [*rows, np.where(exact, 0.0, self.width / 2)])
+
+
+def summarise(source: Batches, runs: int, report: Report | None = None) -> np.ndarray:
+    """Return `STATISTICS` by variable and time."""
+    moments, histograms = Moments(), None
+    for values in source.each(runs, report):
+        moments.add(values)
+        if runs > source.size:
+            histograms = histograms or Histograms(values)
+            histograms.add(values)
+    mean, half = moments.mean, moments.half_width
+    if histograms:
+        spread = histograms.quantiles().reshape(-1, *mean.shape)
+    else:
+        spread = np.array([*np.quantile(values, list(QUANTILES.values()), axis=1), np.zeros_like(mean)])
+    table = np.array([mean, mean - half, mean + half, moments.deviation, *spread])
+    shares = slice(len(mean) - len(source.model.pathogens), None)
+    table[1:3, shares] = intervals.proportion(np.rint(mean[shares] * runs), runs)
+    return table

@@ -1,0 +1,1 @@
+"""Sweeps: a design of points, what to measure at each, where to run it, and the result."""

@@ -1,0 +1,101 @@
+"""The work at the points of a sweep. It depends only on the study and the point, wherever it runs."""
+
+from __future__ import annotations
+
+import json
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import stochco
+
+from ...deterministic.ode import solve
+from ...deterministic.threshold import with_r0
+from ...engine.streams import stream_key
+from ...errors import StochcoError, collecting, warn
+from ...formats.loading import loads
+from ...model.core import Model
+from .. import driver, streaming
+from ..progress import Report
+
+_local = threading.local()
+
+
+def run_chunk(
+    study: str,
+    points: Sequence[tuple[int, Mapping[str, float]]],
+    threads: int = 1,
+    report: Report | None = None,
+) -> list[dict[str, Any]]:
+    """Return a plain record for each numbered point. `study` is JSON: the model's text and the settings."""
+    # A model builds its graphs lazily, so each thread keeps its own.
+    if getattr(_local, "study", None) != study:
+        _local.settings = json.loads(study)
+        with collecting():
+            _local.model, _local.study = loads(_local.settings["model"]), study
+    records = []
+    for number, values in points:
+        record: dict[str, Any] = {"error": "", "method": "", "estimates": []}
+        with collecting() as notes:
+            try:
+                _measure(record, _local.model, _local.settings, number, values, threads, report)
+            except StochcoError as error:
+                record["error"] = str(error)
+        records.append({**record, "notes": " ".join(dict.fromkeys([*record.get("notes", ()), *notes]))})
+    return records
+
+
+def at_point(model: Model, values: Mapping[str, float], pathogen: str | None) -> Model:
+    """Set parameters and counts, then the scale, and last reach any target R0."""
+    own = {
+        name: value
+        for name, value in values.items()
+        if name in model.parameters or name in model.compartments
+    }
+    model = model.set(own)
+    if "scale" in values.keys() - own.keys():
+        model = model.scaled(values["scale"])
+    for name, target in values.items():
+        if name.startswith("r0:"):
+            model = with_r0(model, name[3:], target, pathogen)
+    return model
+
+
+def _measure(
+    record: dict[str, Any],
+    model: Model,
+    settings: Mapping[str, Any],
+    number: int,
+    values: Mapping[str, float],
+    threads: int,
+    report: Report | None,
+) -> None:
+    model, times, counted = (
+        at_point(model, values, settings["pathogen"]),
+        np.array(settings["points"]),
+        tuple(settings["count"]),
+    )
+    record["reached"] = [model.parameters[name[3:]] for name in values if name.startswith("r0:")]
+    seed = (
+        settings["seed"]
+        if settings["paired"]
+        else int(stream_key(settings["seed"], 3, number)[0] >> np.uint64(11))
+    )
+    if settings["runs"]:
+        how = driver.settings(settings["method"], seed, threads, settings["max_events"], settings["epsilon"])
+        source = streaming.batches(model, how, times, counted)
+        model, record["method"] = source.model, source.how.method
+        record["notes"] = [note for note in source.notes if not note.startswith("auto chose")]
+        record["statistics"] = streaming.summarise(source, settings["runs"], report).tolist()
+    if settings["ode"]:
+        try:
+            record["ode"] = np.array(list(solve(model, times, counted, 1e-7).values())).tolist()
+        except StochcoError as error:
+            warn(f"The ODE is left out. {error}")
+    for question in settings["extinction"].values():
+        options = {"pathogen": settings["pathogen"], **question, "seed": seed, "threads": threads}
+        found = getattr(stochco, f"extinction_{options.pop('quantity', 'probability')}")(model, **options)
+        record["estimates"].append([found.value, found.low, found.high, found.converged, found.method])
+        record["notes"] = [*record.get("notes", ()), *found.notes]
