@@ -118,6 +118,8 @@ def test_points_as_spreadsheets_save_them(tmp_path, data):
         ("k;X\n0,5;1.500", "thousands"),
         ("k;X\n2;1,500", "thousands"),
         ('k,X\n0.5,"1,500"', "thousands"),
+        ("k;X\n2;1.500", "thousands"),
+        ("k,X\n#DIV/0!,2\n1,2", "line 2: k is '#DIV/0!'"),
         ("k,X\n1,", "line 2: X is empty"),
         ("k,x\n1,2", "Did you mean 'X'"),
         ("k,X\n5%,2", "not a plain number"),

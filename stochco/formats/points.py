@@ -34,7 +34,9 @@ def read_points(path: Path, known: Collection[str]) -> pd.DataFrame:
     for name in filter(None, names):
         if name not in known or names.count(name) > 1:
             problem = (
-                "appears twice." if name in known else f"is not a name that can vary. {suggest(name, known)}"
+                "appears twice."
+                if name in known
+                else f"cannot vary; rename or remove it. {suggest(name, known)}"
             )
             raise ModelError(f"{path.name}, line {line}: column '{shorten(name)}' {problem}")
     cells = []
@@ -49,7 +51,7 @@ def read_points(path: Path, known: Collection[str]) -> pd.DataFrame:
         ]
     if not cells:
         raise ModelError(f"{path.name} has no rows under its header.")
-    decimal = _decimal_mark([cell for _, _, cell in cells], mark)
+    decimal = _decimal_mark([cell for _, _, cell in cells], mark == ";" and sum(map(bool, names)) > 1)
     values = []
     for line, name, cell in cells:
         if not _NUMBER.fullmatch(cell) or any(sign in cell and sign != decimal for sign in ".,"):
@@ -69,7 +71,7 @@ def _rows(text: str, mark: str, path: Path) -> list[tuple[int, list[str]]]:
         rows = [(reader.line_num, [cell.strip(_BLANKS) for cell in row]) for row in reader]
     except csv.Error as error:
         raise ModelError(f"{path.name} is not a CSV table: {error}.") from None
-    return [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+    return [(line, row) for line, row in rows if any(row)]
 
 
 def _header(rows: list[tuple[int, list[str]]], known: Collection[str]) -> tuple[int, int | None]:
@@ -78,9 +80,9 @@ def _header(rows: list[tuple[int, list[str]]], known: Collection[str]) -> tuple[
     return (max(scores), scores.index(max(scores))) if any(scores) else (0, None)
 
 
-def _decimal_mark(cells: list[str], delimiter: str) -> str:
+def _decimal_mark(cells: list[str], semicolons: bool) -> str:
     """Return the mark that the cells prove, since 1,500 alone could be either; nothing if they prove none."""
     proven = {sign for cell in cells for sign in ".," if sign in cell and not _GROUPED.fullmatch(cell)}
     if len(proven) == 1:
         return proven.pop()
-    return "." if proven or delimiter != ";" or not any("," in cell for cell in cells) else ""
+    return "." if proven or not (semicolons or any("," in cell for cell in cells)) else ""
