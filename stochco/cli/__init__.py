@@ -11,7 +11,7 @@ import typer
 
 from .._version import __version__
 from ..errors import StochcoError, StochcoWarning
-from . import analyze, convert, extinction, models, run, sweep
+from . import analyze, convert, explore, extinction, models, run, sweep
 
 app = typer.Typer(
     help="Demographic noise in epidemic models: ensembles, ODE limits and extinction.",
@@ -29,6 +29,7 @@ for _command in (
     analyze.bifurcate,
     extinction.extinction,
     sweep.sweep,
+    explore.explore,
     convert.convert,
 ):
     app.command()(_command)

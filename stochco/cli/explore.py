@@ -1,0 +1,26 @@
+"""``stochco explore``."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from . import options as opt
+
+
+def explore(
+    source: opt.Source = "sis-treatment",
+    scenario: opt.Scenario = None,
+    changes: opt.Set = None,
+    scale: opt.Scale = 1.0,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 0,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the address.")] = False,
+) -> None:
+    """Move sliders on a page in the browser, served to this computer only."""
+    opt.build(source, scenario, changes, scale)
+    from ..explore.server import serve
+    from ..explore.view import Choice
+
+    pairs = {name: str(value) for name, value in opt._pairs(changes, "--set").items()}
+    serve(Choice(source, scenario, pairs, scale), port, not no_browser)

@@ -1,0 +1,166 @@
+"""What the controls ask for, the ensemble that answers it, and the command that repeats it."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..arguments import positive, whole
+from ..deterministic.field import Field
+from ..deterministic.reproduction import r0
+from ..ensemble.choice import work
+from ..ensemble.compare import ode_beside
+from ..ensemble.driver import EPSILON
+from ..ensemble.simulate import simulate
+from ..errors import ModelError, StochcoError, choose, collecting
+from ..extinction.map import with_infections
+from ..extinction.question import duration
+from ..formats.loading import load, locate
+from ..model.core import Model
+from ..model.counts import with_whole_counts
+from ..model.stages import counted_form
+
+MOST_RUNS, FEWEST_RUNS = 1000, 20
+_BUDGET, _LIMIT = 2e7, 2e9
+"""The work aimed at for one view, and the most allowed, in events of the exact kernel."""
+_GENERAL_COST = 30
+"""An event of agents, or with rates in t, in the same unit."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The state of the controls. None leaves a thing as the model has it."""
+
+    source: str
+    scenario: str | None = None
+    changes: Mapping[str, str] = field(default_factory=dict)
+    scale: float = 1.0
+    infections: float | None = None
+    until: float | None = None
+    follow: str | None = None
+    """A pathogen or, if the model has none, a compartment."""
+    seed: int = 1
+
+    def base(self) -> Model:
+        """Return the model in its scenario, with nothing changed."""
+        return _load(self.source, self.scenario, locate(self.source).stat().st_mtime_ns)
+
+    def followed(self) -> tuple[str, tuple[str, ...]]:
+        """Return the name of what is drawn, and the compartments that add up to it."""
+        model = self.base()
+        groups = model.pathogens or {name: (name,) for name in model.compartments}
+        name = choose("pathogen or compartment", self.follow or next(iter(groups)), groups)
+        return name, groups[name]
+
+
+@functools.lru_cache(32)
+def _load(source: str, scenario: str | None, modified: int) -> Model:
+    return load(source, scenario)
+
+
+@dataclass(frozen=True)
+class View:
+    """An ensemble, reduced to what the page shows."""
+
+    model: Model
+    label: str
+    times: np.ndarray
+    paths: np.ndarray
+    ode: np.ndarray
+    extinct_at: np.ndarray
+    probability: tuple[float, float, float] | None
+    """With its 95% interval."""
+    headline: str
+    facts: str
+    notes: tuple[str, ...]
+    command: str
+
+
+def compute(choice: Choice) -> View:
+    """Simulate as many runs as are quick. Their number depends on the model alone, never on the clock."""
+    name, carriers = choice.followed()
+    model = choice.base().set(choice.changes).scaled(choice.scale)
+    until = positive("The horizon", (model.until or 100) if choice.until is None else choice.until)
+    with collecting() as notes:
+        start = {}
+        if choice.infections is not None:
+            moved = with_infections(model, name, whole("Initial infections", choice.infections))
+            start = {key: f"{n:.0f}" for key, n in moved.initial.items() if n != model.initial[key]}
+        model = with_whole_counts(model.set(start))
+        method, cost = _method(model, until)
+        runs = int(float(f"{np.clip(_BUDGET / max(cost, 1), FEWEST_RUNS, MOST_RUNS):.1g}"))
+        command = _command(choice, start, until, runs, method)
+        if runs * cost > _LIMIT:
+            raise ModelError(
+                f"This is too much work for a slider. Lower the scale or the horizon, or run: {command}"
+            )
+        ensemble = simulate(
+            model, until, runs, method=method, seed=choice.seed, max_events=int(_LIMIT / runs)
+        )
+        ode = ode_beside(ensemble)
+        limit = np.sum([ode[key].values for key in carriers], axis=0)
+        facts = f"{runs:,} runs by {ensemble.method}. The ODE ends at {limit[-1]:,.1f}."
+        probability, extinct_at, headline = None, np.full(runs, math.inf), model.title
+        if model.pathogens:
+            last = (table := ensemble.extinction())[table["pathogen"] == name].iloc[-1]
+            probability = float(last["extinct"]), float(last["low"]), float(last["high"])
+            extinct_at = ensemble.outcomes["extinction_time"].sel(pathogen=name).values
+            headline = "P({} extinct by {}) = {:.4g} (95% interval {:.3g} to {:.3g})".format(
+                name, duration(model, until), *probability
+            )
+            with contextlib.suppress(StochcoError):
+                facts = f"R0 = {r0(model)[name]:.4g}. {facts}"
+        else:
+            notes.append("The model has no [pathogens] table, so there is no extinction probability.")
+    if runs < MOST_RUNS:
+        notes.append(f"To stay quick, the page makes {runs} runs, not {MOST_RUNS:,}. Raise --runs for more.")
+    return View(
+        model,
+        f"Infected with {name}" if model.pathogens else name,
+        ensemble.data["time"].values,
+        np.sum([ensemble.data[key].values for key in carriers], axis=0),
+        limit,
+        extinct_at,
+        probability,
+        headline,
+        facts,
+        tuple(dict.fromkeys([*notes, *ensemble.notes])),
+        command,
+    )
+
+
+def _method(model: Model, until: float) -> tuple[str, float]:
+    """Return a method and the cost of a run. It leaps sooner than ``auto``, since somebody is waiting."""
+    form = counted_form(model)
+    try:
+        events, leaping, mixed = work(form.model, until, EPSILON)
+    except StochcoError:
+        return "auto", _BUDGET
+    if form.approximations:
+        return "agents", _GENERAL_COST * events
+    factor = _GENERAL_COST if Field(model).system.timed else 1
+    if events * factor <= _BUDGET / 100 or events <= 3 * leaping:
+        return "ssa", events * factor
+    return "hybrid" if mixed else "tau", leaping * factor
+
+
+def _command(choice: Choice, start: Mapping[str, str], until: float, runs: int, method: str) -> str:
+    words = ["stochco", "run", choice.source]
+    words += ["--scenario", choice.scenario] if choice.scenario else []
+    words += [word for pair in choice.changes.items() for word in ("--set", "=".join(pair))]
+    words += ["--scale", exact(choice.scale)] if choice.scale != 1 else []
+    words += [word for pair in start.items() for word in ("--start", "=".join(pair))]
+    words += ["--until", exact(until), "--runs", str(runs), "--method", method, "--seed", str(choice.seed)]
+    words += ["--pathogen", choice.followed()[0]] if len(choice.base().pathogens) > 1 else []
+    return shlex.join(words)
+
+
+def exact(value: float) -> str:
+    """Return the shortest text that reads back as the same number."""
+    return repr(float(value)).removesuffix(".0")
