@@ -73,6 +73,11 @@ class Analysis:
                 found.append((equilibrium, x))
         return found
 
+    def _repr_html_(self) -> str:
+        from .. import display
+
+        return display.analysis(self)
+
     def __repr__(self) -> str:
         numbers = ", ".join(f"{name} {value:.7g}" for name, value in self.r0.items())
         return f"<Analysis of {self.model.title}: R0 of {numbers}>"

@@ -165,6 +165,11 @@ class Bifurcation:
                 points.append(CriticalPoint(float(value), r0, present(self.model, x), state, period))
         return sorted(points, key=lambda p: (len(p.pathogens), self.pathogen not in p.pathogens, p.value))
 
+    def _repr_html_(self) -> str:
+        from .. import display
+
+        return display.bifurcation(self)
+
     def __repr__(self) -> str:
         lines = [
             f"Bifurcations of {self.model.title}, for {self.parameter} from {self.span[0]:g} to "

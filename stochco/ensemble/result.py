@@ -172,6 +172,11 @@ class Ensemble:
     def __len__(self) -> int:
         return len(self._recording.per_run["status"])
 
+    def _repr_html_(self) -> str:
+        from .. import display
+
+        return display.ensemble(self)
+
     def __repr__(self) -> str:
         head = (
             f"<Ensemble of {self.model.title}: {len(self):,} run(s) to t = {self._recording.times[-1]:g} "

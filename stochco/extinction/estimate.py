@@ -40,6 +40,11 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    def _repr_html_(self) -> str:
+        from .. import display
+
+        return display.estimate(self)
+
     def __repr__(self) -> str:
         tight = self.converged and self.high == math.inf
         value, low, high = digits(self.value, self.low, self.value if tight else self.high)

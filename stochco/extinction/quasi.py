@@ -40,6 +40,11 @@ class QuasiStationary:
         names = [choose("compartment", name, list(self.states)) for name in compartments]
         return pd.Series(self.probabilities, name="probability").groupby(self.states[names].sum(axis=1)).sum()
 
+    def _repr_html_(self) -> str:
+        from .. import display
+
+        return display.quasi_stationary(self)
+
     def __repr__(self) -> str:
         return f"Quasi-stationary means\n{self.means.to_string()}\n{self.rate}"
 

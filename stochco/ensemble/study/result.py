@@ -165,6 +165,11 @@ class Sweep:
             "mean" if self.provenance["settings"]["runs"] or frame["mean"].notna().any() else "ode"
         ].to_numpy()
 
+    def _repr_html_(self) -> str:
+        from ... import display
+
+        return display.sweep(self)
+
     def __repr__(self) -> str:
         settings = self.provenance["settings"]
         return (

@@ -1,0 +1,114 @@
+"""The lessons, run in a real kernel, and how results look in a notebook."""
+
+import os
+import re
+from html import unescape
+from pathlib import Path
+
+import nbformat
+import pytest
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
+from jupyter_core.utils import run_sync
+from nbclient import NotebookClient
+
+import stochco as sc
+
+FOLDER = Path(__file__).parents[1] / "docs" / "lessons"
+LESSONS = sorted(FOLDER.glob("*.ipynb"))
+each_lesson = pytest.mark.parametrize("path", LESSONS, ids=lambda path: path.stem)
+
+
+@pytest.fixture(scope="module")
+def kernel():
+    """One kernel of this interpreter for all lessons, so that imports are paid for once."""
+    manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    run_sync(manager.start_kernel)(env=environment, cwd=str(FOLDER.parents[1]))
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def execute(path, kernel):
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    client = NotebookClient(notebook, km=kernel, timeout=600)
+    try:
+        return client.execute()
+    finally:
+        if client.kc:
+            client.kc.stop_channels()
+
+
+@each_lesson
+def test_a_lesson_runs_and_shows_each_figure_once(path, kernel):
+    figures = 0
+    for cell in execute(path, kernel).cells:
+        outputs = cell.get("outputs", [])
+        shown = sum("image/png" in output.get("data", {}) for output in outputs)
+        assert shown == cell.source.count("plt.show()"), cell.source
+        # IPython reports a failed `_repr_html_` as an error output, and carries on.
+        assert not [o for o in outputs if o.output_type == "error" or "Warning" in o.get("text", "")]
+        assert all("text/html" in o.data for o in outputs if o.output_type == "execute_result")
+        figures += shown
+    assert figures
+
+
+@each_lesson
+def test_a_lesson_is_clean_listed_and_on_the_public_api(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbformat.validate(notebook)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert not any(cell.outputs or cell.execution_count for cell in cells)
+    code = "\n".join(cell.source for cell in cells)
+    assert set(re.findall(r"\bsc\.(\w+)", code)) <= set(sc.__all__)
+    assert not re.search(r"from stochco|stochco\.|\._", code)
+    assert path.name in (FOLDER / "README.md").read_text(encoding="utf-8")
+
+
+def test_there_are_five_lessons():
+    assert len(LESSONS) == 5
+
+
+def rows(result):
+    found = re.findall("<tr>(.*?)</tr>", result._repr_html_())
+    return [[unescape(cell) for cell in re.findall("<td[^>]*>(.*?)</td>", row)] for row in found]
+
+
+def test_an_analysis_shows_r0_its_formula_and_the_equilibria():
+    table = rows(sc.analyze(sc.load("sis")))
+    assert ["disease", "2", "beta/gamma"] in table
+    assert ["none", "unstable", "100", "0"] in table
+    assert ["disease", "stable", "50", "50"] in table
+
+
+def test_an_ensemble_shows_its_end_with_intervals():
+    model = sc.load("sis").set(beta=0)
+    table = rows(sc.simulate(model, until=100, runs=10, seed=1))
+    assert ["S", "100", "100", "100", "100"] in table
+    assert ["disease", "1", f"{0.025**0.1:.3g} to 1"] in table
+    assert ["I", "0"] in rows(sc.simulate(model, until=100, seed=1))
+
+
+def test_an_estimate_shows_that_it_is_only_a_bound():
+    page = sc.Estimate(5, 4, float("inf"), "ensemble", "T", notes=("a < b",), converged=False)._repr_html_()
+    assert "T &gt;= 5" in page and "Not converged" in page and "Note: a &lt; b" in page
+
+
+def test_a_long_sweep_says_that_it_is_cut_short():
+    study = sc.sweep(sc.load("sis"), {"beta": [2 + k / 8 for k in range(31)]}, runs=2, seed=1)
+    table = rows(study)
+    assert len(table) == 31 and [row[0] for row in table[1:3]] == ["2", "2.125"]
+    assert "(the first 30 of 31 rows)" in study._repr_html_()
+
+
+def test_the_text_of_a_model_is_shown_as_text():
+    model = sc.loads(sc.dumps(sc.load("sis")).replace('name = "sis"', 'name = "<i>S & I"'))
+    for result in (
+        sc.simulate(model, until=1, runs=2, seed=1),
+        sc.analyze(model),
+        sc.bifurcation(model, "beta", (0.5, 2)),
+        sc.sweep(model, {"beta": [2, 3]}, until=1, runs=2, seed=1),
+    ):
+        page = result._repr_html_()
+        assert "<i>" not in page and "&lt;i&gt;S &amp; I" in page
