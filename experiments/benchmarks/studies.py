@@ -5,12 +5,13 @@ Times are processor times, summed over threads.
 
 from __future__ import annotations
 
+import sys
 import time
 from unittest import mock
 
 import numpy as np
 from agents import megabytes
-from timing import table
+from timing import table, workload
 
 import stochco as sc
 from stochco.engine import lanes, methods
@@ -39,20 +40,21 @@ def overhead() -> None:
 
         return run
 
-    model, known = sc.load("sir").set(I=10), lanes._compiled.cache_info().misses
+    model, known = workload("sir"), lanes._compiled.cache_info().misses
     for gammas in (5, 50):
         inside.clear()
-        grid = {"beta": np.linspace(0.2, 0.4, 50), "gamma": np.linspace(0.05, 0.1, gammas)}
+        grid = {"b": np.linspace(2e-5, 4e-5, 50), "g": np.linspace(0.05, 0.1, gammas)}
         with mock.patch.object(methods.Worker, "ready", timed):
             start = time.process_time()
-            sc.sweep(model, grid, runs=2000, seed=1)
+            sc.sweep(model, grid, runs=2500, seed=1)
             spent = time.process_time() - start
         rows.append(
             [50 * gammas, spent, 100 * (1 - sum(inside) / spent), lanes._compiled.cache_info().misses - known]
         )
-    table(["Points of 2,000 runs, with the ODE", "Seconds", "% outside the kernel", "Kernels so far"], rows)
+    table(["Points of 2,500 runs, with the ODE", "Seconds", "% outside the kernel", "Kernels so far"], rows)
 
 
 if __name__ == "__main__":
-    memory()
-    overhead()
+    for part in (memory, overhead):
+        if part.__name__ in (sys.argv[1:] or [part.__name__]):
+            part()
