@@ -115,6 +115,8 @@ def quasi_stationary(found: QuasiStationary) -> str:
 def sweep(study: Sweep) -> str:
     """Show the default outcome at each point, and the points that failed."""
     frame, factors, failures = study.outcome(), list(study.points), study.failures
+    if frame[["mean", "ode"]].isna().all(axis=None):
+        frame = study.outcome(study.model.compartments[-1])
     name: str = frame.attrs["name"]
     rows = [
         (*point, *_limits(mean, low, high), ode)
@@ -147,7 +149,7 @@ def _limits(value: float, low: float, high: float) -> tuple[str, str]:
     if not low < high:
         return _text(value), ""
     middle, lower, upper = digits(value, low, high)
-    return middle, f"{lower} to {upper}"
+    return middle, "" if lower == upper else f"{lower} to {upper}"
 
 
 def _text(cell: object) -> str:

@@ -33,6 +33,8 @@ def execute(path, kernel):
     notebook = nbformat.read(path, as_version=4)
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
     client = NotebookClient(notebook, km=kernel, timeout=600)
+    if not run_sync(kernel.is_alive)():
+        run_sync(kernel.restart_kernel)(now=True)
     try:
         return client.execute()
     finally:
@@ -98,12 +100,16 @@ def test_an_estimate_shows_that_it_is_only_a_bound():
 def test_a_long_sweep_says_that_it_is_cut_short():
     study = sc.sweep(sc.load("sis"), {"beta": [2 + k / 8 for k in range(31)]}, runs=2, seed=1)
     table = rows(study)
-    assert len(table) == 31 and [row[0] for row in table[1:3]] == ["2", "2.125"]
+    assert len(table) == 31 and table[1] == ["2", "0", f"0 to {1 - 0.025**0.5:.3g}"]
     assert "(the first 30 of 31 rows)" in study._repr_html_()
 
 
+def test_a_sweep_without_runs_shows_the_ode():
+    assert rows(sc.sweep(sc.load("sis"), {"beta": [2, 4]}, runs=0))[1:] == [["2", "50"], ["4", "75"]]
+
+
 def test_the_text_of_a_model_is_shown_as_text():
-    model = sc.loads(sc.dumps(sc.load("sis")).replace('name = "sis"', 'name = "<i>S & I"'))
+    model = sc.loads(sc.dumps(sc.load("sis")).replace('name = "sis"', 'name = "x<i>S & I"'))
     for result in (
         sc.simulate(model, until=1, runs=2, seed=1),
         sc.analyze(model),
