@@ -33,6 +33,13 @@ def test_the_command_gives_the_same_number(cli, seed):
     assert repeated(cli, view.command) == view.probability
 
 
+def test_the_command_repeats_leaping_runs(cli):
+    view = compute(Choice("sis", scale=1e4, infections=1, until=20))
+    assert "--method hybrid" in view.command and any("approximation" in note for note in view.notes)
+    assert abs(view.probability[0] - 1 / 2) < 4 * np.sqrt(1 / 4 / len(view.paths))
+    assert repeated(cli, view.command) == view.probability
+
+
 def test_the_probability_is_kendalls():
     view = compute(Choice("birth-death", infections=3, until=5))
     growth = np.exp(0.2 * 5)

@@ -29,8 +29,8 @@ from ..model.stages import counted_form
 MOST_RUNS, FEWEST_RUNS = 1000, 20
 _BUDGET, _LIMIT = 2e7, 2e9
 """The work aimed at for one view, and the most allowed, in events of the exact kernel."""
-_GENERAL_COST = 30
-"""An event of agents, or with rates in t, in the same unit."""
+_GENERAL_COST, _STEP_COST = 30, 100
+"""An event of agents or with rates in t, and a step of leaping, in the same unit."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,12 @@ def _method(model: Model, until: float) -> tuple[str, float]:
     factor = _GENERAL_COST if Field(model).system.timed else 1
     if events * factor <= _BUDGET / 100 or events <= 3 * leaping:
         return "ssa", events * factor
-    return "hybrid" if mixed else "tau", leaping * factor
+    method, cost = "hybrid" if mixed else "tau", leaping * factor
+    if cost * FEWEST_RUNS <= _LIMIT:
+        # The ODE can miss most of the steps that small counts force, so two trial runs count them.
+        trial = simulate(model, until, 2, method=method, seed=0, max_events=int(_LIMIT / _STEP_COST))
+        cost = max(cost, _STEP_COST * float(trial.outcomes["events"].mean()))
+    return method, cost
 
 
 def _command(choice: Choice, start: Mapping[str, str], until: float, runs: int, method: str) -> str:
