@@ -76,3 +76,17 @@ def test_ctrl_c_ends_an_endless_run():
         assert answer(process) == 1
     finally:
         process.kill()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "sc.extinction_time(m, method='master').value",
+        "sum(sc.simulate(m.scaled(50), 1, 2, 2, x, 1).data.I.sum().item() for x in ('tau', "
+        "'langevin', 'agents'))",
+    ],
+)
+def test_kernels_run_from_the_cache_in_a_process_that_compiles_nothing(call):
+    script = f"import stochco as sc; m = sc.load('sis-treatment'); print({call})"
+    expected = eval(call, {"sc": sc, "m": sc.load("sis-treatment")})
+    assert answer(start(script)) == expected

@@ -1,12 +1,15 @@
-"""Exact simulation against the peers: one thread, 101 output points, public APIs."""
+"""Exact simulation against the peers: one thread, 101 output points, public APIs. Give a path for a plot."""
 
 from __future__ import annotations
 
+import sys
 import time
 
 import numpy as np
 from peers import BareRebop, Copasi, Rebop, RoadRunner, Stochco
 from timing import WORKLOADS, agree, seconds, table, workload
+
+from stochco.plot import style
 
 PUBLIC = (Rebop, RoadRunner, Copasi)
 BUDGET = 1.5
@@ -32,11 +35,26 @@ def measure(name: str) -> dict[str, float]:
     return {program.name: float(np.median(times[program])) for program in programs}
 
 
+@style.styled
+def draw(results: list[dict[str, float]], path: str) -> object:
+    figure, ((axes,),) = style.panels(1, 1, 8, 4)
+    for i, program in enumerate(results[0]):
+        speeds = [1e3 / result[program] for result in results]
+        axes.bar(np.arange(len(results)) + 0.16 * (i - 2), speeds, 0.15, label=program, log=True)
+    axes.set_xticks(range(len(results)), WORKLOADS)
+    axes.set_ylabel("Runs a second, one thread")
+    style.legend_below(figure, 5)
+    figure.savefig(path, dpi=90)
+    return figure
+
+
 def main() -> None:
     results = [measure(name) for name in WORKLOADS]
     ratios = [min(result[kind.name] for kind in PUBLIC) / result["stochco"] for result in results]
     rows = [[program, *(result[program] for result in results)] for program in results[0]]
     table(["ms per run", *WORKLOADS], [*rows, ["Fastest public peer / stochco", *ratios]])
+    if len(sys.argv) > 1:
+        draw(results, sys.argv[1])
     print(f"Geometric mean: {np.exp(np.mean(np.log(ratios))):.1f}")
 
 

@@ -47,6 +47,8 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
     @functools.wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        # A notebook's backend must start outside the context, which would undo its settings.
+        plt.draw_if_interactive()
         with mpl.rc_context(_SETTINGS):
             return draw(*args, **kwargs)
 

@@ -119,7 +119,9 @@ class Sweep:
         """
         questions = self.data["question"].values.tolist() if "question" in self.data.dims else []
         known = [*questions, *self.data["variable"].values.tolist()]
-        name = choose("outcome", name or known[0 if questions else -1], known)
+        # Without runs there are no shares extinct.
+        idle = 0 if self.provenance["settings"]["runs"] else len(self.model.pathogens)
+        name = choose("outcome", name or (known[0] if questions else known[-1 - idle]), known)
         if name in questions:
             columns = [
                 *(self.data[key].sel(question=name) for key in _ESTIMATES[:3]),

@@ -8,6 +8,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
 from ...engine.cache import KernelCache
 from ...engine.tape import execute
@@ -18,6 +20,9 @@ EXTINCT, SPARED, LOST = range(3)
 DONE, FULL = -1, -2
 TINY = 1e-290
 _DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
+
+# These kernels allocate, and loading one from the cache does not start Numba's allocator.
+rtsys.initialize(cpu_target.target_context)
 
 
 def _compiled(function: Any) -> Any:
