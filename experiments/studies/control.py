@@ -71,7 +71,8 @@ def draw(tables: Tables) -> Figure:
         0, 100 * tables["fold"]["cut"][0], color=GREY, alpha=0.15, lw=0, label="The ODE stays endemic"
     )
     for colour, (scale, rows) in zip(PALETTE, tables["campaigns"].groupby("scale"), strict=False):
-        dots(axes, 100 * rows["cut"], rows, colour, f"Scale {scale}: 95% of runs are free", "-")
+        ended = rows[np.isfinite(rows["high"])]
+        dots(axes, 100 * ended["cut"], ended, colour, f"Scale {scale}: 95% of runs are free", "-")
         axes.plot(
             100 * rows["cut"],
             rows["ode_below_one"],

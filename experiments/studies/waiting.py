@@ -65,7 +65,7 @@ def draw(tables: Tables) -> Figure:
     right.set_xticks(ticks, map(str, ticks))
     right.minorticks_off()
     headline(figure, "The wait is exponential in the population (sis-treatment)")
-    legend_below(figure, 8)
+    legend_below(figure)
     return figure
 
 

@@ -1,0 +1,144 @@
+"""The studies' quick modes run, draw, and find what is known by other means."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+FOLDER = Path(__file__).parent.parent / "experiments" / "studies"
+
+
+@pytest.fixture
+def study(monkeypatch, tmp_path):
+    """Run a study as its command does, and read its tables back."""
+    monkeypatch.syspath_prepend(FOLDER)
+
+    def run(name):
+        importlib.import_module("shared").main(
+            importlib.import_module(name), arguments=["--quick", "--out", str(tmp_path)]
+        )
+        stem = f"{name.replace('_', '-')}-quick"
+        assert (tmp_path / f"{stem}.png").read_bytes().startswith(b"\x89PNG")
+        return {file.stem.removeprefix(f"{stem}-"): pd.read_csv(file) for file in tmp_path.glob("*.csv")}
+
+    yield run
+    for file in FOLDER.glob("*.py"):
+        sys.modules.pop(file.stem, None)
+
+
+def last(rows, key):
+    return rows.groupby([key, "quantity"]).last()
+
+
+def agrees(rows, expected):
+    """Within the whole width of the 95% interval, which is about four standard errors."""
+    return np.all(np.abs(rows["value"] - expected) <= rows["high"] - rows["low"])
+
+
+@pytest.mark.usefixtures("study")
+def test_all_has_every_study_and_the_page_shows_each():
+    everything = importlib.import_module("all")
+    names = {module.__name__ for module in (*everything.QUESTIONS, *everything.CLAIMS)}
+    assert names == {file.stem for file in FOLDER.glob("*.py")} - {"all", "shared"}
+    page = (FOLDER.parent.parent / "docs" / "results.md").read_text(encoding="utf-8")
+    assert all(f"figures/{name.replace('_', '-')}.png" in page for name in names)
+
+
+def test_window(study):
+    tables = study("window")
+    marks = tables["marks"].set_index("model")
+    assert marks["fold"].to_list() == pytest.approx([2.0824826 / 3, 0.7689396], rel=1e-6)
+    # I = 10 is an equilibrium where 0.9 beta = 1 + 2 / 2, and R0 = beta / 3.
+    assert marks["step"]["sis-treatment"] == pytest.approx(20 / 27, abs=2e-4)
+    exact = (
+        tables["curves"].query("model == 'sis-treatment'").pivot(index="r0", columns="scale", values="value")
+    )
+    assert exact[4].iloc[0] > exact[1].iloc[0] > exact[1].iloc[-1] > exact[4].iloc[-1]
+
+
+def test_waiting(study):
+    tables = study("waiting")
+    slopes = tables["slopes"].set_index("beta")
+    assert tables["times"].query("beta == 2.4")["value"].iloc[0] == pytest.approx(222.5608477)
+    assert slopes["action"][2.4] == pytest.approx(3.4860662)
+    assert slopes["slope"].to_list() == pytest.approx(slopes["action"].to_list(), rel=0.02)
+
+
+def test_convergence(study):
+    slopes = study("convergence")["slopes"]
+    assert agrees(slopes[:5], -0.5)
+    assert (slopes[5:]["low"] > -0.4).all()
+
+
+def test_coinfection(study):
+    tables = study("coinfection")
+    with_hiv, without = tables["arrival"].to_dict("records")
+    assert with_hiv["people"] == 62 + 81 + 47
+    # R_M < 1, so in the whole village one case would all but surely die out.
+    assert max(with_hiv["high"], without["high"]) < 0.9
+    end = tables["established"].groupby("hiv_cases").last()
+    assert abs(end["zero"][0] - 0.6287) < 4 * np.sqrt(0.6287 * 0.3713 / end["runs"][0])
+    assert end["zero_high"][10] < end["zero_low"][0]
+
+
+def test_control(study):
+    tables = study("control")
+    # R_M is proportional to biting.
+    assert tables["fold"]["cut"][0] == pytest.approx(1 - 0.7689396 / 0.8623494, rel=1e-5)
+    partial, total = tables["campaigns"].to_dict("records")
+    assert partial["low"] > total["high"]
+    # With no bites, 128 infected people clear independently; the 9 exposed start about 12 days late.
+    years = -np.log(1 - 0.95 ** (1 / 128)) / (0.00556 + 0.0003454 + 3.9e-5) / 365
+    assert agrees(total, years)
+    assert total["ode_below_one"] < total["low"]
+
+
+def test_mukandavire_states(study):
+    end = last(study("mukandavire_states")["courses"], "case")
+    assert end["ode"]["2, many cases", "I_M"] == pytest.approx(500 * 0.4117425, rel=1e-3)
+    assert end["ode"]["3, many cases", "I_M"] == pytest.approx(9929.423, rel=1e-4)
+    assert end["zero"]["3, few cases", "malaria"] == end["zero"]["4", "malaria"] == 1
+    assert end["zero"]["3, many cases", "malaria"] == end["zero"]["5", "malaria"] == 0
+
+
+def test_mukandavire_effects(study):
+    mixed = (
+        study("mukandavire_effects")["totals"]
+        .query("quantity == 'Mixed'")
+        .set_index(["parameter", "setting"])
+    )
+    assert mixed["ode"]["sigma", 0] < mixed["ode"]["sigma", 1]
+    assert mixed["low"]["vartheta", 50] > mixed["high"]["vartheta", 1]
+    assert mixed["high"]["psi", 50] < mixed["low"]["psi", 1]
+
+
+def test_barley(study):
+    tables = study("barley")
+    assert agrees(tables["ratios"], tables["ratios"]["ode"])
+    assert tables["horizons"]["rho1"].max() < 1.03 < 2 < tables["horizons"]["rho30"].max()
+
+
+def test_okongo(study):
+    end = last(study("okongo")["courses"], "case")
+    assert (
+        end["value"]["Antiretrovirals", "hiv"] > 12e6 > end["value"]["Antiretrovirals and counselling", "hiv"]
+    )
+    assert end["zero"]["Cure in a day", "malaria"] == 0
+    assert end["zero"]["Cure in a day, 30% fewer bites", "malaria"] == 1
+
+
+def test_ale(study):
+    effects = study("ale")["effects"].query("scenario == 'treated'").set_index(["variable", "time"])
+    change = effects["difference"] / effects["baseline"]
+    assert change["I_M", 10] == pytest.approx(80_372 / 649_520 - 1, abs=0.005)
+    assert abs(change["I_H", 100]) < 0.05
+
+
+def test_basak(study):
+    end = last(study("basak")["courses"], "scenario")
+    assert agrees(end.loc["table2", "malaria"], end["ode"]["table2", "malaria"])
+    assert end["zero"]["table2", "hiv"] == 1
+    assert end["high"]["below", "hiv"] < 200 < end["low"]["above", "hiv"]
