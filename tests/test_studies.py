@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import stochco as sc
+
 FOLDER = Path(__file__).parent.parent / "experiments" / "studies"
 
 
@@ -86,8 +88,10 @@ def test_coinfection(study):
 
 def test_control(study):
     tables = study("control")
-    # R_M is proportional to biting.
-    assert tables["fold"]["cut"][0] == pytest.approx(1 - 0.7689396 / 0.8623494, rel=1e-5)
+    village = sc.load("mukandavire2009-malaria", "fig5").set(S_H=98, E_M=9, I_M=119)
+    cuts = tables["fold"]["cut"][0] + np.array([-0.002, 0.002])
+    kept, lost = (sc.solve_ode(village.set(b_M=0.25 * (1 - cut)), 1e6, 2)["I_M"][-1] for cut in cuts)
+    assert kept > 50 > 1e-6 > lost
     partial, total = tables["campaigns"].to_dict("records")
     assert partial["low"] > total["high"]
     # With no bites, 128 infected people clear independently; the 9 exposed start about 12 days late.
