@@ -214,3 +214,8 @@ def test_refusals(make, message):
 def test_the_command(cli, tmp_path):
     assert cli("run", "sir", "--method", "agents", "--runs", 3, "--line-list", "--out", tmp_path)[0] == 0
     assert (tmp_path / "tree-disease.nwk").read_text().endswith("root;\n")
+
+
+def test_a_run_without_cases_has_an_empty_tree():
+    tree = sc.simulate(sir("", s=9, i=0), method="agents").tree()
+    assert (len(tree.cases), tree.to_newick(), len(tree.plot().axes)) == (0, "root;\n", 3)

@@ -207,3 +207,9 @@ def test_the_command_refuses_what_it_would_ignore(cli):
     for flags in (["--time", "--path"], ["--time", "--before", "I > 3"], ["--scales", "1,2"]):
         status, _, err = cli("extinction", "sis-treatment", *flags)
         assert (status, "does not go with" in err) == (2, True)
+
+
+def test_splitting_from_a_start_that_is_already_decided():
+    assert split(sc.extinction_time, clinic(1, 0)).value == 0
+    assert split(sc.extinction_probability, clinic(1, 0), by=5).value == 1
+    assert split(sc.extinction_probability, clinic(1, 10), before="I >= 3", budget=1e6).value == 0

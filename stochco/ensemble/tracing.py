@@ -101,7 +101,7 @@ class TransmissionTree:
 def tree_of(model: Model, pathogen: str, lines: pd.DataFrame) -> TransmissionTree:
     """Read the infections and recoveries in a line list."""
     had, has = (lines[side].isin(model.pathogens[pathogen]) for side in ("source", "target"))
-    changes = lines[had != has].assign(caught=has, infector=lines["infector"].fillna(-1))
+    changes = lines.assign(caught=has, infector=lines["infector"].fillna(-1))[had != has]
     current: dict[int, int] = {}
     parents: list[int] = []
     generations: list[int] = []

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
+from ..deterministic.field import Field
 from ..engine.methods import METHODS
 from ..ensemble import choice, driver
 from ..ensemble.progress import bar
@@ -188,6 +189,14 @@ def survival_curve(
     return frame
 
 
+def _decided(question: Question) -> bool:
+    """Return whether the start itself is extinct, or past the rival condition."""
+    field, stops = Field(question.model), question.stops
+    return bool(
+        field.evaluate(stops, lambda system: list(map(system.counted.condition, stops)), field.start).any()
+    )
+
+
 class _Asked:
     """A question, with the user's checked settings."""
 
@@ -233,6 +242,8 @@ class _Asked:
         """Call an estimator. A `trial` is an ensemble of the usual size."""
         if method in ("master", "branching"):
             return getattr(master if method == "master" else branching, quantity)(self.question)
+        if method == "splitting" and _decided(self.question):
+            method = "ensemble"
         estimator: Callable[..., Estimate] = getattr(
             splitting if method == "splitting" else ensemble, quantity
         )

@@ -46,10 +46,10 @@ class Estimate:
         return display.estimate(self)
 
     def __repr__(self) -> str:
-        tight = self.converged and self.high == math.inf
+        tight = self.converged and self.high == math.inf and self.interval == "bounds"
         value, low, high = digits(self.value, self.low, self.value if tight else self.high)
         span = "" if low == high or tight else f"{self.interval} {low} to {high}; "
-        sign = ">=" if self.value < self.high == math.inf else "="
+        sign = ">=" if self.value < self.high == math.inf and (tight or not self.converged) else "="
         head = f"{self.question} {sign} {value} ({span}{self.method}, {self.detail})"
         return "\n".join([head, *(f"Note: {note}" for note in self.notes)])
 
