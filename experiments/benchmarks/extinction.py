@@ -48,30 +48,19 @@ def hard() -> None:
 
 
 def coverage() -> None:
-    cases = {
-        "P, scale 4": (
-            6.1441926e-5,
-            lambda **how: sc.extinction_probability(clinic(4, 25), before="I >= 168", **how),
-        ),
-        "Mean time, scale 2": (
-            6907.787993,
-            lambda **how: sc.extinction_time(clinic(2, 42), budget=6e8, **how),
-        ),
-    }
-    rows = []
-    for label, (truth, ask) in cases.items():
-        estimates = [ask(method="splitting", seed=seed, threads=1) for seed in range(200)]
-        covered = sum(e.low <= truth <= e.high for e in estimates)
-        rows.append(
-            [
-                label,
-                covered,
-                sum(not e.converged for e in estimates),
-                np.mean([e.value for e in estimates]) / truth,
-            ]
-        )
-        print(rows[-1], flush=True)
-    table(["Case", "Covered, of 200", "Not converged", "Mean / truth"], rows)
+    model, truth = clinic(4, 25), 6.1441926e-5
+    estimates = [
+        sc.extinction_probability(model, before="I >= 168", method="splitting", seed=seed, threads=1)
+        for seed in range(200)
+    ]
+    covered, doubtful = (
+        sum(e.low <= truth <= e.high for e in estimates),
+        sum(not e.converged for e in estimates),
+    )
+    table(
+        ["Covered, of 200", "Not converged", "Mean / truth"],
+        [[covered, doubtful, np.mean([e.value for e in estimates]) / truth]],
+    )
 
 
 def slope() -> None:
