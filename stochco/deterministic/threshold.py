@@ -73,6 +73,14 @@ class Response:
                     return float(root)
         return None
 
+    def reach(self, pathogen: str, parameter: str, target: float) -> float:
+        """Like `solve`, but raise if no value is found."""
+        if (value := self.solve(pathogen, parameter, target)) is None:
+            raise ModelError(
+                f"No value of '{parameter}' was found that gives '{pathogen}' an R0 of {target:g}."
+            )
+        return value
+
 
 def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[float, float]]:
     if span:
@@ -108,9 +116,7 @@ def with_r0(model: Model, parameter: str, target: float, pathogen: str | None = 
     """Return the model with `parameter` set so that R0 is `target`."""
     response = Response(model)
     name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
-    if (value := response.solve(name, parameter, target)) is None:
-        raise ModelError(f"No value of '{parameter}' was found that gives '{name}' an R0 of {target:g}.")
-    return model.set({parameter: value})
+    return model.set({parameter: response.reach(name, parameter, target)})
 
 
 def invading_vectors(whole: Face, x: np.ndarray, invaders: list[int]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -57,18 +57,12 @@ def simulate(
     runs, counted = whole("runs", runs), reaction_names(model, count)
     every_event = choose("record", record, ("grid", "events")) == "events"
     times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
-    model = with_whole_counts(model)
+    method = "ssa" if every_event and method == "auto" else method
     how = driver.settings(method, seed, threads, max_events, epsilon)
-    method, notes = choice.resolve(
-        model, "ssa" if every_event and method == "auto" else method, times[-1], how.epsilon
-    )
-    how = replace(how, method=method)
-    form = Counted(model) if method == "agents" else counted_form(model).warned()
-    plan, notes = how.plan(form.model, form.reactions(counted)), [*notes, *form.approximations]
-    if method == "langevin" and model.pathogens:
-        notes.append(choice.DIFFUSION_WARNING)
+    model, form, how, notes = prepare(model, how, times[-1])
+    plan = how.plan(form.model, form.reactions(counted))
     if every_event:
-        if runs != 1 or METHODS[method].family == "leaping":
+        if runs != 1 or METHODS[how.method].family == "leaping":
             raise ModelError("record='events' needs runs=1 and an exact method.")
         recording = _every_event(form.model, plan, how, times[-1])
     else:
@@ -90,7 +84,23 @@ def simulate(
         "epsilon": how.epsilon,
         "max_events": how.max_events,
     }
-    return Ensemble(model, settings, recording, (*notes, *reinfection_notes(model, model.pathogens)))
+    return Ensemble(model, settings, recording, notes)
+
+
+def prepare(
+    model: Model, how: driver.Settings, until: float
+) -> tuple[Model, Counted, driver.Settings, tuple[str, ...]]:
+    """Round the counts and settle the method.
+
+    Return the model, the form to simulate, the settings and notes.
+    """
+    model = with_whole_counts(model)
+    method, notes = choice.resolve(model, how.method, until, how.epsilon)
+    form = Counted(model) if method == "agents" else counted_form(model).warned()
+    notes += form.approximations
+    if method == "langevin" and model.pathogens:
+        notes.append(choice.DIFFUSION_WARNING)
+    return model, form, replace(how, method=method), (*notes, *reinfection_notes(model, model.pathogens))
 
 
 def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[str]:

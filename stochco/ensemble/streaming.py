@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..model.core import Model
-from ..model.counts import with_whole_counts
-from ..model.stages import Counted, counted_form
-from . import choice, driver, intervals
+from ..model.stages import Counted
+from . import driver, intervals
 from .progress import Report
 from .result import QUANTILES
-from .simulate import labels, reinfection_notes
+from .simulate import labels, prepare
 
 STATISTICS = ("mean", "mean_low", "mean_high", "sd", *QUANTILES, "quantile_error")
 _BATCH_VALUES = 2_000_000
@@ -58,19 +57,9 @@ def variables(model: Model, counted: Sequence[str]) -> list[str]:
 
 
 def batches(model: Model, how: driver.Settings, times: np.ndarray, counted: tuple[str, ...]) -> Batches:
-    """Round the counts and settle the method."""
-    model = with_whole_counts(model)
-    method, notes = choice.resolve(model, how.method, times[-1], how.epsilon)
-    form = Counted(model) if method == "agents" else counted_form(model).warned()
-    notes += [choice.DIFFUSION_WARNING] * (method == "langevin" and bool(model.pathogens))
-    return Batches(
-        model,
-        form,
-        replace(how, method=method),
-        times,
-        counted,
-        (*notes, *form.approximations, *reinfection_notes(model, model.pathogens)),
-    )
+    """Prepare the runs as `simulate` does."""
+    model, form, how, notes = prepare(model, how, times[-1])
+    return Batches(model, form, how, times, counted, notes)
 
 
 class Moments:

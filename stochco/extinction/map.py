@@ -83,11 +83,6 @@ def extinction_map(
     if infections is not None and scales is not None:
         raise ModelError("Give infections or scales, not both.")
 
-    def value_at(target: float) -> float:
-        if (value := response.solve(name, parameter, target)) is None:
-            raise ModelError(f"No value of '{parameter}' was found that gives '{name}' an R0 of {target:g}.")
-        return value
-
     if r0 is None:
         fold = min(
             (f.r0 for f in bifurcation(model, parameter, pathogen=name).folds if f.r0 < 1), default=None
@@ -96,7 +91,7 @@ def extinction_map(
             *((max(1.3 * fold - 0.3, fold / 2), 1.3 - 0.3 * fold) if fold else (0.5, 2.5)), 21
         ).tolist()
     targets = _axis("r0", r0, positive)
-    values = [value_at(target) for target in targets]
+    values = [response.reach(name, parameter, target) for target in targets]
     diagram = bifurcation(model, parameter, (min(values), max(values)), pathogen=name)
     if scales is None and infections is None:
         peak = diagram.to_frame()[list(model.pathogens[name])].sum(axis=1).max()
