@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from helpers import ALPHA, assert_alike, assert_mean, assert_share, build, final, fit
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 import stochco as sc
 
@@ -50,6 +50,31 @@ def test_waiting_times_have_their_law_and_compete_with_death(text, law):
     assert stats.kstest(times, law.cdf).pvalue > ALPHA
     survivors = final(sc.simulate(model.set(mu=0.2), 1e4, seed=1), "R")[0]
     assert_share(survivors / 20_000, 20_000, law.expect(lambda t: np.exp(-0.2 * t)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_clock_rings_on_time_while_others_come_and_go(seed):
+    random = np.random.default_rng(seed)
+    reactions = {"come": "-> X @ b * (1 + sin(t))", "ring": "X -> Y @ X / 2", "die": "X -> @ mu * X"}
+    parameters = {"b": 5.0**seed, "mu": random.uniform(0, 1)}
+    extra = waiting('"fixed"', "ring") + '[[events]]\nat = 4.5\nset = { X = "floor(X / 2)" }'
+    model = build(reactions, {"X": int(random.integers(300)), "Y": 0}, parameters, extra)
+    lines = sc.simulate(model, 9, seed=seed).line_list()
+    came, left = (lines[lines[side] == "X"].set_index("person") for side in ("target", "source"))
+    stay, rang = left["time"] - came["time"][left.index], left["reaction"] == "ring"
+    assert rang.any()
+    assert stay[rang].to_numpy() == pytest.approx(2)
+    assert (stay[~rang] < 2).all()
+    assert (came["time"].drop(left.index) > 7).all()
+
+
+def test_a_steady_stream_of_clocks_is_the_infinite_server_queue():
+    reactions = {"come": "-> X @ 3000", "ring": "X -> Y @ X", "die": "X -> @ X / 2"}
+    model = build(reactions, {"X": 0, "Y": 0}, extra=waiting('"lognormal", sigma = 1', "ring"))
+    runs, law = sc.simulate(model, 5, 40, 2, seed=1), stats.lognorm(1, scale=np.exp(-0.5))
+    assert_mean(final(runs, "X"), 3000 * integrate.quad(lambda s: law.sf(s) * np.exp(-s / 2), 0, 5)[0])
+    assert_mean(final(runs, "Y"), 3000 * law.expect(lambda s: (5 - s) * np.exp(-s / 2), ub=5))
+    assert runs.line_list(39)["time"].is_monotonic_increasing
 
 
 def test_two_clocks_race_and_start_afresh_in_a_new_compartment():

@@ -1,11 +1,12 @@
-"""Agents on one core: events a second and memory, by population size. Each size runs in a fresh process."""
+"""Agents on one core: the cost of an event by population size, and the memory of a million."""
 
 from __future__ import annotations
 
-import json
+import math
 import resource
 import subprocess
 import sys
+from statistics import median
 
 from timing import seconds, table
 
@@ -15,39 +16,45 @@ CLOCKS = """[waiting]
 onset = { distribution = "gamma", shape = 2.5 }
 recovery = { distribution = "lognormal", sigma = 0.5 }
 """
+KINDS = {"Exponential": "", "Clocks": CLOCKS, "Clocks and dispersion": CLOCKS + "[dispersion]\ndisease = 0.5"}
+SIZES = (10**4, 10**5, 10**6, 10**7)
+ROUNDS = 5
 
 
-def megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+def nanoseconds(kind: str, people: int) -> float:
+    """Time whole calls, the making of the population included, and divide by their events."""
+    model = sc.loads(sc.dumps(sc.load("seir")) + KINDS[kind]).set(S=990, E=0, I=10).scaled(people / 1000)
+    runs, done = max(1, 10**6 // people), []
+    taken = seconds(lambda: done.append(sc.simulate(model, runs=runs, method="agents", seed=1, threads=1)), 1)
+    return 1e9 * taken / float(done[0].outcomes["events"].sum())
 
 
-def measure(people: float, clocks: bool) -> list[float]:
-    model = sc.loads(sc.dumps(sc.load("seir")) + CLOCKS * clocks).set(S=990, E=0, I=10)
-    sc.simulate(model, method="agents")
-    before, runs = megabytes(), max(1, int(1e6 / people))
-
-    def work() -> sc.Ensemble:
-        return sc.simulate(model.scaled(people / 1000), runs=runs, method="agents", seed=1, threads=1)
-
-    events = float(work().outcomes["events"].sum())
-    return [events / seconds(work, 3 if people < 1e7 else 1) / 1e6, megabytes() - before, megabytes()]
+def megabytes(kind: str, people: int) -> float:
+    """Return the peak memory of a fresh process that makes this simulation."""
+    return float(subprocess.check_output([sys.executable, __file__, kind, str(people)]))
 
 
 def main() -> None:
-    # A child would inherit this process's peak memory, so even compiling is left to one.
-    subprocess.check_output([sys.executable, __file__, "1000", "0"])
+    # A child inherits this process's peak memory, so the children come first, and the first one compiles.
+    megabytes("Clocks", 1000)
+    sizes = [[kind, megabytes(kind, 1000), megabytes(kind, 10**6)] for kind in KINDS]
+    table(["Peak MB of the process", "1,000 people", "1,000,000 people"], sizes)
     rows = []
-    for people in (1e4, 1e5, 1e6, 1e7):
-        plain, clocked = (
-            json.loads(subprocess.check_output([sys.executable, __file__, str(people), flag]))
-            for flag in "01"
-        )
-        rows.append([f"{people:,.0f}", plain[0], *clocked])
-    table(["People (SEIR)", "Million events/s", "With clocks", "MB added", "MB, whole process"], rows)
+    for kind in KINDS:
+        nanoseconds(kind, SIZES[0])
+        rounds = [[nanoseconds(kind, people) for people in SIZES] for _ in range(ROUNDS)]
+        costs = [median(column) for column in zip(*rounds, strict=True)]
+        rows.append([kind, *(1e3 / cost for cost in costs), costs[-1] / costs[0]])
+    growth = f"Growth of cost (log N: {math.log(SIZES[-1], SIZES[0]):.2f})"
+    table(["Million events a second", *(f"{people:,}" for people in SIZES), growth], rows)
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 3:
-        print(json.dumps(measure(float(sys.argv[1]), sys.argv[2] == "1")))
+        nanoseconds(sys.argv[1], int(sys.argv[2]))
+        print(
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+            / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+        )
     else:
         main()

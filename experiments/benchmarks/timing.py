@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 
 import stochco as sc
 
@@ -30,6 +29,8 @@ def seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 def agree(a: np.ndarray, b: np.ndarray, label: str) -> None:
     """Stop unless two samples of final states could come from one distribution (Kolmogorov-Smirnov)."""
+    from scipy import stats  # not at the top, where it would count in the memory benchmarks
+
     worst = min(stats.ks_2samp(x, y, method="asymp").pvalue for x, y in zip(a.T, np.rint(b.T), strict=True))
     if worst * a.shape[1] < 1e-4:
         raise SystemExit(f"{label} disagrees with stochco (p = {worst:.2g}), so its time means nothing.")

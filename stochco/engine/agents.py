@@ -14,7 +14,8 @@ from .. import memory
 from ..errors import SimulationError
 from ..model.individuals import DISTRIBUTIONS
 from . import failures, tape, thinning
-from .crowd import DUE, NAME, OUTSIDE, Crowd, transfer
+from .agenda import Agendas
+from .crowd import OUTSIDE, Crowd, anyone, empty, next_due, reaction_due, transfer
 from .direct import jump
 from .jit import entry, inline, kernel
 from .job import EVENT, RUNNING, START, Job
@@ -30,7 +31,7 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
     assert contagion is not None
     size, varied, index = plan.system.size, len(contagion.varied), network.index
     memory.require(
-        threads * room * (4 + varied + size / 16) if room < 2**32 else math.inf,
+        threads * room * (3 + varied + size / 16) if room < 2**32 else math.inf,
         f"Room for {room:,} individuals on each of {threads} thread(s)",
         "Use a smaller population, fewer threads, or a method that only counts.",
     )
@@ -44,7 +45,7 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
             raise SimulationError(failures.bad_rate(network, r, rate, "per head"))
     entries = [network.waiting[network.reactions[r].name] for r in timed]
     blame = [(i, node) for shares in contagion.blame for i, node in shares.items()]
-    clock = thinning.hire(plan, job)
+    clock, clocked = thinning.hire(plan, job), [i for i, group in enumerate(waits) if group]
     return Crowd(
         run=clock.run,
         clock=clock,
@@ -78,12 +79,19 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
         ),
         members=np.empty((size, room), np.uint32),
         sizes=scratch(size, np.int64),
-        people=np.empty((room, 4), np.uint32),
+        picks=scratch(size),
+        timed=clocked,
+        agenda_of=[clocked.index(i) if group else -1 for i, group in enumerate(waits)],
+        agendas=Agendas(
+            times=np.empty((len(clocked), room)),
+            near=scratch(len(clocked), np.int64),
+            limit=scratch(len(clocked)),
+        ),
+        names=np.empty(room, np.uint32),
+        due=np.empty(room, np.uint32),
         infectiousness=np.empty((room, varied)),
         strongest=scratch(varied),
         spare=np.empty(room, np.uint32),
-        heap_time=np.empty(room + 3)[3:],
-        heap_row=np.empty(room, np.uint32),
         tracing=scratch(4, np.uint64),
         lines=job.lines if job.tracing else np.empty((0, 6)),
     )
@@ -94,12 +102,8 @@ def simulate(crowd: Crowd) -> None:
     """Work through the job's runs."""
     run = crowd.run
     while claim(run):
-        crowd.spares = crowd.rows = crowd.named = crowd.waiting = crowd.written = 0
+        empty(crowd)
         crowd.clock.width = 1.0
-        for i in range(crowd.sizes.size):
-            crowd.sizes[i] = 0
-        for p in range(crowd.strongest.size):
-            crowd.strongest[p] = 0.0
         seed_stream(crowd.tracing, run.stream, 0)
         _follow_counts(crowd, START)
         while may_go_on(run):
@@ -110,31 +114,31 @@ def simulate(crowd: Crowd) -> None:
 
 @inline
 def _step(crowd: Crowd) -> None:
-    run, row = crowd.run, -1
-    reaction = thinning.next_jump(crowd.clock, crowd.heap_time[0] if crowd.waiting else math.inf)
+    run, place = crowd.run, -1
+    deadline, compartment = next_due(crowd)
+    reaction = thinning.next_jump(crowd.clock, deadline)
     if reaction == thinning.DEADLINE:
-        row = signed(crowd.heap_row[0])
-        reaction = signed(crowd.people[row, DUE])
+        place, reaction = 0, reaction_due(crowd, compartment)
     if reaction < 0:
         return
     infector = _infector(crowd, reaction) if run.job.tracing else -1
     source, target = crowd.moves[reaction, 0], crowd.moves[reaction, 1]
     for _ in range(crowd.moves[reaction, 2]):
-        _move(crowd, row, source, target, reaction, infector)
+        _move(crowd, place, source, target, reaction, infector)
     if run.status == RUNNING:
         jump(run, reaction)
 
 
 @kernel
-def _move(crowd: Crowd, row: int, source: int, target: int, cause: int, infector: int) -> None:
-    """Move the individual in `row`, or if that is -1 any member of `source`."""
-    if row < 0 and source != OUTSIDE:
-        row = signed(crowd.members[source, int(uniform(crowd.run.stream) * crowd.sizes[source])])
-    row = transfer(crowd, row, source, target)
+def _move(crowd: Crowd, place: int, source: int, target: int, cause: int, infector: int) -> None:
+    """Move the individual at `place`, or if that is -1 any member of `source`."""
+    if place < 0 and source != OUTSIDE:
+        place = anyone(crowd, source)
+    row = transfer(crowd, place, source, target)
     if row >= 0 and crowd.run.job.tracing:
         if crowd.written < crowd.lines.shape[0]:
             lines, i = crowd.lines, crowd.written
-            lines[i, 0], lines[i, 1], lines[i, 2] = now(crowd.run), cause, crowd.people[row, NAME]
+            lines[i, 0], lines[i, 1], lines[i, 2] = now(crowd.run), cause, crowd.names[row]
             lines[i, 3], lines[i, 4], lines[i, 5] = source, target, infector
         crowd.written += 1
 
@@ -174,7 +178,7 @@ def _infector(crowd: Crowd, reaction: int) -> int:
     for i in range(first, last):
         target -= run.registers[crowd.blame_node[i]]
         if target < 0.0 and crowd.sizes[crowd.blame_of[i]]:
-            return signed(crowd.people[_by_weight(crowd, crowd.blame_of[i], crowd.moves[reaction, 3]), NAME])
+            return signed(crowd.names[_by_weight(crowd, crowd.blame_of[i], crowd.moves[reaction, 3])])
     return -1
 
 

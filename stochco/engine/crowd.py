@@ -1,21 +1,23 @@
-"""The individuals of one run: a list for each compartment, and a heap of their clocks."""
+"""The individuals of one run: a list for each compartment.
+
+The list of a compartment with waiting times is also the queue of its clocks. So nobody's place is ever
+looked up, and an event touches little memory beyond the processor's caches.
+"""
 
 from __future__ import annotations
 
 import math
 
+from . import agenda
+from .agenda import Agendas
 from .jit import inline, kernel
 from .job import CROWDED, Run
 from .lifecycle import fail, now
 from .samplers import gamma, normal
-from .streams import exponential
-from .structs import Bits, Floats, Floats2, Ints, Ints2, Slots, Slots2, Struct, signed
+from .streams import exponential, uniform
+from .structs import Bits, Floats, Floats2, Ints, Ints2, Slots, Slots2, Struct, prefetch, signed
 from .thinning import Clock
 
-POSITION, IN_HEAP, DUE, NAME = range(4)
-"""Columns of `Crowd.people`: the place in its list, 1 + the place in the heap, the reaction due, its
-number.
-"""
 GAMMA, LOGNORMAL, WEIBULL, FIXED = range(4)
 OUTSIDE = -1
 
@@ -42,17 +44,25 @@ class Crowd(Struct):
     totals: Ints2
     """By varying pathogen and compartment: whether it is carried, and the register of its sum or -1."""
     members: Slots2
+    """By compartment and place, a row of `names`, `due` and `infectiousness`."""
     sizes: Ints
-    people: Slots2
+    picks: Floats
+    """By compartment, the uniform number that will choose its next member. Drawn early, to prefetch it."""
+    timed: Ints
+    """The compartments with waiting times."""
+    agenda_of: Ints
+    """By compartment, its position in `timed`, or -1."""
+    agendas: Agendas
+    names: Slots
+    """Each individual's number in the line list."""
+    due: Slots
+    """Which waiting time is the shortest, in a compartment that has several."""
     infectiousness: Floats2
     strongest: Floats
     spare: Slots
     spares: int
     rows: int
     named: int
-    heap_time: Floats
-    heap_row: Slots
-    waiting: int
     tracing: Bits
     """A stream for choosing infectors, so that tracing a run does not change it."""
     lines: Floats2
@@ -61,41 +71,102 @@ class Crowd(Struct):
 
 
 @kernel
-def transfer(crowd: Crowd, row: int, source: int, target: int) -> int:
-    """Move an individual between lists; from `OUTSIDE` it is born.
+def empty(crowd: Crowd) -> None:
+    """Forget the last run's individuals."""
+    crowd.spares = crowd.rows = crowd.named = crowd.written = 0
+    for i in range(crowd.sizes.size):
+        crowd.sizes[i], crowd.picks[i] = 0, uniform(crowd.run.stream)
+    for i in range(crowd.timed.size):
+        crowd.agendas.near[i] = 0
+    for p in range(crowd.strongest.size):
+        crowd.strongest[p] = 0.0
+
+
+@inline
+def anyone(crowd: Crowd, compartment: int) -> int:
+    """Return the place of a member drawn at random."""
+    size, picks = crowd.sizes[compartment], crowd.picks
+    place, picks[compartment] = int(picks[compartment] * size), uniform(crowd.run.stream)
+    ahead = int(picks[compartment] * size)
+    prefetch(crowd.members[compartment], ahead)
+    if crowd.agenda_of[compartment] >= 0:
+        prefetch(crowd.agendas.times[crowd.agenda_of[compartment]], ahead)
+    return place
+
+
+@inline
+def next_due(crowd: Crowd) -> tuple[float, int]:
+    """Return when the next clock runs out, and in which compartment. Its owner is at place 0."""
+    time, compartment = math.inf, OUTSIDE
+    for which in range(crowd.timed.size):
+        i = crowd.timed[which]
+        first = agenda.first(crowd.agendas, which, crowd.members[i], crowd.sizes[i], crowd.run.stream)
+        if first < time:
+            time, compartment = first, i
+    return time, compartment
+
+
+@inline
+def reaction_due(crowd: Crowd, compartment: int) -> int:
+    """Return the reaction that the compartment's first clock fires."""
+    wait = crowd.wait_start[compartment]
+    if crowd.wait_start[compartment + 1] > wait + 1:
+        wait = signed(crowd.due[crowd.members[compartment, 0]])
+    return crowd.wait_reaction[wait]
+
+
+@kernel
+def transfer(crowd: Crowd, place: int, source: int, target: int) -> int:
+    """Move the individual at a place of one list to another; from `OUTSIDE` it is born.
 
     Return its row, or -1 if there is no room.
     """
-    people, members, sizes = crowd.people, crowd.members, crowd.sizes
-    if source != OUTSIDE:
-        sizes[source] -= 1
-        last = members[source, people[row, POSITION]] = members[source, sizes[source]]
-        people[last, POSITION] = people[row, POSITION]
-        if people[row, IN_HEAP]:
-            crowd.waiting -= 1
-            _settle(
-                crowd, people[row, IN_HEAP] - 1, crowd.heap_time[crowd.waiting], crowd.heap_row[crowd.waiting]
-            )
-    elif crowd.spares or crowd.rows < people.shape[0]:
-        if crowd.spares:
-            crowd.spares -= 1
-            row = signed(crowd.spare[crowd.spares])
-        else:
-            row, crowd.rows = crowd.rows, crowd.rows + 1
-        people[row, NAME], crowd.named = crowd.named, crowd.named + 1
-    else:
-        fail(crowd.run, CROWDED, 0, 0.0)
-        return -1
-    people[row, IN_HEAP] = 0
+    row = _bear(crowd) if source == OUTSIDE else _leave(crowd, source, place)
+    if row < 0:
+        return row
     for p in range(crowd.dispersion.size):
         _carry(crowd, p, row, source, target)
     if target == OUTSIDE:
         crowd.spare[crowd.spares], crowd.spares = row, crowd.spares + 1
         return row
-    members[target, sizes[target]], people[row, POSITION] = row, sizes[target]
-    sizes[target] += 1
-    if crowd.wait_start[target] < crowd.wait_start[target + 1]:
-        _start_clocks(crowd, row, target)
+    size, which = crowd.sizes[target], crowd.agenda_of[target]
+    crowd.sizes[target] = size + 1
+    if which < 0:
+        crowd.members[target, size] = row
+    else:
+        time = now(crowd.run) + _wait(crowd, row, target)
+        agenda.add(crowd.agendas, which, crowd.members[target], size, time, row)
+    return row
+
+
+@inline
+def _bear(crowd: Crowd) -> int:
+    if crowd.spares:
+        crowd.spares -= 1
+        row = signed(crowd.spare[crowd.spares])
+    elif crowd.rows < crowd.names.size:
+        row, crowd.rows = crowd.rows, crowd.rows + 1
+    else:
+        fail(crowd.run, CROWDED, 0, 0.0)
+        return -1
+    if crowd.run.job.tracing:
+        crowd.names[row], crowd.named = crowd.named, crowd.named + 1
+    return row
+
+
+@inline
+def _leave(crowd: Crowd, compartment: int, place: int) -> int:
+    """Take a member off its list, and return its row."""
+    members, size = crowd.members[compartment], crowd.sizes[compartment]
+    row, crowd.sizes[compartment] = signed(members[place]), size - 1
+    if crowd.agenda_of[compartment] < 0:
+        members[place] = members[size - 1]
+    else:
+        agenda.remove(crowd.agendas, crowd.agenda_of[compartment], members, size, place)
+        if crowd.dispersion.size:
+            prefetch(crowd.infectiousness, members[0] * crowd.dispersion.size)
+        if crowd.wait_start[compartment + 1] > crowd.wait_start[compartment] + 1:
+            prefetch(crowd.due, signed(members[0]))
     return row
 
 
@@ -115,10 +186,11 @@ def _carry(crowd: Crowd, p: int, row: int, source: int, target: int) -> None:
 
 
 @kernel
-def _start_clocks(crowd: Crowd, row: int, compartment: int) -> None:
-    """Draw each of the compartment's waiting times. Only the shortest can matter."""
+def _wait(crowd: Crowd, row: int, compartment: int) -> float:
+    """Draw each of the compartment's waiting times, and return the shortest. No other can matter."""
     stream, least = crowd.run.stream, math.inf
-    for i in range(crowd.wait_start[compartment], crowd.wait_start[compartment + 1]):
+    first, last = crowd.wait_start[compartment], crowd.wait_start[compartment + 1]
+    for i in range(first, last):
         kind, spread, wait = crowd.wait_kind[i], crowd.wait_spread[i], crowd.wait_mean[i]
         if kind == GAMMA:
             wait *= gamma(stream, spread)
@@ -127,29 +199,7 @@ def _start_clocks(crowd: Crowd, row: int, compartment: int) -> None:
         elif kind == WEIBULL:
             wait *= math.exp(math.log(exponential(stream)) / spread - math.lgamma(1.0 + 1.0 / spread))
         if wait < least:
-            least, crowd.people[row, DUE] = wait, crowd.wait_reaction[i]
-    if least < math.inf:
-        crowd.waiting += 1
-        _settle(crowd, crowd.waiting - 1, now(crowd.run) + least, row)
-
-
-@kernel
-def _settle(crowd: Crowd, hole: int, time: float, row: int) -> None:
-    """Put a clock in the heap, starting from a hole.
-
-    Each node has four children, which share a cache line.
-    """
-    times, rows, people, size = crowd.heap_time, crowd.heap_row, crowd.people, crowd.waiting
-    if hole >= size:
-        return
-    while True:
-        other = (hole - 1) >> 2
-        if hole == 0 or times[other] <= time:
-            other = first = 4 * hole + 1
-            for child in range(first + 1, min(first + 4, size)):
-                other = child if times[child] < times[other] else other
-            if first >= size or times[other] >= time:
-                break
-        times[hole], rows[hole] = times[other], rows[other]
-        people[rows[hole], IN_HEAP], hole = hole + 1, other
-    times[hole], rows[hole], people[row, IN_HEAP] = time, row, hole + 1
+            least = wait
+            if last > first + 1:
+                crowd.due[row] = i
+    return least

@@ -179,3 +179,18 @@ def peek(typing: Any, array: Any, index: Any) -> Any:
         return builder.load_atomic(cgutils.gep(builder, data, args[1]), "monotonic", 8)
 
     return types.int64(array, types.int64), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to start loading an array's entry, by its flat index. One out of range is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, word = context.make_array(array)(context, builder, args[0]).data, ir.IntType(32)
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(hint, [address, word(0), word(3), word(1)])  # to read, keep close, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
