@@ -1,9 +1,11 @@
 """Individuals: against ssa, branching-process closed forms, and their own line lists."""
 
+import json
 import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import ALPHA, assert_alike, assert_mean, assert_share, build, final, fit
 from scipy import integrate, optimize, special, stats
 
@@ -173,6 +175,21 @@ def test_the_line_list_adds_up_to_the_counts():
         != parents["compartment"].str.endswith("_V").to_numpy()
     ).all()
     assert not (parents["end"].to_numpy() < children["time"].to_numpy()).any()
+
+
+def test_a_saved_run_gives_its_own_line_list_or_none(tmp_path):
+    runs = sc.simulate(sir(waiting('"fixed"'), s=200, i=9), runs=2, seed=1)
+    runs.save(tmp_path / "runs.nc")
+    assert sc.open_result(tmp_path / "runs.nc").line_list(1).equals(runs.line_list(1))
+    # Another seed stands for a release whose engine draws its numbers in another order.
+    other = runs.provenance | {"versions": {"stochco": "0.0.1"}}
+    other["settings"]["seed"] = 2
+    data = xr.load_dataset(tmp_path / "runs.nc").assign_attrs(provenance=json.dumps(other))
+    data.to_netcdf(tmp_path / "other.nc")
+    with pytest.raises(sc.SimulationError, match="does not replay"):
+        sc.open_result(tmp_path / "other.nc").tree(run=1)
+    with pytest.warns(sc.StochcoWarning, match="made by stochco 0.0.1"):
+        sc.rerun(other)
 
 
 def test_infectors_are_drawn_by_their_share_of_the_force():

@@ -29,8 +29,7 @@ def kernel():
     run_sync(manager.shutdown_kernel)(now=True)
 
 
-def execute(path, kernel):
-    notebook = nbformat.read(path, as_version=4)
+def execute(notebook, kernel):
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
     client = NotebookClient(notebook, km=kernel, timeout=600)
     if not run_sync(kernel.is_alive)():
@@ -45,7 +44,7 @@ def execute(path, kernel):
 @each_lesson
 def test_a_lesson_runs_and_shows_each_figure_once(path, kernel):
     figures = 0
-    for cell in execute(path, kernel).cells:
+    for cell in execute(nbformat.read(path, as_version=4), kernel).cells:
         outputs = cell.get("outputs", [])
         shown = sum("image/png" in output.get("data", {}) for output in outputs)
         assert shown == cell.source.count("plt.show()"), cell.source
@@ -54,6 +53,13 @@ def test_a_lesson_runs_and_shows_each_figure_once(path, kernel):
         assert all("text/html" in o.data for o in outputs if o.output_type == "execute_result")
         figures += shown
     assert figures
+
+
+def test_a_plot_is_drawn_once_wherever_it_stands_in_a_cell(kernel):
+    start = "import stochco as sc; runs = sc.simulate(sc.load('sis'), seed=1)\n"
+    cells = [nbformat.v4.new_code_cell(start + end) for end in ("runs.plot()", "figure = runs.plot()")]
+    for cell in execute(nbformat.v4.new_notebook(cells=cells), kernel).cells[1:]:
+        assert sum("image/png" in output.get("data", {}) for output in cell.outputs) == 1
 
 
 @each_lesson

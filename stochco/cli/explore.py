@@ -22,5 +22,5 @@ def explore(
     from ..explore.server import serve
     from ..explore.view import Choice
 
-    pairs = {name: str(value) for name, value in opt._pairs(changes, "--set").items()}
+    pairs = {name: str(value) for name, value in opt.pairs(changes, "--set").items()}
     serve(Choice(source, scenario, pairs, scale), port, not no_browser)

@@ -43,17 +43,17 @@ def build(
     source: str, scenario: str | None, changes: list[str] | None, scale: float, start: list[str] | None = None
 ) -> Model:
     """Load the model, then apply the scenario, --set, --scale and --start, in that order."""
-    model = sc.load(source, scenario).set(_pairs(changes, "--set")).scaled(scale)
-    return model.set(_pairs(start, "--start"))
+    model = sc.load(source, scenario).set(pairs(changes, "--set")).scaled(scale)
+    return model.set(pairs(start, "--start"))
 
 
-def _pairs(items: list[str] | None, flag: str) -> dict[str, float | str]:
-    pairs: dict[str, float | str] = {}
+def pairs(items: list[str] | None, flag: str) -> dict[str, float | str]:
+    found: dict[str, float | str] = {}
     for item in items or ():
         name, equals, value = (part.strip() for part in item.partition("="))
         if not equals or "=" in value.replace("==", "").replace("<=", "").replace(">=", ""):
             raise sc.ModelError(
                 f"Cannot read '{item}'. Give one NAME=VALUE after each {flag}, as in {flag} beta=0.3."
             )
-        pairs[name] = value
-    return pairs
+        found[name] = value
+    return found

@@ -82,9 +82,7 @@ def supports(field: Field) -> tuple[list[tuple[int, ...]], bool]:
 
 
 def reachable(field: Field, x: np.ndarray) -> np.ndarray:
-    """Return 0 for each compartment that is empty in `x` and that, by the form of the rates, stays so;
-    else 1.
-    """
+    """Return 0 for each compartment that is empty in `x` and stays so by the form of the rates, else 1."""
     zero = field.inputs == 0
     zero[: field.size], zero[field.size] = x == 0, False
     known = field.network.memo.setdefault(reachable, {})

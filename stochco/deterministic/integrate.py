@@ -61,9 +61,7 @@ class Flow:
         return matrix
 
     def pinned(self, y: np.ndarray) -> np.ndarray:
-        """Return states without the solver's rounding in empty compartments, which could start an
-        epidemic.
-        """
+        """Clear the solver's rounding from empty compartments, where it could start an epidemic."""
         clean = y.copy()
         clean[: self.size][self.alive == 0] = 0.0
         return clean

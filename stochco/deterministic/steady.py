@@ -180,9 +180,7 @@ def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
 
 
 def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
-    """Return the state that the model's start settles to once cured of every pathogen; perhaps `near`
-    this.
-    """
+    """Return where the model's start settles once cured of every pathogen. `near` is a guess."""
     network = field.network
     if not network.pathogens:
         raise ModelError(

@@ -10,7 +10,7 @@ from importlib import metadata
 from typing import Any
 
 from .._version import __version__
-from ..errors import ModelError, choose
+from ..errors import ModelError, choose, warn
 from ..formats.loading import loads
 from ..formats.toml_writer import dumps
 from ..model.core import Model
@@ -39,4 +39,6 @@ def rerun(provenance: Mapping[str, Any]) -> Any:
     if not isinstance(provenance, Mapping) or not {"function", "model", "settings"} <= provenance.keys():
         raise ModelError("rerun() needs a result's provenance: a mapping with function, model and settings.")
     function = getattr(stochco, choose("function", provenance["function"], _REPEATABLE))
+    if (made_by := provenance.get("versions", {}).get("stochco", __version__)) != __version__:
+        warn(f"This result was made by stochco {made_by}. With {__version__}, its seed may give other runs.")
     return function(loads(provenance["model"]), **provenance["settings"])

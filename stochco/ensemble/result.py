@@ -142,16 +142,18 @@ class Ensemble:
     def line_list(self, run: int = 0) -> pd.DataFrame:
         """Return every move of every individual in one run of ``agents``, which is replayed for this.
 
-        The columns are ``time``, ``person``, ``reaction``, ``source`` and ``target`` (missing for a birth and
-        a
-        death) and ``infector``. The initial population is listed first, as born by ``(start)``.
+        The columns are ``time``, ``person``, ``reaction``, ``source`` and ``target`` (missing for a birth
+        and a death) and ``infector``. The initial population is listed first, as born by ``(start)``.
         """
         if self.method != "agents":
             raise ModelError("Only method='agents' follows individuals.")
         if whole("run", run, least=0) >= len(self):
             raise ModelError(f"There is no run {run}; they are numbered from 0 to {len(self) - 1}.")
         how = driver.settings("agents", self.seed, 1, self._settings["max_events"])
-        return tracing.line_list(self.model, how, int(run), self._settings["until"])
+        run, recording = int(run), self._recording
+        final = [recording.series[name][run, -1] for name in self.model.compartments]
+        events = int(recording.per_run["events"][run])
+        return tracing.line_list(self.model, how, run, self._settings["until"], events, final)
 
     def tree(self, pathogen: str | None = None, run: int = 0) -> tracing.TransmissionTree:
         """Return who infected whom in one run of ``agents``.

@@ -44,8 +44,8 @@ def simulate(
     Args:
         until: The horizon; the model's own by default.
         points: A number of evenly spaced output times, both ends included, or the times themselves.
-        method: ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, ``agents``, or ``auto``, which picks from
-        the work.
+        method: ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, ``agents``, or ``auto``, which picks
+            one from the work that a run would take.
         seed: Drawn, and kept in the result, if not given.
         threads: All cores by default.
         count: Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.

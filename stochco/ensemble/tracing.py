@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import memory
+from ..errors import SimulationError
 from ..formats.tables import write_csv
 from ..formats.text import write_text
 from ..model.core import Model
@@ -20,15 +22,25 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def line_list(model: Model, how: driver.Settings, run: int, until: float) -> pd.DataFrame:
-    """Replay a run: once to learn how long its list is, and again to fill it."""
-    plan, lines = how.plan(model), np.empty((0, 6))
-    for _ in range(2):
+def line_list(
+    model: Model, how: driver.Settings, run: int, until: float, events: int, final: Sequence[float]
+) -> pd.DataFrame:
+    """Replay a run, which must come to the same number of `events` and the same `final` counts as before."""
+    plan, count = how.plan(model), int(sum(model.initial.values())) + events
+    while True:
+        memory.require(20.0 * count, f"A line list of {count:,} rows", "Shorten the horizon.")
         job = driver.make_job(model, plan, how, 1, until, first=run)
-        job.tracing, job.lines = True, lines
-        if (count := driver.execute(plan, job, how)[0].argument.written) > len(lines):
-            memory.require(20.0 * count, f"A line list of {count:,} rows", "Shorten the horizon.")
-            lines = np.empty((count, 6))
+        job.tracing, job.lines = True, np.empty((count, 6))
+        count = driver.execute(plan, job, how)[0].argument.written
+        if count <= len(job.lines):  # one event may move several individuals
+            break
+    if job.steps[0] != events or not np.array_equal(job.final[0, : len(final)], final):
+        raise SimulationError(
+            f"Run {run} does not replay as it was recorded, so its line list is not known. It was probably "
+            "made by another release or on another system. Use that, or simulate again with "
+            "stochco.rerun(runs.provenance)."
+        )
+    lines = job.lines[:count]
     cause, person, source, target, infector = lines[:, 1:].T.astype(np.int64)
     causes = ["(event)", "(start)", *(reaction.name for reaction in model.reactions)]
     return pd.DataFrame(

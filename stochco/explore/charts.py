@@ -11,7 +11,7 @@ from bokeh.models.text import PlainText
 from bokeh.plotting import figure
 
 from ..plot import style
-from ..plot.ensemble import _sample
+from ..plot.ensemble import sample_runs
 from .diagram import Diagram
 from .view import View
 
@@ -43,7 +43,7 @@ def paths(view: View) -> Any:
     chart.varea(times, low, high, color=style.GREY, alpha=0.15, legend_label="Middle 90% of runs")
     kept = "A run that keeps it" if view.probability else "A run"
     for fate, colour, name in ((False, style.BLUE, kept), (True, style.RED, "A run that loses it")):
-        if shown := [view.paths[k] for k in _sample(len(died), died) if died[k] == fate]:
+        if shown := [view.paths[k] for k in sample_runs(len(died), died) if died[k] == fate]:
             chart.multi_line([times] * len(shown), shown, color=colour, alpha=0.75, legend_label=name)
     chart.line(times, view.paths.mean(axis=0), color="black", width=2, dash="dashed", legend_label="Mean")
     chart.line(times, view.ode, color="black", width=3, legend_label="ODE")

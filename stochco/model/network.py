@@ -36,9 +36,7 @@ class Waiting:
 
 @dataclass(frozen=True)
 class Dispersion:
-    """Gamma-distributed infectiousness, of mean 1 and shape `k`, in some or all of a pathogen's
-    compartments.
-    """
+    """Gamma infectiousness, of mean 1 and shape `k`, in some or all of a pathogen's compartments."""
 
     k: Expr
     among: tuple[str, ...] = ()

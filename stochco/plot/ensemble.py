@@ -91,7 +91,7 @@ def _paths(
         q05, q25, q75, q95 = np.quantile(values, (0.05, 0.25, 0.75, 0.95), axis=0)
         axes.fill_between(times, q05, q95, color=style.GREY, alpha=0.15, lw=0, label="Middle 90% of runs")
         axes.fill_between(times, q25, q75, color=style.GREY, alpha=0.3, lw=0, label="Middle 50% of runs")
-    for k in _sample(len(values), died):
+    for k in sample_runs(len(values), died):
         colour, label = style.BLUE, "A run" if died is None else "A run that keeps it"
         if died is not None and died[k]:
             colour, label = style.RED, "A run that loses it"
@@ -103,7 +103,7 @@ def _paths(
     axes.set_xlim(times[0], times[-1])
 
 
-def _sample(runs: int, died: np.ndarray | None) -> list[int]:
+def sample_runs(runs: int, died: np.ndarray | None) -> list[int]:
     """Pick the first runs of each fate, in the proportions of the whole ensemble."""
     if died is None or runs <= _PATHS:
         return list(range(min(runs, _PATHS)))

@@ -1,6 +1,4 @@
-"""Places for a flow diagram's boxes: a grid, annealed for short arrows that run rightwards and rarely
-cross.
-"""
+"""Places for a flow diagram's boxes: a grid, annealed for short, rightward arrows that rarely cross."""
 
 from __future__ import annotations
 

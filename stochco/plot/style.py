@@ -55,9 +55,16 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     return wrapper
 
 
+class _Figure(Figure):
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        """A notebook is showing this as a cell's value, so it must not draw it again when the cell ends."""
+        if "inline" in mpl.get_backend():
+            plt.close(self)
+
+
 def panels(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Figure, Any]:
     """Return a figure of this size in inches, and its axes as a two-dimensional array."""
-    return plt.subplots(rows, columns, figsize=(width, height), squeeze=False, **options)
+    return plt.subplots(rows, columns, figsize=(width, height), squeeze=False, FigureClass=_Figure, **options)
 
 
 def legend_below(figure: Figure, columns: int = 4) -> None:
