@@ -214,3 +214,22 @@ def test_the_mean_of_survivors():
     table = sc.compare(runs).sel(time=4, variable="X")
     assert abs(table["survivor_mean"] - 5) < Z / 1.96 * (table["survivor_high"] - table["survivor_mean"])
     assert_share(table["survivors"] / 20_000, 20_000, 1 / 5)
+
+
+@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize("excess", ["max(0, H - K)", "(abs(H - K) + H - K) / 2", "where(H > K, H - K, 0)"])
+@pytest.mark.parametrize("speed", [100, 1000])
+def test_a_fast_overflow_holds_a_count_at_its_capacity(method, excess, speed):
+    """Above K this is immigration and death, so the excess is Poisson."""
+    model = build(["-> H @ K", f"H -> @ {speed} * {excess}"], {"H": 50_000}, {"K": 1e5}, until=0.7)
+    runs = sc.simulate(model, runs=10, points=2, method=method, seed=1, threads=1)
+    assert abs(final(runs, "H").mean() - 1e5 - 1e5 / speed) < Z * np.sqrt(1e5 / speed / 10)
+
+
+@pytest.mark.parametrize("method", ["tau", "langevin"])
+def test_a_steep_smooth_switch_is_not_leapt_into(method):
+    """The outflow matches the inflow where the switch stands at 1/1000."""
+    reactions = ["-> H @ K", "H -> @ H * (1e-3 + 999 / (1 + exp((K - H) / 20)))"]
+    model = build(reactions, {"H": 50_000}, {"K": 1e5}, until=0.6)
+    runs = sc.simulate(model, runs=20, points=2, method=method, seed=1, threads=1)
+    assert abs(final(runs, "H").mean() - (1e5 - 20 * np.log(999))) < 1 + Z * np.sqrt(20 / 20)

@@ -36,9 +36,14 @@ class Leaper(Struct):
     slope_of: Slots
     slopes: Slots
     steep: int
-    """How many of `slopes` belong to rates; the rest belong to comparisons."""
+    """How many of `slopes` belong to rates; the rest belong to comparisons and kinks."""
+    abrupt: int
     room: Floats
     """The change in each count that would change some rate by as much as its own size."""
+    allowed: Floats
+    """How far a step may move each count."""
+    surge: Floats
+    """How much the flows through each count could change within a step."""
     drift: Floats
     spread: Floats
     gross: Floats
@@ -57,7 +62,8 @@ def hire(plan: Plan, job: Job) -> Leaper:
     sense, clock = plan.sensitivity, thinning.hire(plan, job)
     assert sense is not None
     slopes = [*sense.steep, *sense.edges]
-    by_count = {name: scratch(plan.system.size) for name in ("room", "drift", "spread", "gross")}
+    names = ("room", "allowed", "surge", "drift", "spread", "gross")
+    by_count = {name: scratch(plan.system.size) for name in names}
     by_reaction = {name: scratch(len(plan.changes)) for name in ("means", "reference", "fired", "carry")}
     return Leaper(
         run=clock.run,
@@ -68,6 +74,7 @@ def hire(plan: Plan, job: Job) -> Leaper:
         slope_of=[i for i, _ in slopes],
         slopes=[node for _, node in slopes],
         steep=len(sense.steep),
+        abrupt=sense.abrupt,
         saved=scratch(len(plan.tracked) + 1),
         critical=scratch(len(plan.changes), np.int64),
         **by_count,

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..model.derivative import differentiate
-from ..model.graph import STATE, Graph
+from ..model.graph import STATE, SWITCHES, Graph
 from ..model.system import System
 
 Elasticities = dict[int, tuple[float, float]]
 """By compartment, limits on d log(value) / d log(count)."""
+_ABRUPT = (*SWITCHES, "min", "max", "abs", "pow", "exp", "tanh")
 
 
 class Sensitivity:
     """Generalises the order g of Cao, Gillespie and Petzold (2006) from mass action to any rate.
 
     Products, quotients and sums of counts have a fixed `order`. For other rates, such as b (N - I),
-    `steep` lists nodes of |d log(rate) / d count|. `edges` lists the same for the gap in a comparison.
+    `steep` lists nodes of |d log(rate) / d count|. `edges` lists the same for the gap in a comparison,
+    or to a kink. `abrupt` says whether a rate can change far faster than its present slope suggests.
     """
 
     def __init__(self, system: System, conditions: Sequence[int]) -> None:
@@ -36,8 +38,12 @@ class Sensitivity:
         self.edges: list[tuple[int, int]] = []
         for node in graph.needed([*system.rates, *conditions]):
             op, args, _ = graph.nodes[node]
-            if op in ("lt", "le", "eq") and graph.varies[node] & STATE:
-                self.edges += _relative_slopes(system, graph.apply("sub", *args))
+            if op in ("lt", "le", "eq", "min", "max", "abs") and graph.varies[node] & STATE:
+                self.edges += _relative_slopes(system, graph.fold("sub", args))
+        self.abrupt = any(
+            graph.nodes[node].op in _ABRUPT and graph.varies[node] & STATE
+            for node in graph.needed(system.rates)
+        )
 
 
 def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
@@ -45,7 +51,11 @@ def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
     slopes = {
         i: differentiate(graph, [node], {i: graph.one})[0] for i in graph.needed([node]) if i < system.size
     }
-    return [(i, graph.apply("abs", graph.apply("div", slope, node))) for i, slope in slopes.items()]
+    return [
+        (i, graph.apply("abs", graph.apply("div", slope, node)))
+        for i, slope in slopes.items()
+        if slope != graph.zero
+    ]
 
 
 def _elasticities(graph: Graph, roots: Sequence[int]) -> dict[int, Elasticities | None]:

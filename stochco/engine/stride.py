@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from . import tape, thinning
-from .bounds import after
+from .bounds import after, enclose
 from .jit import inline, kernel
 from .leaping import Leaper
 from .lifecycle import next_stop, now, record
@@ -15,6 +15,7 @@ from .thinning import NEGATIVE_WEIGHT
 
 FEWEST = 10.0
 """A count is small below this, or below 1 / epsilon if that is more."""
+_MOST_HALVINGS = 40
 
 
 @kernel
@@ -44,11 +45,12 @@ def longest_step(leaper: Leaper, whole: bool) -> float:
                 drift[i] += by * rate
                 spread[i] += by * by * rate
                 gross[i] += abs(by) * rate
-    step, turnover = math.inf, math.sqrt(epsilon)
+    step, turnover, allowed = math.inf, math.sqrt(epsilon), leaper.allowed
     for i in range(tables.size):
+        allowed[i] = epsilon * max(room[i], FEWEST)
         if gross[i] > 0.0 and room[i] < math.inf:
             jump = spread[i] / gross[i]
-            change = epsilon * max(room[i], FEWEST * jump)
+            change = allowed[i] = epsilon * max(room[i], FEWEST * jump)
             one_way = 0.5 * (gross[i] + abs(drift[i]))
             step = min(step, change / abs(drift[i]), change * change / spread[i])
             step = min(step, turnover * max(room[i], jump) / one_way)
@@ -58,7 +60,43 @@ def longest_step(leaper: Leaper, whole: bool) -> float:
         change = max(0.25 / registers[leaper.slopes[k]], epsilon * epsilon * registers[i], epsilon * FEWEST)
         if gross[i] > 0.0 and change < math.inf:
             step = min(step, change / abs(drift[i]), change * change / spread[i])
+        if change < allowed[i]:
+            allowed[i] = change
+    if leaper.abrupt and step < math.inf:
+        for _ in range(_MOST_HALVINGS):
+            if not _meets_a_cliff(leaper, step):
+                break
+            step *= 0.5
     return step * leaper.caution
+
+
+@kernel
+def _meets_a_cliff(leaper: Leaper, step: float) -> bool:
+    """Return whether the rates, anywhere that a step can reach, would make its correction too large.
+
+    Slopes say nothing of a rate such as c max(0, X - K) while X is below K, so the rates are bounded over
+    the drift and four standard deviations of each count.
+    """
+    run, low, high, surge = leaper.run, leaper.clock.low, leaper.clock.high, leaper.surge
+    tables, registers = run.tables, run.registers
+    for i in range(registers.size):
+        low[i] = high[i] = registers[i]
+    for i in range(tables.size):
+        move, noise = step * leaper.drift[i], 4.0 * math.sqrt(step * leaper.spread[i])
+        low[i], high[i] = max(low[i] + min(move, 0.0) - noise, 0.0), high[i] + max(move, 0.0) + noise
+        surge[i] = 0.0
+    enclose(tables.rate_tape, low, high)
+    for r in range(run.rates.size):
+        change = max(high[tables.rates[r]] - run.rates[r], run.rates[r] - max(low[tables.rates[r]], 0.0))
+        # An infinite bound is one that interval arithmetic could not find.
+        if change < math.inf and not leaper.critical[r]:
+            for j in range(tables.change_start[r], tables.change_start[r + 1]):
+                if tables.change_slot[j] < tables.size:
+                    surge[tables.change_slot[j]] += abs(tables.change_by[j]) * change
+    cliff = False
+    for i in range(tables.size):
+        cliff |= 0.5 * step * surge[i] > leaper.allowed[i]
+    return cliff
 
 
 @inline
