@@ -233,3 +233,18 @@ def test_a_steep_smooth_switch_is_not_leapt_into(method):
     model = build(reactions, {"H": 50_000}, {"K": 1e5}, until=0.6)
     runs = sc.simulate(model, runs=20, points=2, method=method, seed=1, threads=1)
     assert abs(final(runs, "H").mean() - (1e5 - 20 * np.log(999))) < 1 + Z * np.sqrt(20 / 20)
+
+
+@pytest.mark.parametrize("method", WHOLE)
+@pytest.mark.parametrize("when", ["X == 50000", "49999 < X < 50003", "X >= 50000 and t > 0 and X <= 50000"])
+def test_a_narrow_condition_is_not_leapt_over(method, when):
+    event = f'[[events]]\nwhen = "{when}"\nset = {{ seen = "X" }}\n'
+    model = build(["-> X @ 1e5"], {"X": 0, "seen": 0}, extra=event, until=1)
+    runs = sc.simulate(model, runs=20, points=2, method=method, seed=1, threads=1)
+    assert np.all((final(runs, "seen") >= 50_000) & (final(runs, "seen") <= 50_002))
+
+
+def test_langevin_warns_of_an_equality():
+    model = build(["-> X @ 100"], {"X": 0}, extra='[[events]]\nwhen = "X == 50"\nset = { X = 0 }\n')
+    with pytest.warns(sc.StochcoWarning, match="unnoticed"):
+        sc.simulate(model, runs=2, method="langevin", seed=1, threads=1)

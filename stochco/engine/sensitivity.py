@@ -36,10 +36,18 @@ class Sensitivity:
                 for i, (least, most) in limits.items():
                     self.order[i] = max(self.order[i], -least, most)
         self.edges: list[tuple[int, int]] = []
+        gaps: dict[int, list[tuple[int, int]]] = {}
         for node in graph.needed([*system.rates, *conditions]):
             op, args, _ = graph.nodes[node]
             if op in ("lt", "le", "eq", "min", "max", "abs") and graph.varies[node] & STATE:
-                self.edges += _relative_slopes(system, graph.fold("sub", args))
+                slopes = _relative_slopes(system, graph.fold("sub", args))
+                # An equality holds at one count only, which a leap must not pass.
+                (self.steep if op == "eq" else self.edges).extend(slopes)
+                gaps[node] = slopes if op in ("lt", "le") else []
+            if op in ("min", "max", "mul"):
+                first, second = (gaps.get(arg, []) for arg in args)
+                self.steep += _windows(graph, first, second)
+                gaps[node] = list(dict.fromkeys(first + second))
         self.abrupt = any(
             graph.nodes[node].op in _ABRUPT and graph.varies[node] & STATE
             for node in graph.needed(system.rates)
@@ -55,6 +63,22 @@ def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
         (i, graph.apply("abs", graph.apply("div", slope, node)))
         for i, slope in slopes.items()
         if slope != graph.zero
+    ]
+
+
+def _windows(
+    graph: Graph, first: list[tuple[int, int]], second: list[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """Where joined comparisons read one count, as in a < X < b, its room is the sum of their gaps."""
+
+    def inverse(node: int) -> int:
+        return graph.apply("div", graph.one, node)
+
+    return [
+        (i, inverse(graph.apply("add", inverse(a), inverse(b))))
+        for i, a in first
+        for j, b in second
+        if i == j
     ]
 
 

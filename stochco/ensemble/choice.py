@@ -9,9 +9,11 @@ import numpy as np
 from ..deterministic.field import Field
 from ..engine.methods import METHODS
 from ..engine.stride import FEWEST
-from ..errors import StochcoError, choose
+from ..errors import StochcoError, choose, warn
 from ..model.core import Model
+from ..model.graph import STATE
 from ..model.stages import counted_form
+from ..model.system import system_of
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
@@ -28,6 +30,9 @@ DIFFUSION_WARNING = (
     "A diffusion gets extinction wrong: its mean times can be out by a factor that grows exponentially "
     "with the population. Use method 'ssa', 'tau' or 'hybrid' for extinction."
 )
+_EQUALITY_WARNING = (
+    "Under 'langevin' counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=."
+)
 
 
 def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[str, list[str]]:
@@ -39,7 +44,20 @@ def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[st
         notes.append(f"auto chose {method}: {reason}.")
     if method in _NAMES:
         notes.append(f"{_NAMES[method]} is an approximation (epsilon = {epsilon:g}).")
+    if method == "langevin" and _tests_equality(model):
+        notes.append(_EQUALITY_WARNING)
+        warn(_EQUALITY_WARNING)
     return method, notes
+
+
+def _tests_equality(model: Model) -> bool:
+    """Return whether a rate or an event asks if a count equals something other than zero."""
+    system = system_of(model.network)
+    graph = system.graph
+    return any(
+        graph.nodes[i].op == "eq" and graph.varies[i] & STATE and graph.zero not in graph.nodes[i].args
+        for i in graph.needed([*system.rates, *system.triggers()])
+    )
 
 
 def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
