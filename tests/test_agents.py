@@ -261,3 +261,15 @@ def test_the_command(cli, tmp_path):
 def test_a_run_without_cases_has_an_empty_tree():
     tree = sc.simulate(sir("", s=9, i=0), method="agents").tree()
     assert (len(tree.cases), tree.to_newick(), len(tree.plot().axes)) == (0, "root;\n", 3)
+
+
+@pytest.mark.parametrize(
+    "rate", ["2 * S * I / 1e4 + 1e-12 * S", "S * (2 * I + 1e-12 * (S + I)) / 1e4", "2 * S * (I + W) / 1e4"]
+)
+def test_dispersion_acts_beside_another_source_of_infection(rate):
+    """The first case has a negative binomial number of offspring, here none with chance (1 + 2 / k)^-k."""
+    extra = '[pathogens]\nd = ["E", "I"]\n[dispersion]\nd = 0.1\n[waiting]\nend = "fixed"\n'
+    reactions = {"catch": f"S -> E @ {rate}", "end": "I -> @ I"}
+    model = build(reactions, {"S": 10_000, "E": 0, "I": 1, "W": 0}, extra=extra, until=2)
+    runs = sc.simulate(model, runs=400, points=2, method="agents", seed=1, threads=1)
+    assert_share(np.mean(final(runs, "E") == 0), 400, 21**-0.1)

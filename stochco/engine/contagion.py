@@ -43,7 +43,7 @@ class Contagion:
             caught = [
                 name for name in network.pathogens if network.infections(name)[r] and r not in self.per_head
             ]
-            shares = self._shares(system.rates[r], network.carriers(*caught)) if caught else {}
+            shares = self._shares(system.rates[r], network.carriers(*caught), r) if caught else {}
             self.kind.append(next((i for i, name in enumerate(self.varied) if name in caught), -1))
             if self.kind[r] >= 0:
                 totals = self.totals[self.kind[r]]
@@ -66,7 +66,7 @@ class Contagion:
         """What the plan must be able to compute, besides the rates."""
         return [*self.per_head.values(), *(node for shares in self.blame for node in shares.values())]
 
-    def _shares(self, rate: int, carriers: list[int]) -> Shares:
+    def _shares(self, rate: int, carriers: list[int], r: int) -> Shares:
         """Split a rate among the carriers, as fractions. Divisors, such as N, cause nothing."""
         graph, do = self.system.graph, self.system.graph.apply
         nodes = graph.needed([rate])
@@ -74,20 +74,31 @@ class Contagion:
         probe[carriers] = 0.0
         vanishes = {i: value == 0 for i, value in zip(nodes, graph.evaluate(nodes, list(probe)), strict=True)}
         known: dict[int, Shares] = {}
+        source = self.system.network.index.get(self.moves[r].source or "")
+        heads = {i: {i} for i in range(self.system.size)}
+        """The compartments in each plain sum of counts."""
+        mixed: set[int] = set()
+        """The nodes that hold a sum of carriers and others."""
         for i in nodes:
             op, args, _ = graph.nodes[i]
+            if mixed.intersection(args):
+                mixed.add(i)
             if op == "add":
                 parts = [{k: do("mul", arg, share) for k, share in known[arg].items()} for arg in args]
                 sums = {
                     k: graph.fold("add", [part[k] for part in parts if k in part])
                     for k in parts[0] | parts[1]
                 }
-                # A sum that counts the uninfected too is a population, not a force of infection.
-                population = any(graph.varies[arg] & STATE and not known[arg] for arg in args)
+                if all(arg in heads for arg in args):
+                    heads[i] = heads[args[0]] | heads[args[1]]
+                if any(graph.varies[arg] & STATE and not known[arg] for arg in args):
+                    mixed.add(i)
+                # A head count that takes in the susceptibles is a population, not a force of infection.
+                population = i in heads and i in mixed and (source is None or source in heads[i])
                 known[i] = {} if population else {k: do("div", node, i) for k, node in sums.items()}
             elif args:
                 causes = [arg for arg in {"div": args[:1], "where": args[1:]}.get(op, args) if known[arg]]
-                known[i] = known[max(causes, key=vanishes.__getitem__)] if causes else {}
+                known[i] = known[max(causes, key=lambda a: (vanishes[a], a not in mixed))] if causes else {}
                 if op in ("lt", "le", "eq") or (op == "sub" and not vanishes[i] and not known[args[0]]):
                     known[i] = {}
                 elif op == "where" and len(causes) == 2:
