@@ -273,3 +273,17 @@ def test_dispersion_acts_beside_another_source_of_infection(rate):
     model = build(reactions, {"S": 10_000, "E": 0, "I": 1, "W": 0}, extra=extra, until=2)
     runs = sc.simulate(model, runs=400, points=2, method="agents", seed=1, threads=1)
     assert_share(np.mean(final(runs, "E") == 0), 400, 21**-0.1)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not vanish")
+@pytest.mark.parametrize("rate", ["500 * I", "500"])
+def test_stages_keep_the_need_for_two_reactants(rate):
+    reactions = {"end": "I -> @ I", "meet": f"2 I -> 2 I + X @ {rate}"}
+    model = build(
+        reactions, {"I": 1, "X": 0}, extra='[waiting]\nend = { distribution = "gamma", shape = 3 }\n'
+    )
+    for start, scale in [(1, 1), (2, 0.25), (1, 4)]:
+        runs = sc.simulate(
+            model.scaled(scale).set(I=start), runs=20, points=2, method="tau", seed=1, threads=1
+        )
+        assert final(runs, "X").any() == (start == 2)

@@ -72,7 +72,9 @@ def counted_form(model: Model, expand: bool = True) -> Counted:
                 "of the same mean."
             )
     notes += [f"The variation in infectiousness of '{name}' is left out." for name in network.dispersion]
-    key = (Counted, *stages.items())
+    # The guard of a reaction that needs several of a staged compartment holds the scale.
+    several = any(r.reactants.get(sources[name], 0) > 1 for r in network.reactions for name in stages)
+    key = (Counted, *stages.items(), model.scale if several else None)
     if key not in network.memo:
         result = Counted(replace(model, network=replace(network, waiting={}, dispersion={})))
         for name, count in stages.items():
@@ -108,10 +110,10 @@ def _staged(counted: Counted, exit_name: str, name: str, count: int) -> Counted:
             {n: k for n, k in side.items() if n != name} for side in (reaction.reactants, reaction.products)
         )
         rate = reaction.rate
-        if (needed := reaction.reactants.get(name, 0)) > leaves and _share(rate, name, name) is None:
-            rate = Expr(
-                "where", (Expr(">", (symbol(name), number((needed - 1) / model.scale))), rate, number(0))
-            )
+        needed = reaction.reactants.get(name, 0)
+        if needed > 1 or (needed > leaves and _share(rate, name, name) is None):
+            least = number((needed - 0.5) / model.scale if needed > 1 else 0)
+            rate = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0)))
         if not leaves:
             reactions.append(
                 Reaction(reaction.name, left, right | ({chain[0]: enters} if enters else {}), rate)
