@@ -248,3 +248,12 @@ def test_langevin_warns_of_an_equality():
     model = build(["-> X @ 100"], {"X": 0}, extra='[[events]]\nwhen = "X == 50"\nset = { X = 0 }\n')
     with pytest.warns(sc.StochcoWarning, match="unnoticed"):
         sc.simulate(model, runs=2, method="langevin", seed=1, threads=1)
+
+
+@pytest.mark.parametrize("when", ["X >= 50", "X == 50"])
+@pytest.mark.parametrize(("scale", "count"), [(1.1, 55), (0.14, 7), (2.3, 115)])
+def test_rounding_does_not_move_a_scaled_threshold(when, scale, count):
+    event = f'[[events]]\nwhen = "{when}"\nset = {{ seen = "X" }}\n'
+    model = build(["-> X @ 1"], {"X": 0, "seen": 0}, extra=event, until=400).scaled(scale)
+    runs = sc.simulate(model, runs=2, points=2, method="tau", seed=1, threads=1)
+    assert np.all(final(runs, "seen") == count)

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .expression import COMPARISONS, Expr, number
-from .graph import Graph
+from .graph import STATE, TIME, Graph
 
 _MAX_FACTORS = 32
 _MAX_DEGREE = 8
@@ -93,9 +93,20 @@ class Lowering:
         if op == "mod":
             rest = do("sub", a, do("mul", b, do("floor", do("div", a, b))))
             return Term(do("where", do("lt", b, zero), do("min", rest, zero), do("max", rest, zero)), degree)
+        if degree == 1:
+            a, b = self._snapped(a), self._snapped(b)
         if op in ("==", "!="):
             return Term(do("eq", a, b) if op == "==" else self._not(do("eq", a, b)))
         return Term(do("le" if "=" in op else "lt", *((a, b) if "<" in op else (b, a))))
+
+    def _snapped(self, node: int) -> int:
+        """Make a threshold whole if only rounding keeps it from being so: 50 * 1.1 is 55.00000000000001."""
+        graph, do = self.graph, self.graph.apply
+        if graph.varies[node] & (STATE | TIME) or node == graph.zero:
+            return node
+        near = do("floor", do("add", node, graph.number(0.5)))
+        close = do("le", do("abs", do("sub", node, near)), do("mul", graph.number(1e-15), do("abs", near)))
+        return do("where", close, near, node)
 
     def _product(self, args: Sequence[Expr]) -> Term:
         node, degree = self.graph.one, 0
