@@ -218,3 +218,30 @@ def test_a_formula_keeps_the_terms_that_a_zero_hides():
         sc.analyze(sc.load("okongo", "no-arv")).formulas["hiv"]
         == sc.analyze(sc.load("okongo")).formulas["hiv"]
     )
+
+
+@pytest.mark.parametrize(
+    ("catch", "leave"),
+    [
+        ("where(I + J > 0, 2 * S * (I + J) / (S + I + J), 0)", "I"),
+        ("2 * S * (I + J) / (S + I + J)", "I * (I > 0)"),
+        ("2 * S * (I + J) / (S + I + J)", "where(I == 0, 0, I)"),
+        ("2 * S * (I + J) / (S + I + J)", "min(I + J, 20) * I / (I + J)"),
+    ],
+)
+def test_slopes_at_zero_are_taken_from_above(catch, leave):
+    """Half the cases go on to J, so a case is infectious for 1 on average."""
+    reactions = [f"S -> I @ {catch}", "I -> J @ I", "J -> S @ J", f"I -> S @ {leave}"]
+    model = build(reactions, {"S": 999, "I": 1, "J": 0}, extra='[pathogens]\nd = ["I", "J"]\n')
+    assert sc.r0(model)["d"] == pytest.approx(2)
+    q = 0.0
+    for _ in range(200):
+        q = 1 / 4 + 1 / (4 * (3 - 2 * q)) + q * q / 2
+    assert sc.extinction_probability(model, method="branching").value == pytest.approx(q)
+
+
+def test_r0_warns_of_a_rate_that_jumps_at_zero():
+    reactions = ["S -> I @ 2 * S * I / (S + I)", "I -> S @ I + where(I > 0, 3, 0)"]
+    model = build(reactions, {"S": 99, "I": 1}, extra='[pathogens]\nd = ["I"]\n')
+    with pytest.warns(sc.StochcoWarning, match="leaves the jump out"):
+        assert sc.r0(model)["d"] == pytest.approx(2)

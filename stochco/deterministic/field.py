@@ -11,7 +11,11 @@ from ..engine.tape import Function
 from ..errors import SimulationError
 from ..model.core import Model
 from ..model.derivative import jacobian
+from ..model.graph import STATE
 from ..model.system import System, system_of
+
+NUDGES = 2.0 ** np.array([-200, -300])
+"""Two counts just above zero. A value that is the same at both is a limit."""
 
 
 class Field:
@@ -51,7 +55,26 @@ class Field:
         return self.rates(x, t) @ self.changes.T
 
     def rate_jacobian(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
-        """Return the derivative of each rate (row) by each count (column)."""
+        """Return the derivative of each rate (row) by each count (column); at a count of 0, from above."""
+        slopes = self._slopes(x, t)
+        if not x.all():
+            for row in np.ndindex(x.shape[:-1]):
+                self._from_above(slopes[row], x[row], t)
+        return slopes
+
+    def _from_above(self, slopes: np.ndarray, x: np.ndarray, t: float) -> None:
+        """Mend the slopes of forms such as where(I > 0, k I, 0) and I T / (I + J), which mislead at I = 0."""
+        tied = self.evaluate("ties", _ties, x, t) == 0
+        if not tied.any():
+            return
+        empty = np.flatnonzero(x == 0)
+        nudged = x + NUDGES[:, None, None] * np.eye(self.size)[empty]
+        for k in np.flatnonzero(self.evaluate("ties", _ties, nudged[0], t)[:, tied].any(axis=1)):
+            near, nearer = self._slopes(nudged[:, k], t)[..., empty[k]]
+            settled = np.isfinite(near) & np.isclose(near, nearer, rtol=1e-9, atol=0)
+            slopes[settled, empty[k]] = nearer[settled]
+
+    def _slopes(self, x: np.ndarray, t: float) -> np.ndarray:
         flat = self.evaluate("jacobian", lambda s: jacobian(s.graph, s.rates, range(s.size)), x, t)
         return flat.reshape(*x.shape[:-1], self.changes.shape[1], self.size)
 
@@ -66,3 +89,13 @@ class Field:
             raise SimulationError(
                 failures.bad_rate(self.network, r, rates[r], failures.where(self.network, t, x))
             )
+
+
+def _ties(system: System) -> list[int]:
+    """Return the rates' divisors, and the gaps in their comparisons."""
+    graph, found = system.graph, []
+    for i in graph.needed(system.rates):
+        op, args, _ = graph.nodes[i]
+        if op in ("div", "lt", "le", "eq"):
+            found.append(args[1] if op == "div" else graph.apply("sub", *args))
+    return [i for i in found if graph.varies[i] & STATE]
