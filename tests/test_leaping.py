@@ -257,3 +257,22 @@ def test_rounding_does_not_move_a_scaled_threshold(when, scale, count):
     model = build(["-> X @ 1"], {"X": 0, "seen": 0}, extra=event, until=400).scaled(scale)
     runs = sc.simulate(model, runs=2, points=2, method="tau", seed=1, threads=1)
     assert np.all(final(runs, "seen") == count)
+
+
+@pytest.mark.parametrize(
+    ("rate", "valid"),
+    [
+        ("where(X < 1000, 1000, 100)", 2),
+        ("1000 + 1000 * floor(X / 1000)", 2),
+        ("where(X < 1000, 1000, X)", 4),
+        ("where(t < 1, 1000, 100)", 4),
+        ("where(X > 0, 1000, 999)", 4),
+    ],
+)
+def test_linear_noise_ends_where_the_counts_make_a_rate_jump(rate, valid):
+    """With the first rate, the variance falls a hundredfold at the switch, which no Jacobian shows."""
+    model = build([f"-> X @ {rate}"], {"X": 0})
+    runs = sc.simulate(model, runs=2, points=[0.5, 0.9, 1.1, 1.4], method="tau", seed=1, threads=1)
+    variance = sc.compare(runs)["lna_variance"].values[0]
+    assert variance[:2] == pytest.approx([500, 900], rel=1e-4)
+    assert np.isfinite(variance).tolist() == [i < valid for i in range(4)]

@@ -66,6 +66,9 @@ class Flow:
         clean[: self.size][self.alive == 0] = 0.0
         return clean
 
+    def stepped(self, t: float, y: np.ndarray) -> None:
+        """Be shown each state that the solver accepts."""
+
     def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
         """Return the state after an event, and set the parameters that it sets."""
         field, changes = self.field, self.field.network.events[event].changes
@@ -132,6 +135,7 @@ class _Integration:
         last, jacobian = math.nextafter(stop, 0), flow.jacobian
         flow.alive = reachable(self.field, self.y[: flow.size])
         self.check()
+        flow.stepped(start, self.y)
         solver = LSODA(
             lambda s, y: flow.derivative(min(start + s, last), y),
             0.0,
@@ -165,8 +169,10 @@ class _Integration:
                 self.record(change or reached, path)
                 if change:
                     self.t, self.y = change, path(change)
+                    flow.stepped(self.t, self.y)
                     return
             self.t, self.y = reached, flow.pinned(solver.y)
+            flow.stepped(self.t, self.y)
             if self.steps % 8 == 0:
                 self.check()
 

@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from ..model.derivative import jacobian
-from ..model.graph import STATE
+from ..model.graph import STATE, SWITCHES
+from ..model.system import System
 from .field import Field
 from .integrate import Flow, integrate
 
@@ -28,12 +29,42 @@ class _Noise(Flow):
         self.floor = np.where(np.arange(self.start.size) < self.width, 0.0, 1e-8)
         self.jacobian = self._whole_jacobian
         self.valid_until = math.inf
+        self.switching = bool(_switches(field.system))
+        self.last: tuple[np.ndarray, np.ndarray] | None = None
+        """The counts and time of the solver's last step, and the switches there."""
 
     def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
         rates = self.field.rates(self.counts(y), t)
         pull = self._jacobian(t, y[: self.width]) @ y[self.place]
         noise = (self.changes * rates) @ self.changes.T
         return np.append(self.changes @ rates, (pull + pull.T + noise)[self.upper])
+
+    def stepped(self, t: float, y: np.ndarray) -> None:
+        """Note when the counts first make a rate jump. That time is random, like an event's."""
+        if not self.switching or self.valid_until < t:
+            return
+        point = np.append(self.counts(y), t)
+        last, self.last = self.last, (point, self._switches(point))
+        if last is None or last[0][-1] >= t:
+            return
+        for k in np.flatnonzero(last[1] != self.last[1]):
+            before, after = last[0], point
+            for _ in range(50):
+                middle = 0.5 * (before + after)
+                before, after = (
+                    (middle, after) if self._switches(middle)[k] == last[1][k] else (before, middle)
+                )
+            points = np.array([before, after, last[0], point])
+            rates = self.field.rates(points[:, :-1], points[:, -1])
+            # A count that only leaves zero does so at no random time.
+            leaves = np.any((last[0] == 0) & (point > 0)) and after[-1] - last[0][-1] <= 1e-9 * (
+                t - last[0][-1]
+            )
+            if not leaves and np.any(np.abs(rates[1] - rates[0]) > 1e-6 * np.abs(rates).max(axis=0)):
+                self.valid_until = min(self.valid_until, after[-1])
+
+    def _switches(self, point: np.ndarray) -> np.ndarray:
+        return self.field.evaluate("switches", _switches, point[:-1], point[-1])
 
     def _whole_jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
         """Leave out how the counts move the covariance: the solver's iteration converges without it."""
@@ -62,9 +93,17 @@ class _Noise(Flow):
                 random |= bool(slope.any())
         if random and t > 0:
             self.valid_until = min(self.valid_until, t)
-        after = super().fire(event, t, y)
+        after, self.last = super().fire(event, t, y), None
         after[self.width :] = (carry @ y[self.place] @ carry.T)[self.upper]
         return after
+
+
+def _switches(system: System) -> list[int]:
+    """Return the nodes of the rates that can jump as the counts move."""
+    graph = system.graph
+    return [
+        i for i in graph.needed(system.rates) if graph.nodes[i].op in SWITCHES and graph.varies[i] & STATE
+    ]
 
 
 def variances(field: Field, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray) -> np.ndarray:
