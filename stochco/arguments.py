@@ -7,7 +7,9 @@ import importlib
 import inspect
 import math
 import numbers
+import os
 from collections.abc import Callable
+from pathlib import Path
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -69,6 +71,13 @@ def whole(name: str, value: Any, least: int = 1, key: Key = ()) -> int:
     if value < least:
         raise ModelError(f"{name} must be at least {least}, not {value}.", key)
     return int(value)
+
+
+def location(name: str, value: Any) -> Path:
+    """Return `value` as a path, with ``~`` standing for the home folder."""
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ModelError(f"{name} must name a file or a folder, not {shorten(repr(value), 60)}.")
+    return Path(os.path.expanduser(value))
 
 
 def optional(module: str, extra: str) -> ModuleType:

@@ -85,6 +85,8 @@ def test_extinction(cli):
         ("run sir --set beta=0,3", "0.3"),
         ("run sir --set beta=-1", "'infection'"),
         ("run sir --runs many", "--runs"),
+        ("run sir --runs 2.5e0", "whole"),
+        ("run sir --start beta=1", "Use --set"),
         ("run sir --pathogen flu", "disease"),
         ("run sir --out /dev/null/x", "Cannot write"),
         ("show .", "Cannot read"),

@@ -1,6 +1,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import build, text
 
@@ -126,6 +127,7 @@ def test_set_and_scaled_return_copies():
     assert model.scaled(49).set(Infected=1).initial == {"S": 4851, "Infected": 1}
     assert model.scaled(2).scaled(3).scale == 6
     assert model.set({"beta": "1/4"}).parameters["beta"] == 0.25
+    assert model.set(pd.Series({"beta": 1, "S": 5})) == model.set(beta=1, S=5)
     assert model == sc.loads(SIR)
     with pytest.raises(TypeError):
         model.parameters["beta"] = 2
@@ -180,6 +182,10 @@ def test_awkward_text_survives_dumps():
         (lambda: sc.simulate(sc.load("sir"), runs=10**9, points=10**4), "GB of memory.*fewer runs"),
         (lambda: sc.simulate(sc.load("sir").set(S=2.0**53)), "2\\^53"),
         (lambda: sc.load("sir").scaled(0), "above 0"),
+        (lambda: sc.load("sir").set("beta"), "name=value"),
+        (lambda: sc.open_result(None), "must name a file"),
+        (lambda: sc.open_result("."), "is a folder"),
+        (lambda: sc.simulate(sc.load("sir")).save("runs.csv"), "runs.nc"),
     ],
 )
 def test_bad_arguments(call, message):

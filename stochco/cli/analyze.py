@@ -88,7 +88,9 @@ def _report(model: Model, result: dict[str, Any]) -> None:
         )
         for resident, number in result["invasion"][name].items():
             print(f"  Invasion number where {resident} is endemic: {number:.7g}")
-        indices = sorted(result["sensitivity"][name].items(), key=lambda item: -abs(item[1]))
+        indices = sorted(
+            result["sensitivity"][name].items(), key=lambda item: -abs(item[1]) if item[1] == item[1] else 0
+        )
         print("  Sensitivity (d log R0 / d log parameter):")
         table([(parameter, f"{index:+.6g}") for parameter, index in indices if index], indent="    ")
     found = result["equilibria"]

@@ -61,7 +61,10 @@ def extinction(
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
     start: opt.Start = None,
-    by: Annotated[float | None, typer.Option("--by", "--until", help="Extinct by this time.")] = None,
+    by: Annotated[
+        float | None,
+        typer.Option("--by", "--until", help="Extinct by this time; for --time, where runs are cut off."),
+    ] = None,
     before: Annotated[str | None, typer.Option(help='Extinct before this holds, as in "I >= 100".')] = None,
     time: Annotated[bool, typer.Option("--time", help="The mean time to extinction.")] = False,
     survival: Annotated[bool, typer.Option("--survival", help="The survival curve.")] = False,
@@ -80,7 +83,7 @@ def extinction(
     method: Annotated[
         str | None, typer.Option(help="auto, ensemble, branching, master, splitting, or a simulation method.")
     ] = None,
-    runs: Annotated[int | None, typer.Option(help="The size of an ensemble.")] = None,
+    runs: Annotated[float | None, typer.Option(metavar="INTEGER", help="The size of an ensemble.")] = None,
     precision: Annotated[
         float | None, typer.Option(help="The interval's half-width, as a share of the value.")
     ] = None,

@@ -105,7 +105,10 @@ def _describe(model: Model) -> None:
             (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
         ],
         "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],
-        "Waiting times": [(n, w.distribution, w.spread or "") for n, w in model.network.waiting.items()],
+        "Waiting times": [
+            (" or ".join(model.network.clocks[n]), w.distribution, w.spread or "")
+            for n, w in model.network.waiting.items()
+        ],
         "Dispersion": [(n, f"k = {d.k}", ", ".join(d.among)) for n, d in model.network.dispersion.items()],
         "Events": [
             (

@@ -44,7 +44,9 @@ def build(
 ) -> Model:
     """Load the model, then apply the scenario, --set, --scale and --start, in that order."""
     model = sc.load(source, scenario).set(pairs(changes, "--set")).scaled(scale)
-    return model.set(pairs(start, "--start"))
+    for name in (counts := pairs(start, "--start")).keys() & model.parameters.keys():
+        raise sc.ModelError(f"'{name}' is a parameter, and --start takes counts. Use --set.")
+    return model.set(counts)
 
 
 def pairs(items: list[str] | None, flag: str) -> dict[str, float | str]:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from ..formats.text import atomic, refuse_existing, write_text
 
 if TYPE_CHECKING:
@@ -74,6 +74,12 @@ class Folder:
         with atomic(self.file(name), self.force) as draft:
             figure.savefig(draft, dpi=130)
         plt.close(figure)
+
+    def warn_of_leftovers(self, *patterns: str) -> None:
+        """Name the files of an earlier run that this one has not replaced."""
+        found = {file.name for pattern in patterns for file in self.path.glob(pattern)}
+        if stale := sorted(found.difference(self.written)):
+            warn(f"{self.path} still holds {', '.join(stale)} from an earlier run.")
 
     def __str__(self) -> str:
         return f"Wrote {', '.join(self.written)} to {self.path}"

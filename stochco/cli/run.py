@@ -9,6 +9,7 @@ import typer
 
 import stochco as sc
 
+from ..arguments import whole
 from ..errors import choose, warn
 from . import options as opt
 from .output import Folder, headless, json_text, show, table
@@ -30,7 +31,7 @@ def run(
     start: opt.Start = None,
     until: opt.Until = None,
     points: Annotated[int, typer.Option(help="Output times, both ends included.")] = 101,
-    runs: Annotated[int, typer.Option(help="Independent runs.")] = 1000,
+    runs: Annotated[float, typer.Option(metavar="INTEGER", help="Independent runs.")] = 1000,
     method: Annotated[str, typer.Option(help="auto, ssa, tau, hybrid, langevin or agents.")] = "auto",
     seed: opt.Seed = None,
     threads: opt.Threads = None,
@@ -64,7 +65,7 @@ def run(
         "max_events": max_events,
         "progress": not quiet,
     }
-    ensemble = sc.simulate(model, until, runs, points, method, seed, threads, **options)
+    ensemble = sc.simulate(model, until, whole("runs", runs), points, method, seed, threads, **options)
     comparison = sc.compare(ensemble, pathogen)
     result = _result(ensemble, comparison, pathogens)
     if as_json:
@@ -76,6 +77,7 @@ def run(
         if line_list:
             _write_traces(folder, ensemble, pathogens)
         print(folder, file=sys.stderr)
+        folder.warn_of_leftovers("extinction.csv", "line_list.csv", "tree-*.*")
 
 
 def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dict[str, Any]:

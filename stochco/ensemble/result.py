@@ -155,13 +155,15 @@ class Ensemble:
         events = int(recording.per_run["events"][run])
         return tracing.line_list(self.model, how, run, self._settings["until"], events, final)
 
-    def tree(self, pathogen: str | None = None, run: int = 0) -> tracing.TransmissionTree:
+    def tree(self, pathogen: str | None = None, *, run: int = 0) -> tracing.TransmissionTree:
         """Return who infected whom in one run of ``agents``.
 
         `pathogen` is needed only if there are several.
         """
         if pathogen is None and len(self.model.pathogens) != 1:
             raise ModelError(f"Say which pathogen. {suggest('', self.model.pathogens)}")
+        if isinstance(pathogen, int):
+            raise ModelError(f"tree() takes the pathogen first. For that run, write tree(run={pathogen}).")
         name = choose("pathogen", pathogen or next(iter(self.model.pathogens)), self.model.pathogens)
         return tracing.tree_of(self.model, name, self.line_list(run))
 

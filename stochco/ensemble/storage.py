@@ -5,12 +5,11 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from ..arguments import public
+from ..arguments import location, public
 from ..errors import ModelError, collecting, shorten
 from ..formats.loading import loads
 from ..formats.text import atomic
@@ -32,7 +31,11 @@ def write(
         for name, x in data.items()
         if x.dtype.kind in "if" and x.size > 99
     }
-    with atomic(Path(path), overwrite) as draft:
+    if (path := location("path", path)).suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".json", ".png"):
+        raise ModelError(
+            f"save() writes netCDF, so name the file {path.stem}.nc. For a table, use to_frame()."
+        )
+    with atomic(path, overwrite) as draft:
         try:
             data.to_netcdf(draft, engine="h5netcdf", encoding=packed)
         except RuntimeError as error:
@@ -62,7 +65,10 @@ def open_result(path: str | os.PathLike[str]) -> Ensemble | Sweep:
     """Read back what `save` wrote."""
     from .study.result import Sweep
 
-    if not os.path.isfile(path):
+    if (path := location("path", path)).is_dir():
+        found = ", ".join(str(file) for file in sorted(path.glob("*.nc"))[:3]) or "a .nc file"
+        raise ModelError(f"{path} is a folder. Name a result in it, such as {found}.")
+    if not path.is_file():
         raise ModelError(f"There is no file {path}.")
     try:
         data = xr.load_dataset(path, engine="h5netcdf", decode_cf=False)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from .. import memory
+from ..arguments import location
 from ..errors import SimulationError
 from ..formats.tables import write_csv
 from ..formats.text import write_text
@@ -71,7 +71,7 @@ class TransmissionTree:
 
     def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write `cases`."""
-        write_csv(self.cases, Path(path), overwrite)
+        write_csv(self.cases, location("path", path), overwrite)
 
     def to_newick(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> str:
         """Return the tree in Newick form, and write it if given a path.
@@ -97,7 +97,7 @@ class TransmissionTree:
                 stack += [")", *[part for child in children[item][::-1] for part in (child, ",")][:-1], "("]
         text = "".join(pieces)
         if path is not None:
-            write_text(Path(path), text, overwrite)
+            write_text(location("path", path), text, overwrite)
         return text
 
     def plot(self) -> Figure:

@@ -94,8 +94,10 @@ class Model:
         A count is taken at the model's present scale: ``model.scaled(4).set(I=1)`` starts with one
         case, and ``model.set(I=1).scaled(4)`` with four. Pass a mapping for names such as ``lambda``.
         """
+        if values is not None and not hasattr(values, "items"):
+            raise ModelError(f"Write set(name=value), or pass a mapping, not {shorten(repr(values), 60)}.")
         parameters, starts = dict(self.parameters), list(self.starts)
-        for given, value in {**(values or {}), **changes}.items():
+        for given, value in {**({} if values is None else dict(values.items())), **changes}.items():
             name = normalise(str(given))
             if name in self.network.expressions:
                 raise ModelError(f"'{name}' is an expression. Set the parameters or counts that it uses.")
@@ -115,7 +117,10 @@ class Model:
         return replace(self, scale=scale).checked()
 
     def with_scenario(self, name: str) -> Model:
-        """Return a copy with one of the model's scenarios applied."""
+        """Return a copy with one of the model's scenarios applied.
+
+        What the scenario names, its scale included, replaces the present value. Other changes stay.
+        """
         scenario = self.scenarios[choose(f"scenario of {self.name}:", name, self.scenarios)]
         model = replace(self, scale=1.0).set(scenario.changes).scaled(scenario.scale or self.scale)
         return replace(model, scenario=name, until=scenario.until or self.until)
@@ -191,7 +196,7 @@ def horizon(model: Model, until: float | None) -> float:
 def reaction_names(model: Model, count: str | Sequence[str] | bool) -> tuple[str, ...]:
     """Read a `count` argument: one reaction's name, several, or True for all."""
     names = [reaction.name for reaction in model.reactions]
-    if isinstance(count, bool):
+    if count is None or isinstance(count, bool):
         return tuple(names) if count else ()
     listed = list(count) if isinstance(count, list | tuple | set) else [count]
     return tuple(dict.fromkeys(choose("reaction", name, names) for name in listed))

@@ -16,6 +16,7 @@ from ..deterministic.reproduction import r0
 from ..ensemble.compare import ode_beside, predicted_variance
 from ..ensemble.result import Ensemble
 from ..errors import StochcoError, StochcoWarning, choose
+from ..model.stages import counted_form
 from . import style
 
 _PATHS = 12
@@ -32,6 +33,9 @@ def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None = None) 
         listed = [variables] if isinstance(variables, str) else variables or known[:_MOST_PANELS]
         figure = _variables(runs, [choose("variable", name, known) for name in listed])
     title = f"{runs.model.title}: {len(runs):,} run{'s' * (len(runs) > 1)} ({runs.method})"
+    if counted_form(runs.model).replaced:
+        which = "The ODE has" if runs.method == "agents" else "The runs and the ODE have"
+        title += f"\n{which} exponential waiting times, unlike the model"
     style.headline(figure, title)
     style.legend_below(figure, 3 if figure.get_figwidth() < 10 else 6)
     return figure

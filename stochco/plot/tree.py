@@ -45,7 +45,9 @@ def plot_tree(tree: TransmissionTree) -> Figure:
                     log=column == "offspring",
                 )
     counts.set(
-        xlabel="Infections caused", ylabel="Cases", title=f"Offspring of the {len(over):,} finished cases"
+        xlabel="Infections caused",
+        ylabel="Cases",
+        title=f"Offspring of the {len(over):,} finished secondary cases",
     )
     counts.xaxis.set_major_locator(MaxNLocator(integer=True))
     delays.set(
@@ -85,5 +87,7 @@ def _branches(axes: Axes, cases: pd.DataFrame, colours: dict[str, str]) -> None:
     axes.set(
         yticks=[],
         ylabel="One line for each case, while infected",
-        title=f"The first {len(shown):,} of {len(cases):,} cases",
+        title=f"All {len(cases):,} cases"
+        if len(shown) == len(cases)
+        else f"The first {len(early):,} transmissions, of {cases['parent'].count():,}",
     )
