@@ -19,6 +19,10 @@ def sir(extra, s=1_000_000, i=1):
     return build(reactions, {"S": s, "I": i, "R": 0}, {"n": 3}, FLU + extra)
 
 
+def seir(extra):
+    return sc.loads(sc.dumps(sc.load("seir")) + extra)
+
+
 def waiting(text, name="recover"):
     return f"[waiting]\n{name} = {{ distribution = {text} }}\n"
 
@@ -161,7 +165,7 @@ def test_the_line_list_adds_up_to_the_counts():
         )
     earlier = lines.groupby("person")["target"].shift()
     assert (earlier.cat.codes == lines["source"].cat.codes).all()
-    cases = runs.tree("malaria", 2).cases
+    cases = runs.tree("malaria", run=2).cases
     children = cases[cases["parent"].notna()]
     parents = cases.iloc[children["parent"].astype(int)]
     assert (
@@ -229,6 +233,21 @@ def test_newick_holds_the_whole_tree():
     assert len(parents) > 100 >= tree.cases["person"].nunique()
 
 
+def test_each_event_moves_the_people_that_it_names():
+    events = ['S = "S - 50", V = "V + 50", I = "I - 5", Q = "Q + 5"', 'I = "I - 2"', 'S = "S + 3"']
+    extra = "".join(f"[[events]]\nat = 1\nset = {{ {changes} }}\n" for changes in events)
+    model = build(["I -> @ 0 * I"], {"S": 99, "I": 9, "Q": 0, "V": 0}, extra=extra)
+    lines = sc.simulate(model, 2, method="agents").line_list().query("reaction == '(event)'")
+    moves = lines[["source", "target"]].astype(object).fillna("").value_counts().to_dict()
+    assert moves == {("S", "V"): 50, ("I", "Q"): 5, ("I", ""): 2, ("", "S"): 3}
+
+
+@pytest.mark.parametrize("days", [7, 49, 98, 103, 0.49])
+def test_a_fixed_wait_ends_on_its_day(days):
+    model = build({"recover": "I -> @ k * I"}, {"I": 3}, {"k": 1 / days}, waiting('"fixed"'))
+    assert list(sc.simulate(model, points=[days * 0.999999, days]).data["I"][0]) == [3, 0]
+
+
 def test_a_population_may_outgrow_its_first_room():
     runs = sc.simulate(build(["-> 50 X @ 1e4"], {"X": 0}), 1, 20, method="agents", seed=1)
     assert_mean(final(runs, "X"), 5e5)
@@ -244,7 +263,19 @@ def test_a_population_may_outgrow_its_first_room():
         (lambda: sir(waiting('"gamma", mean = 2')), "shape = ..."),
         (lambda: sir("[dispersion]\nflu = 0"), "must be from"),
         (lambda: sc.simulate(sir('[dispersion]\nflu = "n"').set(n=-1)), "must be from"),
-        (lambda: sc.simulate(sir("", s=4e9), method="agents"), "GB of memory"),
+        (lambda: sc.simulate(sir("", s=2e9), runs=64, threads=64, method="agents"), "GB of memory"),
+        (lambda: sc.simulate(sir("", s=4e9), method="agents"), "two billion"),
+        (lambda: sc.simulate(sir("", s=9), method="agents").tree(0), "run=0"),
+        (lambda: sc.simulate(sir("", s=9), method="agents").tree().to_csv(None), "must name a file"),
+        (lambda: sir("[dispersion]\nflu = { k = 1, among = [] }"), "'among' is empty"),
+        (lambda: sc.simulate(seir('[dispersion]\ndisease = { k = 1, among = ["E"] }')), "no effect"),
+        (
+            lambda: sir(waiting('"gamma", shape = "n"') + "[[events]]\nat = 1\nset = { n = 2 }"),
+            "an event sets it",
+        ),
+        (lambda: seir(waiting('"fixed", shared_with = "recovery"', "onset")), "the same compartment"),
+        (lambda: sir(waiting('"fixed", shared_with = "recover"')), "two waiting times"),
+        (lambda: sc.bifurcation(sir(waiting('"gamma", shape = "n"')), "n"), "shapes a waiting time"),
         (lambda: sc.simulate(sir("", s=9)).line_list(), "agents"),
     ],
 )
@@ -256,6 +287,7 @@ def test_refusals(make, message):
 def test_the_command(cli, tmp_path):
     assert cli("run", "sir", "--method", "agents", "--runs", 3, "--line-list", "--out", tmp_path)[0] == 0
     assert (tmp_path / "tree-disease.nwk").read_text().endswith("root;\n")
+    assert "still holds line_list.csv" in cli("run", "sir", "--runs", 3, "--force", "--out", tmp_path)[2]
 
 
 def test_a_run_without_cases_has_an_empty_tree():

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..arguments import public
 from ..model.core import Model
-from .equilibria import Equilibrium, equilibria, spectrum, verdict
+from ..model.stages import counted_form
+from .equilibria import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
 from .reproduction import r0, reproduction_number
 from .steady import Face
 from .threshold import Response
@@ -20,11 +21,13 @@ class Analysis:
 
     def __init__(self, model: Model) -> None:
         self.model, self._response = model, Response(model)
+        self._form = counted_form(model)
 
     @cached_property
     def disease_free(self) -> dict[str, float]:
         """The state that the start settles to once it is cured of every pathogen."""
-        return dict(zip(self.model.compartments, self._response.state.tolist(), strict=True))
+        counts = self._form.unstaged(self.model, self._response.state)
+        return dict(zip(self.model.compartments, counts.tolist(), strict=True))
 
     @cached_property
     def r0(self) -> dict[str, float]:
@@ -40,14 +43,24 @@ class Analysis:
 
     @cached_property
     def sensitivity(self) -> dict[str, dict[str, float]]:
-        """By pathogen and parameter, the normalised index d log R0 / d log parameter."""
+        """By pathogen and parameter, the normalised index d log R0 / d log parameter.
+
+        It is NaN for a parameter that shapes a waiting time.
+        """
         indices = {name: self._response.indices(name) for name in self.model.parameters}
         return {pathogen: {name: row[pathogen] for name, row in indices.items()} for pathogen in self.r0}
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
         """All that can be found, from the least infected to the most."""
-        return equilibria(self._response.model)
+        whole = whole_space(self._response.field)
+        return [
+            describe(self.model, self._form.unstaged(self.model, x), spectrum(whole, x)) for x in self._states
+        ]
+
+    @cached_property
+    def _states(self) -> list[np.ndarray]:
+        return resting_states(whole_space(self._response.field))
 
     @cached_property
     def invasion(self) -> dict[str, dict[str, float]]:
@@ -66,8 +79,7 @@ class Analysis:
     def _residents(self) -> list[tuple[Equilibrium, np.ndarray]]:
         """The endemic equilibria that are stable as long as nothing else arrives."""
         field, found = self._response.field, []
-        for equilibrium in self.equilibria:
-            x = np.array(list(equilibrium.state.values()))
+        for equilibrium, x in zip(self.equilibria, self._states, strict=True):
             face = Face(field, x, np.flatnonzero(x == 0).tolist())
             if equilibrium.pathogens and verdict(spectrum(face, x)) == "stable":
                 found.append((equilibrium, x))

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +14,8 @@ import pandas as pd
 from ..arguments import public, real, whole
 from ..errors import ModelError, StochcoError, choose, warn
 from ..model.core import Model
+from ..model.individuals import spread_parameters
+from ..model.stages import counted_form
 from . import arclength, threshold
 from .branches import Axis, Branch, Family, all_branches, fold_equations, refine
 from .equilibria import present, verdict
@@ -54,7 +56,7 @@ class Bifurcation:
     """The coefficients of Castillo-Chavez and Song, with the infected part of w summing to 1 and v.w = 1."""
     w: Mapping[str, float] | None
     v: Mapping[str, float] | None
-    """The right and left null vectors of the Jacobian at the threshold."""
+    """The right and left null vectors of the Jacobian at the threshold. They list any stages apart."""
     notes: tuple[str, ...]
     _branches: Sequence[Branch]
     _response: Response | None
@@ -107,7 +109,7 @@ class Bifurcation:
             raise ModelError(
                 f"The diagram has {len(self.folds)} fold(s), so there is no fold {fold} to follow."
             )
-        x = np.array(list(self.folds[fold].state.values()))
+        x = self._special("fold")[fold][1]
         family = Family(self._branches[0].family.model, [first, second], tuple(np.flatnonzero(x).tolist()))
         guess = np.append(np.log(x[x > 0]), [first.place(self.folds[fold].value), second.place(own)])
         start = arclength.correct(equations := fold_equations(family), guess, np.eye(guess.size)[-1])
@@ -117,7 +119,7 @@ class Bifurcation:
         rows = []
         for point in points:
             values = dict(zip((self.parameter, parameter), family.values(point.place), strict=True))
-            rows.append([*values.values(), self._r0(values), *family.state(point.place)])
+            rows.append([*values.values(), self._r0(values), *self._own(family.state(point.place))])
         label = "r0" + "_" * ("r0" in (self.parameter, parameter, *self.model.compartments))
         return pd.DataFrame(rows, columns=[self.parameter, parameter, label, *self.model.compartments])
 
@@ -133,7 +135,7 @@ class Bifurcation:
         for number, branch in enumerate(self._branches):
             refine(branch)
             for point in branch.points:
-                (value,), x = branch.family.values(point.place), branch.family.state(point.place)
+                (value,), x = branch.family.values(point.place), self._own(branch.family.state(point.place))
                 critical = any(point is special for _, special in branch.special)
                 stability = verdict(eigenvalues := branch.family.spectrum(point))
                 if critical and not eigenvalues[0].real > 1e-9 * np.abs(eigenvalues).max():
@@ -148,7 +150,15 @@ class Bifurcation:
         except StochcoError:
             return math.nan
 
+    @cached_property
+    def _own(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Gives the model's own counts, from a state that may have stages."""
+        return partial(counted_form(self.model).unstaged, self.model)
+
     def _points(self, wanted: str) -> list[CriticalPoint]:
+        return [point for point, _ in self._special(wanted)]
+
+    def _special(self, wanted: str) -> list[tuple[CriticalPoint, np.ndarray]]:
         points = []
         for branch in self._branches:
             for point in (point for kind, point in branch.special if kind == wanted):
@@ -160,10 +170,12 @@ class Bifurcation:
                         key=lambda z: abs(z.real) / (abs(z) or 1e-300) + (z == 0),
                     )
                     period = 2 * math.pi / abs(pair.imag)
-                state = dict(zip(self.model.compartments, x.tolist(), strict=True))
-                r0 = self._r0({self.parameter: value})
-                points.append(CriticalPoint(float(value), r0, present(self.model, x), state, period))
-        return sorted(points, key=lambda p: (len(p.pathogens), self.pathogen not in p.pathogens, p.value))
+                own, r0 = self._own(x), self._r0({self.parameter: value})
+                state = dict(zip(self.model.compartments, own.tolist(), strict=True))
+                points.append((CriticalPoint(float(value), r0, present(self.model, own), state, period), x))
+        return sorted(
+            points, key=lambda p: (len(p[0].pathogens), self.pathogen not in p[0].pathogens, p[0].value)
+        )
 
     def _repr_html_(self) -> str:
         from .. import display
@@ -228,7 +240,8 @@ def bifurcation(
     if not all(branch.complete for branch in branches):
         warn("A branch could not be followed to its end. A rate may have a corner, or turn negative, there.")
     a, b, *vectors = found or (None,) * 4
-    w, v = (None if x is None else dict(zip(model.compartments, x.tolist(), strict=True)) for x in vectors)
+    names = counted_form(model).model.compartments
+    w, v = (None if x is None else dict(zip(names, x.tolist(), strict=True)) for x in vectors)
     direction = None if not a or math.isnan(a) else "backward" if a > 0 else "forward"
     return Bifurcation(
         model,
@@ -248,7 +261,9 @@ def bifurcation(
 
 
 def _axis(model: Model, parameter: str, span: Any) -> Axis:
-    choose("parameter", parameter, model.parameters)
+    threshold.refuse_shapes(
+        spread_parameters(model.network), [choose("parameter", parameter, model.parameters)]
+    )
     if np.shape(span) != (2,) or not real("The range's start", span[0]) < real("The range's end", span[1]):
         raise ModelError(
             f"The range of '{parameter}' must be two numbers, the lower first, such as (0.5, 2)."

@@ -11,6 +11,7 @@ from scipy import optimize
 from ..arguments import public
 from ..errors import warn
 from ..model.core import Model
+from ..model.stages import counted_form
 from .balance import interior_equilibria
 from .faces import supports
 from .field import Field
@@ -37,14 +38,19 @@ def equilibria(model: Model) -> list[Equilibrium]:
     Conserved quantities keep their initial values. Newton's method runs from many starts on each face
     of the state space; that finds equilibria reliably, but cannot prove that there are no more.
     """
-    whole = whole_space(autonomous(model))
+    whole, form = whole_space(autonomous(model)), counted_form(model)
+    return [describe(model, form.unstaged(model, x), spectrum(whole, x)) for x in resting_states(whole)]
+
+
+def resting_states(whole: Face) -> list[np.ndarray]:
+    """Return the counts at each equilibrium, from the least infected to the most."""
     states = [x for face in faces_of(whole) for x in on_face(whole, face, 96)]
     if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
         rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
         if rest is not None and not any(np.allclose(rest, x, rtol=1e-5) for x in states):
             states.append(rest)
-    infected = model.network.carriers(*model.pathogens)
-    return [describe(whole, x) for x in sorted(states, key=lambda x: (x[infected].sum(), x.sum()))]
+    infected = whole.field.network.carriers(*whole.field.network.pathogens)
+    return sorted(states, key=lambda x: (x[infected].sum(), x.sum()))
 
 
 def whole_space(field: Field) -> Face:
@@ -120,8 +126,7 @@ def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
     return tuple(name for name in model.pathogens if x[model.network.carriers(name)].any())
 
 
-def describe(whole: Face, x: np.ndarray) -> Equilibrium:
-    """Return the equilibrium at `x`."""
-    model, values = whole.field.model, spectrum(whole, x)
+def describe(model: Model, x: np.ndarray, values: np.ndarray) -> Equilibrium:
+    """Return the equilibrium at `x`, which has these eigenvalues."""
     state = dict(zip(model.compartments, x.tolist(), strict=True))
     return Equilibrium(state, verdict(values), present(model, x), tuple(map(complex, values)))

@@ -25,7 +25,9 @@ def r0_formula(response: Response, pathogen: str) -> Any:
     """
     # A value of 0 or 1 can hide a whole route of infection, so the formula is derived at values nearby.
     nearby = {
-        name: 0.999 if value else 1e-6 for name, value in response.model.parameters.items() if value in (0, 1)
+        name: 0.999 if value else 1e-6
+        for name, value in response.model.parameters.items()
+        if value in (0, 1) and name not in response.shapes
     }
     try:
         formula = _derive(*response.at(nearby), pathogen)

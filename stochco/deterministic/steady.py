@@ -21,9 +21,11 @@ _BALANCE = 1e-10
 
 
 def autonomous(model: Model) -> Field:
-    """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal."""
-    if model.network.waiting or model.network.dispersion:
-        model = replace(model, network=counted_form(model, expand=False).warned(ode=True).model.network)
+    """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal.
+
+    Erlang waiting times are stages in it, as in `solve_ode`. `Counted.unstaged` adds them up again.
+    """
+    model = counted_form(model).warned(ode=True).model
     if model.network.events:
         key = (autonomous,)
         if key not in model.network.memo:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import optimize
 from ..errors import ModelError, SimulationError, StochcoError, choose
 from ..model.core import Model
 from ..model.derivative import differentiate
+from ..model.individuals import spread_parameters
 from ..model.system import System
 from .field import Field
 from .reproduction import reproduction_number
@@ -25,10 +26,12 @@ class Response:
     def __init__(self, model: Model) -> None:
         self.field = autonomous(model)
         self.model, self.state = self.field.model, disease_free(self.field)
+        self.shapes = spread_parameters(model.network)
         self._rates = self.field.rates(self.state)
 
     def at(self, changes: Mapping[str, float]) -> tuple[Field, np.ndarray]:
         """Return the field and its disease-free state with other parameters."""
+        refuse_shapes(self.shapes, changes)
         field = Field(self.model.set(changes))
         if np.array_equal(field.rates(self.state), self._rates) and np.array_equal(
             field.start, self.field.start
@@ -42,6 +45,8 @@ class Response:
 
     def indices(self, parameter: str) -> dict[str, float]:
         """Return each pathogen's d log R0 / d log parameter, to about 8 decimals."""
+        if parameter in self.shapes:
+            return dict.fromkeys(self.model.pathogens, math.nan)
         value, step, found = self.model.parameters[parameter], 1e-5, {}
         sides = []
         for shift in (step, -step):
@@ -59,6 +64,8 @@ class Response:
         self, pathogen: str, parameter: str, target: float, span: tuple[float, float] | None = None
     ) -> float | None:
         """Return the parameter's value at which R0 is `target`: within `span`, or else the nearest found."""
+
+        refuse_shapes(self.shapes, [parameter])
 
         def excess(value: float) -> float:
             try:
@@ -80,6 +87,14 @@ class Response:
                 f"No value of '{parameter}' was found that gives '{pathogen}' an R0 of {target:g}."
             )
         return value
+
+
+def refuse_shapes(shapes: set[str], moved: Iterable[str]) -> None:
+    """Raise if a parameter that is to move smoothly shapes a waiting time."""
+    for name in shapes.intersection(moved):
+        raise ModelError(
+            f"'{name}' shapes a waiting time, so the ODE does not move smoothly with it. Sweep over it."
+        )
 
 
 def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[float, float]]:

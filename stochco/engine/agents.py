@@ -11,15 +11,15 @@ import math
 import numpy as np
 
 from .. import memory
-from ..errors import SimulationError
+from ..errors import ModelError, SimulationError
 from ..model.individuals import DISTRIBUTIONS
 from . import failures, tape, thinning
 from .agenda import Agendas
-from .crowd import OUTSIDE, Crowd, anyone, empty, next_due, reaction_due, transfer
+from .crowd import OUTSIDE, SHARED, Crowd, anyone, empty, next_due, reaction_due, transfer
 from .direct import jump
 from .jit import entry, inline, kernel
 from .job import EVENT, RUNNING, START, Job
-from .lifecycle import claim, may_go_on, now
+from .lifecycle import claim, may_go_on, now, respond
 from .plan import Plan, offsets
 from .streams import seed_stream, uniform
 from .structs import scratch, signed
@@ -30,21 +30,19 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
     network, contagion, room = plan.network, plan.contagion, job.room
     assert contagion is not None
     size, varied, index = plan.system.size, len(contagion.varied), network.index
+    if room >= 2**32:
+        raise ModelError(
+            "'agents' cannot hold more than two billion individuals. Use a method that only counts."
+        )
     memory.require(
-        threads * room * (3 + varied + size / 16) if room < 2**32 else math.inf,
+        threads * room * (3 + varied + size / 16),
         f"Room for {room:,} individuals on each of {threads} thread(s)",
         "Use a smaller population, fewer threads, or a method that only counts.",
     )
-    waits = [
-        [r for r in contagion.per_head if contagion.moves[r].source == name] for name in network.compartments
-    ]
-    timed = [r for group in waits for r in group]
-    rates = job.initial[[contagion.per_head[r] for r in timed]]
-    for r, rate in zip(timed, rates, strict=True):
-        if not 0 <= rate < math.inf:
-            raise SimulationError(failures.bad_rate(network, r, rate, "per head"))
-    entries = [network.waiting[network.reactions[r].name] for r in timed]
+    waits = _waits(plan, job)
+    exits = np.reshape([row for group in waits for row in group], (-1, 4))
     blame = [(i, node) for shares in contagion.blame for i, node in shares.items()]
+    job.pausing = True
     clock, clocked = thinning.hire(plan, job), [i for i, group in enumerate(waits) if group]
     return Crowd(
         run=clock.run,
@@ -62,10 +60,10 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
             (-1, 4),
         ),
         wait_start=offsets(waits),
-        wait_reaction=timed,
-        wait_kind=[list(DISTRIBUTIONS).index(entry.distribution) for entry in entries],
-        wait_mean=[1 / rate if rate else math.inf for rate in rates],
-        wait_spread=[job.initial[plan.spreads[e.spread]] if e.spread else 0.0 for e in entries],
+        wait_reaction=exits[:, 0],
+        wait_kind=exits[:, 1],
+        wait_mean=exits[:, 2],
+        wait_spread=exits[:, 3],
         blame_start=offsets(contagion.blame),
         blame_of=[i for i, _ in blame],
         blame_node=[node for _, node in blame],
@@ -97,6 +95,34 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
     )
 
 
+def _waits(plan: Plan, job: Job) -> list[list[tuple[int, int, float, float]]]:
+    """Return each compartment's timed exits: the reaction, the kind of clock, its mean and its spread."""
+    network, contagion = plan.network, plan.contagion
+    assert contagion is not None
+    numbers = {reaction.name: r for r, reaction in enumerate(network.reactions)}
+    waits: list[list[tuple[int, int, float, float]]] = [[] for _ in network.compartments]
+    for name, wait in network.waiting.items():
+        exits = [numbers[other] for other in network.clocks[name]]
+        rates = [float(job.initial[contagion.per_head[r]]) for r in exits]
+        for r, rate in zip(exits, rates, strict=True):
+            if not 0 <= rate < math.inf:
+                raise SimulationError(failures.bad_rate(network, r, rate, "per head"))
+        spread = job.initial[plan.spreads[wait.spread]] if wait.spread else 0.0
+        group = waits[network.index[str(contagion.moves[exits[0]].source)]]
+        group.append((exits[0], list(DISTRIBUTIONS).index(wait.distribution), _mean(sum(rates)), spread))
+        group += [
+            (exits[i], SHARED, 0.0, rates[i] / (sum(rates[: i + 1]) or 1.0)) for i in range(1, len(exits))
+        ]
+    return waits
+
+
+def _mean(rate: float) -> float:
+    """Undo the rounding in 1 / (1 / 49), after which a fixed wait would end just too late for day 49."""
+    mean = 1 / rate if rate else math.inf
+    short = float(f"{mean:.12g}")
+    return short if math.isclose(short, mean, rel_tol=1e-15) else mean
+
+
 @entry
 def simulate(crowd: Crowd) -> None:
     """Work through the job's runs."""
@@ -105,11 +131,14 @@ def simulate(crowd: Crowd) -> None:
         empty(crowd)
         crowd.clock.width = 1.0
         seed_stream(crowd.tracing, run.stream, 0)
-        _follow_counts(crowd, START)
+        _populate(crowd)
         while may_go_on(run):
-            _step(crowd)
-            if run.pending.size and run.status == RUNNING:
-                _follow_counts(crowd, EVENT)
+            if run.fired:
+                _follow_event(crowd, run.event)
+                if run.status == RUNNING:
+                    respond(run)
+            else:
+                _step(crowd)
 
 
 @inline
@@ -144,27 +173,35 @@ def _move(crowd: Crowd, place: int, source: int, target: int, cause: int, infect
 
 
 @kernel
-def _follow_counts(crowd: Crowd, cause: int) -> None:
-    """Bring the lists in line with counts that the start or an event has set.
+def _populate(crowd: Crowd) -> None:
+    for i in range(crowd.sizes.size):
+        while crowd.sizes[i] < crowd.run.registers[i] and crowd.run.status == RUNNING:
+            _move(crowd, -1, OUTSIDE, i, START, -1)
 
-    Random members of the compartments that shrank fill those that grew. The rest die or are born.
+
+@kernel
+def _follow_event(crowd: Crowd, event: int) -> None:
+    """Bring the lists in line with the counts that an event has set.
+
+    Random members of the compartments that shrank fill those that grew, each in the order of the event's
+    assignments. The rest die or are born.
     """
-    counts, sizes, source, target = crowd.run.registers, crowd.sizes, 0, 0
     while crowd.run.status == RUNNING:
-        while source < sizes.size and sizes[source] <= counts[source]:
-            source += 1
-        while target < sizes.size and sizes[target] >= counts[target]:
-            target += 1
-        if source == sizes.size and target == sizes.size:
+        source, target = _first_off(crowd, event, -1.0), _first_off(crowd, event, 1.0)
+        if source == OUTSIDE and target == OUTSIDE:
             return
-        _move(
-            crowd,
-            -1,
-            source if source < sizes.size else OUTSIDE,
-            target if target < sizes.size else OUTSIDE,
-            cause,
-            -1,
-        )
+        _move(crowd, -1, source, target, EVENT, -1)
+
+
+@inline
+def _first_off(crowd: Crowd, event: int, sign: float) -> int:
+    """Return the first of an event's compartments whose count exceeds its list in the direction of `sign`."""
+    tables = crowd.run.tables
+    for i in range(tables.set_start[event], tables.set_start[event + 1]):
+        slot = signed(tables.set_slot[i])
+        if slot < tables.size and sign * (crowd.run.registers[slot] - crowd.sizes[slot]) > 0.0:
+            return slot
+    return OUTSIDE
 
 
 @kernel

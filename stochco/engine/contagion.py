@@ -6,6 +6,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..errors import ModelError
 from ..model.graph import STATE
 from ..model.individuals import move_of, rate_per_head
 from ..model.system import System
@@ -27,7 +28,7 @@ class Contagion:
         self.per_head = {
             r: rate_per_head(system, r)
             for r, reaction in enumerate(network.reactions)
-            if reaction.name in network.waiting
+            if any(reaction.name in exits for exits in network.clocks.values())
         }
         self.varied = list(network.dispersion)
         self.totals = [
@@ -60,6 +61,17 @@ class Contagion:
             self.blame.append({i: graph.apply("mul", rate, share) for i, share in shares.items()})
             if r in self.per_head:
                 system.propensities[r] = graph.zero
+        for p, name in enumerate(self.varied):
+            if not any(
+                kind == p and self.totals[p].keys() & blame.keys()
+                for kind, blame in zip(self.kind, self.blame, strict=True)
+            ):
+                listed = ", ".join(network.compartments[i] for i in self.totals[p])
+                raise ModelError(
+                    f"The dispersion of '{name}' could have no effect: none of its infections is "
+                    f"caused by {listed}. "
+                    "If it spreads through a reservoir, list the reservoir under [pathogens] too."
+                )
 
     @property
     def nodes(self) -> list[int]:

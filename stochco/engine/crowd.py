@@ -18,7 +18,8 @@ from .streams import exponential, uniform
 from .structs import Bits, Floats, Floats2, Ints, Ints2, Slots, Slots2, Struct, prefetch, signed
 from .thinning import Clock
 
-GAMMA, LOGNORMAL, WEIBULL, FIXED = range(4)
+GAMMA, LOGNORMAL, WEIBULL, FIXED, SHARED = range(5)
+"""Kinds of clock. A shared one takes over the exit of the one before it, with its spread as the chance."""
 OUTSIDE = -1
 
 
@@ -188,18 +189,22 @@ def _carry(crowd: Crowd, p: int, row: int, source: int, target: int) -> None:
 @kernel
 def _wait(crowd: Crowd, row: int, compartment: int) -> float:
     """Draw each of the compartment's waiting times, and return the shortest. No other can matter."""
-    stream, least = crowd.run.stream, math.inf
+    stream, least, due, leading = crowd.run.stream, math.inf, 0, False
     first, last = crowd.wait_start[compartment], crowd.wait_start[compartment + 1]
     for i in range(first, last):
         kind, spread, wait = crowd.wait_kind[i], crowd.wait_spread[i], crowd.wait_mean[i]
+        if kind == SHARED:
+            due = i if leading and uniform(stream) < spread else due
+            continue
         if kind == GAMMA:
             wait *= gamma(stream, spread)
         elif kind == LOGNORMAL:
             wait *= math.exp(spread * (normal(stream) - 0.5 * spread))
         elif kind == WEIBULL:
             wait *= math.exp(math.log(exponential(stream)) / spread - math.lgamma(1.0 + 1.0 / spread))
-        if wait < least:
-            least = wait
-            if last > first + 1:
-                crowd.due[row] = i
+        leading = wait < least
+        if leading:
+            least, due = wait, i
+    if last > first + 1:
+        crowd.due[row] = due
     return least

@@ -79,6 +79,8 @@ class Job(Struct):
     logging: int
     room: int
     """How many individuals a run of ``agents`` may hold at once."""
+    pausing: int
+    """Whether `respond` returns after each event, so that individuals can follow it."""
     tracing: int
     lines: Floats2
     """If `tracing`, the line list of ``agents``."""
@@ -102,6 +104,10 @@ class Run(Struct):
     scheduled: int
     """The next scheduled event's position."""
     logged: int
+    fired: int
+    """How many events have fired at this instant, if `respond` paused and must be called again; else 0."""
+    event: int
+    """The last of them."""
     culprit: int
     """The reaction, event or compartment at fault, after a failure."""
     value: float

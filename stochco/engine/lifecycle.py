@@ -50,7 +50,7 @@ def claim(run: Run) -> bool:
         if index >= job.runs:
             break
         run.index, run.status = index, RUNNING
-        run.steps = run.point = run.scheduled = run.logged = 0
+        run.steps = run.point = run.scheduled = run.logged = run.fired = 0
         seed_stream(run.stream, job.key, job.first + index)
         for i in range(registers.size):
             registers[i] = job.initial[i]
@@ -198,7 +198,8 @@ def respond(run: Run) -> None:
     while job.event_times[run.scheduled] <= time:
         pending[job.event_order[run.scheduled]] = 1
         run.scheduled += 1
-    for _ in range(MAX_CASCADE + pending.size):
+    earlier, run.fired, event = run.fired, 0, run.event
+    for fired in range(earlier, MAX_CASCADE + pending.size):
         execute(tables.watch_tape, registers)
         for i in range(run.seen.size):
             holds = registers[tables.watched[i]]
@@ -222,6 +223,9 @@ def respond(run: Run) -> None:
         pending[event] = 0
         _fire(run, event)
         if run.status != RUNNING:
+            return
+        if job.pausing and time > 0.0:
+            run.fired, run.event = fired + 1, event
             return
     fail(run, EVENT_LOOP, event, 0.0)
 

@@ -57,14 +57,15 @@ def simulate(
     runs, counted = whole("runs", runs), reaction_names(model, count)
     every_event = choose("record", record, ("grid", "events")) == "events"
     times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
-    method = "ssa" if every_event and method == "auto" else method
+    if every_event and method == "auto":
+        method = "agents" if counted_form(model).approximations else "ssa"
     how = driver.settings(method, seed, threads, max_events, epsilon)
     model, form, how, notes = prepare(model, how, times[-1])
     plan = how.plan(form.model, form.reactions(counted))
     if every_event:
         if runs != 1 or METHODS[how.method].family == "leaping":
             raise ModelError("record='events' needs runs=1 and an exact method.")
-        recording = _every_event(form.model, plan, how, times[-1])
+        recording = _every_event(form, plan, how, times[-1])
     else:
         job = driver.make_job(form.model, plan, how, runs, times[-1], times)
         with bar(progress, f"{model.title} ({how.method})", runs) as report:
@@ -127,9 +128,9 @@ def _per_run(job: Job) -> dict[str, np.ndarray]:
     }
 
 
-def _every_event(model: Model, plan: Plan, how: driver.Settings, until: float) -> Recording:
+def _every_event(form: Counted, plan: Plan, how: driver.Settings, until: float) -> Recording:
     """Run once to learn how long the log is, and again to fill it."""
-    job = driver.make_job(model, plan, how, 1, until)
+    job = driver.make_job(form.model, plan, how, 1, until)
     job.logging = True
     rows, columns = driver.execute(plan, job, how)[0].runs[0].logged, 2 + plan.tables.recorded.size
     memory.require(
@@ -138,12 +139,10 @@ def _every_event(model: Model, plan: Plan, how: driver.Settings, until: float) -
     job.log = np.empty((rows, columns))
     job.control[:] = 0
     driver.execute(plan, job, how)
-    times, causes, *values = job.log.T
+    names = np.array([*form.causes(), "(end)", "(event)", "(start)"], object)[job.log[:, 1].astype(int)]
+    times, _, *values = job.log[names != ""].T
     series = {
         label: column[None].astype(np.int64 if i < len(plan.tracked) else float)
         for i, (label, column) in enumerate(zip(labels(plan), values, strict=True))
     }
-    names = np.array(
-        [*(reaction.name for reaction in model.reactions), "(end)", "(event)", "(start)"], object
-    )
-    return Recording(times.copy(), series, _per_run(job), names[causes.astype(int)])
+    return Recording(times.copy(), series, _per_run(job), names[names != ""])

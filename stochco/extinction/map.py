@@ -170,7 +170,7 @@ def _boundary(
         field = autonomous(
             model if axis == "scale" else with_infections(model, pathogen, size, rounded=False)
         )
-        rest, carriers = whole_space(field).settle(field.start), model.network.carriers(pathogen)
+        rest, carriers = whole_space(field).settle(field.start), field.network.carriers(pathogen)
         return rest is None or bool(rest[carriers].sum() > 1e-9 * field.start[carriers].sum())
 
     if diagram.window is None:

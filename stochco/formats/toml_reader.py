@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 from ..arguments import positive, real, whole
@@ -9,7 +10,7 @@ from ..errors import Key, ModelError, choose, warn
 from ..model import validate
 from ..model.core import Model, Scenario, constant
 from ..model.expression import Expr, number
-from ..model.individuals import DISTRIBUTIONS
+from ..model.individuals import DISTRIBUTIONS, races
 from ..model.network import Dispersion, Event, Network, Waiting
 from ..model.parser import normalise, parse
 from ..model.reaction import parse_reaction
@@ -48,7 +49,7 @@ def read_model(text: str, origin: str, default_name: str = "model") -> Model:
 
             model, cautions = with_channels(model, equations)
             validate.check(model)
-    for message, key in cautions:
+    for message, key in (*cautions, *races(model.network)):
         warn(document.locate(message, key))
     return model
 
@@ -80,14 +81,8 @@ class _Reader:
             pathogens={n: _names(v, ("pathogens", n)) for n, v in self.entries("pathogens").items()},
             events=self.events(),
             outputs=_names(head.get("outputs", []), ("model", "outputs")),
-            waiting={
-                n: _waiting(v, ("waiting", n))
-                for n, v in table(self.data.get("waiting", {}), ("waiting",)).items()
-            },
-            dispersion={
-                n: _dispersion(v, ("dispersion", n))
-                for n, v in table(self.data.get("dispersion", {}), ("dispersion",)).items()
-            },
+            waiting={key[1]: _waiting(body, key) for key, body in self.bodies("waiting", "distribution")},
+            dispersion={key[1]: _dispersion(body, key) for key, body in self.bodies("dispersion", "k")},
         )
         if network.compartments and not self.data.keys() & {"reactions", "odes"}:
             raise ModelError(
@@ -122,6 +117,13 @@ class _Reader:
                 value = value["value"]
             values[entry] = value
         return values
+
+    def bodies(self, name: str, main: str) -> Iterator[tuple[tuple[str, str], dict[str, Any]]]:
+        """Yield a table's entries, which are tables themselves or just the value of their `main` key."""
+        for given, value in table(self.data.get(name, {}), (name,)).items():
+            key = name, normalise(given) if not given.isascii() else given
+            self.note(key, body := value if isinstance(value, dict) else {main: value})
+            yield key, body
 
     def formulas(self, name: str) -> dict[str, Expr]:
         return {entry: _formula(value, (name, entry)) for entry, value in self.entries(name).items()}
@@ -172,20 +174,24 @@ def _formula(value: Any, key: Key) -> Expr:
     return parse(value, key) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))
 
 
-def _waiting(value: Any, key: Key) -> Waiting:
-    body = dict(table({"distribution": value} if isinstance(value, str) else value, key))
-    name = choose("distribution", str(body.pop("distribution", "")).lower(), DISTRIBUTIONS, key)
-    if list(body) != ([spread] if (spread := DISTRIBUTIONS[name]) else []):
+def _waiting(body: dict[str, Any], key: Key) -> Waiting:
+    name = choose("distribution", str(body.get("distribution", "")).lower(), DISTRIBUTIONS, key)
+    needed = [spread] if (spread := DISTRIBUTIONS[name]) else []
+    if [field for field in body if field not in ("distribution", "shared_with", "doc", "source")] != needed:
         form = f", {spread} = ..." if spread else ""
         raise ModelError(
-            f'Write {key[-1]} = {{ distribution = "{name}"{form} }}. The mean is 1 over the rate per head.',
+            f'Write {key[-1]} = {{ distribution = "{name}"{form} }}, with shared_with, doc or source if you '
+            "need them. The mean is 1 over the rate per head.",
             key,
         )
-    return Waiting(name, _formula(body[spread], key) if spread else None)
+    return Waiting(
+        name, _formula(body[spread], key) if spread else None, _names(body.get("shared_with", []), key)
+    )
 
 
-def _dispersion(value: Any, key: Key) -> Dispersion:
-    body = table(value if isinstance(value, dict) else {"k": value}, key, ("k", "among"))
+def _dispersion(body: dict[str, Any], key: Key) -> Dispersion:
+    if table(body, key, ("k", "among", "doc", "source")).get("among") == []:
+        raise ModelError("'among' is empty. List compartments, or leave it out to mean all of them.", key)
     if "k" not in body:
         raise ModelError(f"Give the dispersion, as in {key[-1]} = {{ k = 0.5 }}.", key)
     return Dispersion(_formula(body["k"], key), _names(body.get("among", []), key))

@@ -47,6 +47,7 @@ def dumps(model: Model, format: str = "toml") -> str:
         "waiting": {
             name: {"distribution": wait.distribution}
             | ({str(DISTRIBUTIONS[wait.distribution]): wait.spread} if wait.spread else {})
+            | ({"shared_with": wait.shared_with} if wait.shared_with else {})
             for name, wait in network.waiting.items()
         },
         "dispersion": {
@@ -56,10 +57,7 @@ def dumps(model: Model, format: str = "toml") -> str:
     }
     blocks = [_block("[model]", head)]
     for name, entries in tables.items():
-        noted = {
-            entry: {"value": value, **model.notes[name, entry]} if (name, entry) in model.notes else value
-            for entry, value in entries.items()
-        }
+        noted = {entry: _noted(value, model.notes.get((name, entry), {})) for entry, value in entries.items()}
         if noted or name == "reactions":
             blocks.append(_block(f"[{name}]", noted))
     for name, scenario in model.scenarios.items():
@@ -72,6 +70,10 @@ def dumps(model: Model, format: str = "toml") -> str:
             _block("[[events]]", {**model.notes.get(("events", i), {}), **fields, "set": event.changes})
         )
     return "\n".join(blocks)
+
+
+def _noted(value: Any, notes: Mapping[str, str]) -> Any:
+    return {**(value if isinstance(value, dict) else {"value": value}), **notes} if notes else value
 
 
 def _block(header: str, entries: Mapping[str, Any]) -> str:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import combinations
 from typing import NamedTuple
 
-from ..errors import ModelError, choose, shorten
+from ..errors import Key, ModelError, choose, shorten
 from .core import Model
 from .expression import Expr
 from .lowering import factors
+from .network import Network
 from .reaction import Reaction
 from .system import System, system_of
 
@@ -31,8 +34,7 @@ def move_of(reaction: Reaction) -> Move:
     if len(lost) > 1 or len(gained) > 1 or len(set(sizes)) > 1:
         raise ModelError(
             f"Reaction '{reaction.name}' ({shorten(reaction.arrow)}) cannot be read as individuals "
-            "moving from "
-            "one compartment to another, being born or dying. Split it into such reactions.",
+            "moving from one compartment to another, being born or dying. Split it into such reactions.",
             ("reactions", reaction.name),
         )
     return Move(next(iter(lost), None), next(iter(gained), None), sizes[0] if sizes else 0)
@@ -52,8 +54,9 @@ def rate_per_head(system: System, r: int) -> int:
     ):
         raise ModelError(
             f"'{reaction.name}' cannot have a waiting time. It must take one individual from a "
-            "compartment X at "
-            "a rate k * X, where k never changes; the mean wait is then 1 / k.",
+            "compartment X at a rate k * X, where k reads no count, no t and no parameter that an "
+            "event sets. "
+            "The mean wait is then 1 / k.",
             ("waiting", reaction.name),
         )
     return graph.fold("div", [graph.fold("mul", [node for node in above if node not in varying]), *below])
@@ -66,8 +69,9 @@ def spread(model: Model, tree: Expr, key: tuple[str, str]) -> float:
         system.graph.evaluate([system.scaled.value(tree)], model.inputs(list(model.initial.values())))[0]
     )
     if not 1e-3 <= value <= 1e9:
+        label = "k" if key[0] == "dispersion" else DISTRIBUTIONS[model.network.waiting[key[1]].distribution]
         raise ModelError(
-            f"Under [{key[0]}], '{key[1]}' has {shorten(tree)} = {value:g}; it must be from 0.001 to 1e9.",
+            f"Under [{key[0]}], the {label} of '{key[1]}' is {value:g}; it must be from 0.001 to 1e9.",
             key,
         )
     return value
@@ -79,8 +83,15 @@ def check(model: Model) -> None:
     names = [reaction.name for reaction in network.reactions]
     changed = {name for event in network.events for name in event.changes}
     trees = {("waiting", name): wait.spread for name, wait in network.waiting.items() if wait.spread}
-    for name in network.waiting:
-        rate_per_head(system_of(network), names.index(choose("reaction", name, names, ("waiting", name))))
+    timed = [reaction for exits in network.clocks.values() for reaction in exits]
+    for name, exits in network.clocks.items():
+        places = [names.index(choose("reaction", other, names, key := ("waiting", name))) for other in exits]
+        for r in places:
+            rate_per_head(system_of(network), r)
+            if timed.count(names[r]) > 1:
+                raise ModelError(f"'{names[r]}' has two waiting times. Name it once under [waiting].", key)
+        if len({move_of(network.reactions[r]).source for r in places}) > 1:
+            raise ModelError("Reactions that share a waiting time must leave the same compartment.", key)
     for name, variation in network.dispersion.items():
         trees[key := ("dispersion", name)] = variation.k
         carriers = network.pathogens[choose("pathogen", name, network.pathogens, key)]
@@ -88,5 +99,27 @@ def check(model: Model) -> None:
             choose(f"compartment of '{name}':", compartment, carriers, key)
     for key, tree in trees.items():
         for used in network.uses(tree) - network.expressions.keys():
+            if used in changed and used in network.parameters:
+                raise ModelError(f"'{used}' must stay fixed under [{key[0]}], but an event sets it.", key)
             choose("fixed parameter", used, [*(n for n in network.parameters if n not in changed), "pi"], key)
         spread(model, tree, key)
+
+
+def races(network: Network) -> Iterator[tuple[str, Key]]:
+    """Yield a caution for each two clocks that look like one wait followed by a choice of exit."""
+    reactions = {reaction.name: reaction for reaction in network.reactions}
+    for (a, first), (b, second) in combinations(network.waiting.items(), 2):
+        if (source := move_of(reactions[a]).source) == move_of(reactions[b]).source:
+            common = network.uses(reactions[a].rate) & network.uses(reactions[b].rate) - {source}
+            if common or (first.distribution, first.spread) == (second.distribution, second.spread):
+                yield (
+                    f"The clocks of '{a}' and '{b}' race, so their rates give neither the shares that leave "
+                    f"{source} each way nor the mean stay. For one wait and then a choice, remove '{b}' from "
+                    f"[waiting] and give '{a}' shared_with = [\"{b}\"].",
+                    ("waiting", b),
+                )
+
+
+def spread_parameters(network: Network) -> set[str]:
+    """Return the names that the waiting times' shapes depend on."""
+    return {name for wait in network.waiting.values() if wait.spread for name in network.uses(wait.spread)}

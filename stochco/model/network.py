@@ -32,6 +32,8 @@ class Waiting:
 
     distribution: str
     spread: Expr | None = None
+    shared_with: tuple[str, ...] = ()
+    """Other exits on the same clock. The sum of the rates then sets the mean, and their ratios the exit."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,11 @@ class Network:
                 matrix[self.index[name], r] = step
         matrix.setflags(write=False)
         return matrix
+
+    @cached_property
+    def clocks(self) -> dict[str, tuple[str, ...]]:
+        """The reactions that each waiting time ends in."""
+        return {name: (name, *wait.shared_with) for name, wait in self.waiting.items()}
 
     def carriers(self, *pathogens: str) -> list[int]:
         """Return the positions of the compartments that carry any of `pathogens`."""

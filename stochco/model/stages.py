@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ..errors import warn
 from .core import Model
 from .expression import Expr, number, product, symbol, total
@@ -13,6 +15,7 @@ from .individuals import move_of, spread
 from .reaction import Reaction
 
 MAX_STAGES = 50
+_ADVICE = "Only method 'agents' follows individuals."
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,16 @@ class Counted:
     model: Model
     parts: Mapping[str, list[str]] = field(default_factory=dict)
     """The stages of each compartment that has them, and as ``count:NAME`` the pieces of each reaction."""
-    approximations: tuple[str, ...] = ()
+    replaced: tuple[str, ...] = ()
+    """A clause for each waiting time that was made exponential."""
+    varied: tuple[str, ...] = ()
+    """The pathogens whose dispersion was dropped."""
+
+    @property
+    def approximations(self) -> tuple[str, ...]:
+        """A note for each thing that counts cannot follow."""
+        dropped = [f"variation in infectiousness of '{name}' is left out." for name in self.varied]
+        return tuple(f"The {clause} {_ADVICE}" for clause in (*self.replaced, *dropped))
 
     def reactions(self, names: tuple[str, ...]) -> tuple[str, ...]:
         """Return the reactions that stand for the original ones."""
@@ -32,19 +44,35 @@ class Counted:
         """Return the variables that add up to one of the original model's."""
         return self.parts.get(label, [label])
 
+    def causes(self) -> list[str]:
+        """Return the original name of each reaction, or "" for a step from one stage to the next."""
+        owners = {piece: whole for whole, pieces in self.parts.items() for piece in pieces}
+        stages = {piece: whole for piece, whole in owners.items() if piece in self.model.compartments}
+        return [
+            ""
+            if len(r.change) == 2 and len({stages.get(name, name) for name in r.change}) == 1
+            else owners.get(f"count:{r.name}", r.name).removeprefix("count:")
+            for r in self.model.reactions
+        ]
+
     def merge(self, series: Mapping[str, Any], original: Model, counted: tuple[str, ...]) -> dict[str, Any]:
         """Return the original model's variables."""
         labels = [*original.compartments, *(f"count:{name}" for name in counted), *original.network.outputs]
         return {x: sum(series[p] for p in self.parts[x]) if x in self.parts else series[x] for x in labels}
+
+    def unstaged(self, original: Model, x: np.ndarray) -> np.ndarray:
+        """Return the original model's counts, given this one's along the last axis."""
+        sizes = [len(self.pieces(name)) for name in original.compartments]
+        return np.add.reduceat(x, np.cumsum([0, *sizes[:-1]]), axis=-1)
 
     def warned(self, ode: bool = False) -> Counted:
         """Issue a warning for each approximation.
 
         Infectiousness has mean 1, so the `ode` needs none for it.
         """
-        for note in self.approximations:
-            if not (ode and note.startswith("The variation")):
-                warn(note)
+        in_ode = [f"In the ODE and its R0, the {clause} {_ADVICE}" for clause in self.replaced]
+        for note in in_ode if ode else self.approximations:
+            warn(note)
         return self
 
 
@@ -61,34 +89,41 @@ def counted_form(model: Model, expand: bool = True) -> Counted:
         shape = spread(model, wait.spread, ("waiting", name)) if wait.spread else 0.0
         if shape == 1 and wait.distribution in ("gamma", "weibull"):
             continue
-        erlang = wait.distribution == "gamma" and shape.is_integer() and shape <= MAX_STAGES
-        alone = sources[name] not in changed and all(sources[name] != sources[other] for other in stages)
-        singly = all(r.change.get(sources[name], 0) >= -1 for r in network.reactions)
-        if expand and erlang and alone and singly:
-            stages[name] = int(shape)
-        else:
-            notes.append(
-                f"The {wait.distribution} waiting time of '{name}' is replaced by an exponential one "
-                "of the same mean."
-            )
-    notes += [f"The variation in infectiousness of '{name}' is left out." for name in network.dispersion]
+        source, why = sources[name], ""
+        if expand and wait.distribution == "gamma" and shape.is_integer():
+            obstacles = {
+                f"it would take more than {MAX_STAGES} stages": shape > MAX_STAGES,
+                f"an event sets {source}": source in changed,
+                f"another clock in {source} races it": any(sources[other] == source for other in stages),
+                f"a reaction takes several from {source}": any(
+                    r.change.get(source, 0) < -1 for r in network.reactions
+                ),
+            }
+            if not (why := next((f", since {reason}" for reason, holds in obstacles.items() if holds), "")):
+                stages[name] = int(shape)
+                continue
+        notes.append(
+            f"{wait.distribution} waiting time of '{name}' is replaced by an exponential one of the "
+            f"same mean{why}."
+        )
     # The guard of a reaction that needs several of a staged compartment holds the scale.
     several = any(r.reactants.get(sources[name], 0) > 1 for r in network.reactions for name in stages)
     key = (Counted, *stages.items(), model.scale if several else None)
     if key not in network.memo:
         result = Counted(replace(model, network=replace(network, waiting={}, dispersion={})))
         for name, count in stages.items():
-            result = _staged(result, name, sources[name], count)
+            result = _staged(result, network.clocks[name], sources[name], count)
         network.memo[key] = result
     known = network.memo[key]
-    starts = dict.fromkeys(known.model.compartments, 0.0)
-    starts |= {known.pieces(name)[0]: count for name, count in model.initial.items()}
-    plain = replace(model, network=known.model.network, starts=known.model.starts, scenarios={}, notes={})
-    advice = " Only method 'agents' follows individuals."
-    return Counted(plain.set(starts), known.parts, tuple(note + advice for note in notes))
+    firsts = {
+        known.pieces(name)[0]: start for name, start in zip(model.compartments, model.starts, strict=True)
+    }
+    starts = tuple(firsts.get(name, number(0)) for name in known.model.compartments)
+    plain = replace(model, network=known.model.network, starts=starts, scenarios={}, notes={})
+    return Counted(plain, known.parts, tuple(notes), tuple(network.dispersion))
 
 
-def _staged(counted: Counted, exit_name: str, name: str, count: int) -> Counted:
+def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int) -> Counted:
     """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
     model, network = counted.model, counted.model.network
     taken, stem = (
@@ -122,7 +157,7 @@ def _staged(counted: Counted, exit_name: str, name: str, count: int) -> Counted:
         pieces = []
         for stage, following in zip(chain, [*chain[1:], None], strict=True):
             own = _share(rate, name, stage) or product([rate, symbol(stage), Expr("inv", (symbol(name),))])
-            label, timed = f"{reaction.name}{stem}{len(reactions)}", reaction.name == exit_name
+            label, timed = f"{reaction.name}{stem}{len(reactions)}", reaction.name in exits
             own = product([number(count), own]) if timed else own
             onward = {following: 1} if timed and following else None
             reactions.append(Reaction(label, {**left, stage: 1}, onward or right, own))

@@ -1,0 +1,99 @@
+"""Waiting times beyond one plain clock: splits, and what the ODE's analysis makes of them."""
+
+import numpy as np
+import pytest
+from helpers import ALPHA, assert_mean, assert_share, build, final
+from scipy import optimize, stats
+
+import stochco as sc
+
+SPLIT = {
+    "a": "E -> A @ p * s * E",
+    "b": "E -> B @ (0.9 - p) * s * E",
+    "c": "E -> C @ 0.1 * s * E",
+    "die": "E -> @ mu * E",
+}
+
+
+def split(waiting):
+    counts = {"E": 9000, "A": 0, "B": 0, "C": 0}
+    return build(SPLIT, counts, {"p": 0.7, "s": 0.2, "mu": 0}, f"[waiting]\n{waiting}")
+
+
+def test_a_shared_clock_keeps_the_shares_and_the_mean():
+    model = split('a = { distribution = "lognormal", sigma = 0.4, shared_with = ["b", "c"], doc = "Onset" }')
+    assert sc.loads(sc.dumps(model)) == model and "Onset" in sc.dumps(model)
+    lines = sc.simulate(model, 99, seed=1).line_list().query("source == 'E'")
+    for name, share in {"a": 0.7, "b": 0.2, "c": 0.1}.items():
+        times = lines.loc[lines["reaction"] == name, "time"]
+        assert_share(len(times) / 9000, 9000, share)
+        assert stats.kstest(times, stats.lognorm(0.4, scale=5 * np.exp(-0.08)).cdf).pvalue > ALPHA
+
+
+def test_a_shared_erlang_clock_competes_with_death_under_every_method():
+    model = split('a = { distribution = "gamma", shape = 4, shared_with = ["b", "c"] }').set(mu=0.1)
+    expected = 9000 * 0.2 * (1 + 0.1 * 5 / 4) ** -4
+    assert sc.solve_ode(model, 200)["B"][-1] == pytest.approx(expected)
+    for method in ("agents", "ssa"):
+        assert_mean(final(sc.simulate(model, 200, 30, 2, method, seed=1), "B"), expected)
+
+
+def test_a_shared_clock_races_another():
+    reactions = {"a": "E -> A @ E / 4", "b": "E -> B @ 3 * E / 4", "c": "E -> C @ E"}
+    waiting = 'a = { distribution = "fixed", shared_with = "b" }\nc = { distribution = "gamma", shape = 2 }'
+    model = build(reactions, {"E": 9000, "A": 0, "B": 0, "C": 0}, extra=f"[waiting]\n{waiting}")
+    assert_share(final(sc.simulate(model, 2, seed=1), "B")[0] / 9000, 9000, 0.75 * 3 * np.exp(-2))
+
+
+def test_a_split_written_as_a_race_gets_a_warning():
+    with pytest.warns(sc.StochcoWarning, match=r'shared_with = \["b"\]'):
+        split('a = "fixed"\nb = { distribution = "gamma", shape = 2 }')
+
+
+def test_every_event_is_given_in_the_names_of_the_model():
+    model = split('a = { distribution = "gamma", shape = 3, shared_with = "b" }').set(E=200, mu=0.1)
+    data = sc.simulate(model, 999, seed=1, record="events").data
+    assert list(data["E"][0]) == [*range(200, -1, -1), 0]
+    for name in "abc":
+        assert (data["reaction"] == name).sum() == data[name.upper()][0, -1] > 0
+
+
+def treated(shape):
+    """Saturated treatment gives a backward bifurcation, and death competes with the latent period."""
+    reactions = {
+        "infect": "S -> E @ beta * S * I / (S + E + I)",
+        "onset": "E -> I @ E / 2",
+        "die": "E -> S @ 0.3 * E",
+        "recover": "I -> S @ I + 2 * I / (1 + I)",
+    }
+    extra = '[pathogens]\nflu = ["E", "I"]\n[waiting]\nonset = { distribution = "gamma", shape = "n" }'
+    return build(reactions, {"S": "N - E", "E": 10, "I": 0}, {"beta": 4, "n": shape, "N": 100}, extra)
+
+
+def test_the_analysis_follows_erlang_stages():
+    model, survive = treated(4), (1 + 0.3 * 2 / 4) ** -4
+    analysis = sc.analyze(model)
+    assert sc.r0(model)["flu"] == analysis.r0["flu"] == pytest.approx(4 * survive / 3)
+    assert analysis.disease_free == pytest.approx({"S": 100, "E": 0, "I": 0})
+    assert analysis.sensitivity["flu"]["beta"] == pytest.approx(1)
+    assert np.isnan(analysis.sensitivity["flu"]["n"])
+
+    def beta(i):
+        flow = (i + 2 * i / (1 + i)) / survive
+        return flow * 100 / (i * (100 - i - flow * (1 - survive) / 0.3))
+
+    endemic = [e.state for e in sc.equilibria(model) if e.pathogens]
+    assert [beta(state["I"]) for state in endemic] == pytest.approx([4, 4])
+    assert [e.state for e in analysis.equilibria[1:]] == endemic
+    diagram, fold = sc.bifurcation(model, "beta", (2, 6)), optimize.minimize_scalar(beta, bounds=(1, 20))
+    assert (diagram.threshold, diagram.folds[0].value) == pytest.approx((3 / survive, fold.fun))
+    assert diagram.direction == "backward"
+    for frame in (diagram.to_frame(), diagram.fold_curve("N", (90, 110))):
+        assert frame[["S", "E", "I"]].sum(axis=1).to_numpy() == pytest.approx(frame.get("N", 100))
+
+
+def test_the_analysis_says_when_it_uses_the_mean():
+    with pytest.warns(sc.StochcoWarning, match="In the ODE and its R0, the gamma waiting time of 'onset'"):
+        assert sc.r0(treated(2.5))["flu"] == pytest.approx(4 / (1 + 0.3 * 2) / 3)
+    with pytest.warns(sc.StochcoWarning, match="since it would take more than 50 stages"):
+        sc.r0(treated(51))
