@@ -319,3 +319,14 @@ def test_stages_keep_the_need_for_two_reactants(rate):
             model.scaled(scale).set(I=start), runs=20, points=2, method="tau", seed=1, threads=1
         )
         assert final(runs, "X").any() == (start == 2)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not vanish")
+@pytest.mark.parametrize("rate", ["I * I", "I^2"])
+def test_the_ode_of_stages_reads_rates_as_written(rate):
+    """I is 0.5 (1 + 2 t) exp(-2 t), and the integral of its square is 5/32."""
+    reactions = {"end": "I -> @ I", "meet": f"2 I -> 2 I + X @ {rate}"}
+    model = build(
+        reactions, {"I": 0.5, "X": 0}, extra='[waiting]\nend = { distribution = "gamma", shape = 2 }\n'
+    )
+    assert sc.solve_ode(model)["X"].values[-1] == pytest.approx(5 / 32)

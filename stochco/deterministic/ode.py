@@ -41,7 +41,7 @@ def solve(
     original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9
 ) -> dict[str, np.ndarray]:
     """Return each variable at `times`."""
-    form = counted_form(original).warned(ode=True)
+    form = counted_form(original, ode=True).warned(ode=True)
     model, names = form.model, form.reactions(wanted)
     field = Field(model)
     order = [reaction.name for reaction in model.reactions]

@@ -25,7 +25,7 @@ def autonomous(model: Model) -> Field:
 
     Erlang waiting times are stages in it, as in `solve_ode`. `Counted.unstaged` adds them up again.
     """
-    model = counted_form(model).warned(ode=True).model
+    model = counted_form(model, ode=True).warned(ode=True).model
     if model.network.events:
         key = (autonomous,)
         if key not in model.network.memo:

@@ -45,7 +45,7 @@ def ode_beside(runs: Ensemble) -> xr.Dataset:
 
 def predicted_variance(runs: Ensemble) -> np.ndarray:
     """Return the linear-noise variance by variable and time; NaN where there is none."""
-    form, series = counted_form(runs.model), runs._recording.series
+    form, series = counted_form(runs.model, ode=True), runs._recording.series
     model, wanted = form.model, form.reactions(tuple(runs._settings["count"]))
     labels = [*model.compartments, *(f"count:{name}" for name in wanted)]
     sums = np.array(

@@ -76,8 +76,11 @@ class Counted:
         return self
 
 
-def counted_form(model: Model, expand: bool = True) -> Counted:
-    """Return the nearest model that needs only counts. Stages are made only if `expand`."""
+def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counted:
+    """Return the nearest model that needs only counts. Stages are made only if `expand`.
+
+    For the `ode`, which reads rates as written, none is made to wait for its reactants.
+    """
     network = model.network
     if not network.waiting and not network.dispersion:
         return Counted(model)
@@ -108,11 +111,11 @@ def counted_form(model: Model, expand: bool = True) -> Counted:
         )
     # The guard of a reaction that needs several of a staged compartment holds the scale.
     several = any(r.reactants.get(sources[name], 0) > 1 for r in network.reactions for name in stages)
-    key = (Counted, *stages.items(), model.scale if several else None)
+    key = (Counted, *stages.items(), ode, model.scale if several else None)
     if key not in network.memo:
         result = Counted(replace(model, network=replace(network, waiting={}, dispersion={})))
         for name, count in stages.items():
-            result = _staged(result, network.clocks[name], sources[name], count)
+            result = _staged(result, network.clocks[name], sources[name], count, ode)
         network.memo[key] = result
     known = network.memo[key]
     firsts = {
@@ -123,7 +126,7 @@ def counted_form(model: Model, expand: bool = True) -> Counted:
     return Counted(plain, known.parts, tuple(notes), tuple(network.dispersion))
 
 
-def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int) -> Counted:
+def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode: bool) -> Counted:
     """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
     model, network = counted.model, counted.model.network
     taken, stem = (
@@ -146,7 +149,7 @@ def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int) -> 
         )
         rate = reaction.rate
         needed = reaction.reactants.get(name, 0)
-        if needed > 1 or (needed > leaves and _share(rate, name, name) is None):
+        if not ode and (needed > 1 or (needed > leaves and _share(rate, name, name) is None)):
             least = number((needed - 0.5) / model.scale if needed > 1 else 0)
             rate = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0)))
         if not leaves:
