@@ -276,3 +276,12 @@ def test_linear_noise_ends_where_the_counts_make_a_rate_jump(rate, valid):
     variance = sc.compare(runs)["lna_variance"].values[0]
     assert variance[:2] == pytest.approx([500, 900], rel=1e-4)
     assert np.isfinite(variance).tolist() == [i < valid for i in range(4)]
+
+
+@pytest.mark.parametrize("method", WHOLE)
+def test_a_small_count_feels_a_rate_that_a_large_one_switches_on(method):
+    """X reaches the step after a gamma time, of mean 0.99."""
+    model = build(["-> X @ 1e5", "A -> @ 100 * floor(X / 1e5) * A"], {"X": 1000, "A": 1}, until=1)
+    runs = sc.simulate(model, runs=300, points=2, method=method, seed=1, threads=1)
+    alive = stats.norm(0.99, np.sqrt(0.99e-5)).expect(lambda s: np.exp(-100 * max(1 - s, 0)), lb=0.9, ub=1.1)
+    assert_share(final(runs, "A").mean(), 300, alive)

@@ -72,7 +72,8 @@ def longest_step(leaper: Leaper, whole: bool) -> float:
 
 @kernel
 def _meets_a_cliff(leaper: Leaper, step: float) -> bool:
-    """Return whether the rates, anywhere that a step can reach, would make its correction too large.
+    """Return whether the rates, anywhere that a step can reach, would make its correction too large,
+    or a critical reaction outrun its ceiling.
 
     Slopes say nothing of a rate such as c max(0, X - K) while X is below K, so the rates are bounded over
     the drift and four standard deviations of each count.
@@ -86,14 +87,16 @@ def _meets_a_cliff(leaper: Leaper, step: float) -> bool:
         low[i], high[i] = max(low[i] + min(move, 0.0) - noise, 0.0), high[i] + max(move, 0.0) + noise
         surge[i] = 0.0
     enclose(tables.rate_tape, low, high)
+    cliff = False
     for r in range(run.rates.size):
         change = max(high[tables.rates[r]] - run.rates[r], run.rates[r] - max(low[tables.rates[r]], 0.0))
         # An infinite bound is one that interval arithmetic could not find.
-        if change < math.inf and not leaper.critical[r]:
+        if change < math.inf and leaper.critical[r]:
+            cliff |= step * (high[tables.rates[r]] - 2.0 * run.rates[r]) > leaper.epsilon
+        elif change < math.inf:
             for j in range(tables.change_start[r], tables.change_start[r + 1]):
                 if tables.change_slot[j] < tables.size:
                     surge[tables.change_slot[j]] += abs(tables.change_by[j]) * change
-    cliff = False
     for i in range(tables.size):
         cliff |= 0.5 * step * surge[i] > leaper.allowed[i]
     return cliff
