@@ -285,3 +285,12 @@ def test_a_small_count_feels_a_rate_that_a_large_one_switches_on(method):
     runs = sc.simulate(model, runs=300, points=2, method=method, seed=1, threads=1)
     alive = stats.norm(0.99, np.sqrt(0.99e-5)).expect(lambda s: np.exp(-100 * max(1 - s, 0)), lb=0.9, ub=1.1)
     assert_share(final(runs, "A").mean(), 300, alive)
+
+
+@pytest.mark.parametrize("method", ALL)
+@pytest.mark.parametrize(("shape", "mean"), [("cos(2 * pi * t)", 0), ("2 * (mod(t, 1) < 0.25)", 0.5)])
+def test_weak_seasons_are_not_sampled_at_one_phase(method, shape, mean):
+    model = build([f"-> X @ 1e4 * (1 + 0.014 * {shape})"], {"X": 0}, until=20)
+    runs = sc.simulate(model, runs=10, points=11, method=method, seed=1, threads=1)
+    expected = 2e5 * (1 + 0.014 * mean)
+    assert abs(final(runs, "X").mean() - expected) < Z * np.sqrt(expected / 10)

@@ -50,6 +50,8 @@ class Leaper(Struct):
     saved: Floats
     critical: Ints
     """Which reactions fire exactly."""
+    midway: Floats
+    """The rates at the middle time of the step, with the counts held still."""
     means: Floats
     reference: Floats
     fired: Floats
@@ -64,7 +66,9 @@ def hire(plan: Plan, job: Job) -> Leaper:
     slopes = [*sense.steep, *sense.edges]
     names = ("room", "allowed", "surge", "drift", "spread", "gross")
     by_count = {name: scratch(plan.system.size) for name in names}
-    by_reaction = {name: scratch(len(plan.changes)) for name in ("means", "reference", "fired", "carry")}
+    by_reaction = {
+        name: scratch(len(plan.changes)) for name in ("midway", "means", "reference", "fired", "carry")
+    }
     return Leaper(
         run=clock.run,
         clock=clock,

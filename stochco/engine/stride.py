@@ -146,13 +146,18 @@ def step_end(leaper: Leaper, step: float, whole: bool) -> float:
 
 @inline
 def _uneven(leaper: Leaper, r: int) -> bool:
-    slot = leaper.run.tables.rates[r]
-    return not leaper.clock.low[slot] >= (1.0 - leaper.epsilon) * leaper.clock.high[slot]
+    """Return whether time changes a rate much within the step, or far from linearly, as a ripple does."""
+    slot, epsilon = leaper.run.tables.rates[r], leaper.epsilon
+    low, high = leaper.clock.low[slot], leaper.clock.high[slot]
+    return not low >= (1.0 - epsilon) * high or abs(leaper.midway[r] - 0.5 * (low + high)) > epsilon**2 * high
 
 
 @kernel
 def _too_uneven(leaper: Leaper, start: float, end: float, allowed: float) -> bool:
     clock, slots = leaper.clock, leaper.run.tables.rates
+    thinning.look_ahead(clock, 0.5 * (start + end), 0.5 * (start + end))
+    for r in range(slots.size):
+        leaper.midway[r] = clock.low[slots[r]]
     thinning.look_ahead(clock, start, end)
     for r in range(slots.size):
         size = max(clock.high[slots[r]], -NEGATIVE_WEIGHT * clock.low[slots[r]])
