@@ -41,7 +41,9 @@ class Sample:
             goal, *rival = job.final[:, -len(question.stops) :].T != 0
             self._times.append(job.ended[(job.status == STOPPED) & goal & ~np.any(rival, axis=0)])
             self.runs, self.events = self.runs + job.runs, self.events + int(job.steps.sum())
-            self.stuck += int(np.sum(job.status == ABSORBED))
+            # The kernel looks no further than the horizon, and time may yet set a resting run going.
+            if not plan.timed and np.all(job.event_times[:-1] <= question.by):
+                self.stuck += int(np.sum(job.status == ABSORBED))
         return self
 
     @property
