@@ -16,3 +16,29 @@ def test_a_run_that_waits_for_an_event_is_not_at_rest(trigger):
     assert abs(sc.extinction_time(model, runs=400, **SEEDED).value - 1001) < Z / 20
     with pytest.warns(sc.StochcoWarning, match="only a lower bound"):
         assert sc.extinction_time(model, until=50, runs=10, **SEEDED).value == 50
+
+
+def spark(scale):
+    """One case in a bistable model: it takes off once in 10,000 times at scale 10."""
+    return sc.load("sis-treatment").scaled(scale).set(I=1, S=100 * scale - 1)
+
+
+@pytest.mark.parametrize("searchable", [16, 0])
+def test_an_ensemble_that_never_took_off_gives_a_lower_bound(monkeypatch, searchable):
+    monkeypatch.setattr("stochco.extinction.endemic._SEARCHABLE", searchable)
+    assert sc.extinction_time(spark(10), method="master").value == pytest.approx(6.63278e11)
+    with pytest.warns(sc.StochcoWarning, match="endemic state that lasts longer"):
+        found = sc.extinction_time(spark(10), runs=200, **SEEDED)
+    assert (found.high, found.converged) == (np.inf, False)
+
+
+def test_an_endemic_state_that_an_event_removes_does_not_count():
+    model = sc.loads(sc.dumps(spark(10)) + "\n[[events]]\nat = 1\nset = { beta = 0 }")
+    assert sc.extinction_time(model, runs=1000, **SEEDED).converged
+
+
+def test_auto_splits_when_the_ensemble_never_took_off(monkeypatch):
+    answer = sc.extinction_time(spark(10), method="master")
+    monkeypatch.setattr("stochco.extinction.master.affordable", lambda *arguments: False)
+    monkeypatch.setattr("stochco.extinction.splitting.mean_time", lambda *arguments: answer)
+    assert sc.extinction_time(spark(10), **SEEDED).value == answer.value

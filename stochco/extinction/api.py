@@ -131,19 +131,23 @@ def extinction_time(
     )
     if until is not None and method in ("branching", "master", "splitting"):
         raise ModelError(f"Method '{method}' has no horizon. Leave out until.")
+    can_split = False
     if method == "auto":
         method = "ensemble"
         if runs is None and until is None and not asked.individual:
             if master.affordable(asked.question, "time"):
                 method = "master"
-            elif splitting.applies(asked.question, settled=True):
+            elif can_split := splitting.applies(asked.question, settled=True):
                 events = min(budget or math.inf, _BUDGETS["ensemble"]) / ensemble.RUNS
                 method = (
                     "ensemble" if ensemble.patience(asked.question, asked.how, events)[1] else "splitting"
                 )
     unit = f" ({model.time_unit})" if model.time_unit else ""
     label = f"Mean time to extinction of {question.subject}{unit}"
-    return asked.finish(asked.run(method, "mean_time"), label, "extinction_time", {"until": until})
+    estimate = asked.run(method, "mean_time")
+    if can_split and method == "ensemble" and not estimate.converged:
+        estimate = asked.run("splitting", "mean_time")
+    return asked.finish(estimate, label, "extinction_time", {"until": until})
 
 
 @public

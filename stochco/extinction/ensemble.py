@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,12 +14,15 @@ from ..engine.failures import LimitError
 from ..engine.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report
+from ..errors import StochcoError, collecting
+from .endemic import endemic_state
 from .estimate import Effort, Estimate
 from .question import Question, duration
 
 RUNS = 4000
 _BATCH = 200_000
 _PILOT = 32
+_PROBES = 8
 
 
 class Sample:
@@ -125,7 +129,31 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
         )
         return replace(result, high=math.inf, notes=(note,), converged=False)
 
-    return _refine(sample, effort, estimate)
+    result = _refine(sample, effort, estimate)
+    if result.converged and 0 < result.value < result.high < math.inf:
+        # One more run of this length would take the mean out of its interval.
+        span = max(float(sample.times.max()), (result.high - result.value) * sample.runs)
+        if _endures(replace(question, by=span), how, 40 * sample.events // sample.runs + 10**7):
+            note = (
+                "This is only a lower bound: the model has an endemic state that lasts longer than any of "
+                f"the {sample.runs:,} runs did, and the rare runs that reach it may make up most of the "
+                "mean. Try method 'splitting'."
+            )
+            return replace(result, high=math.inf, notes=(*result.notes, note), converged=False)
+    return result
+
+
+def _endures(question: Question, how: driver.Settings, events: int) -> bool:
+    """Return whether most runs from an endemic state outlast ``question.by``, or so many `events`."""
+    with collecting(), contextlib.suppress(StochcoError):
+        if (state := endemic_state(question)) is not None:
+            model = question.model.set(dict(zip(question.model.compartments, np.rint(state), strict=True)))
+            probes = Sample(replace(question, model=model), replace(how, max_events=events))
+            try:
+                return probes.extend(_PROBES).times.size < _PROBES / 2
+            except LimitError:
+                return True
+    return False
 
 
 def survival(
