@@ -42,3 +42,10 @@ def test_auto_splits_when_the_ensemble_never_took_off(monkeypatch):
     monkeypatch.setattr("stochco.extinction.master.affordable", lambda *arguments: False)
     monkeypatch.setattr("stochco.extinction.splitting.mean_time", lambda *arguments: answer)
     assert sc.extinction_time(spark(10), **SEEDED).value == answer.value
+
+
+def test_fleming_viot_finds_the_endemic_state_from_a_start_that_rarely_takes_off():
+    exact = sc.quasi_stationary(spark(30), method="master").means.loc["I", "mean"]
+    found = sc.quasi_stationary(spark(30), method="ensemble", runs=200, until=20, **SEEDED)
+    mean, low, high = found.means.loc["I"]
+    assert abs(mean - exact) < high - low < 0.01 * exact

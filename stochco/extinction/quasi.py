@@ -95,7 +95,10 @@ def _fleming_viot(
     if not all(land.start[group].any() for group in question.groups):
         raise ModelError(f"The model starts without {question.subject}.")
     period = (until or 30 * land.relaxation) / (1.5 * _SNAPSHOTS)
-    states, group = np.tile(land.start, (_GROUPS * size, 1)), np.repeat(np.arange(_GROUPS), size)
+    # From a start that rarely takes off, no walker might find the state in which the long survivors are.
+    endemic = bool(land.wells) and not land.wanders()
+    start = land.core() if endemic else land.start
+    states, group = np.tile(start, (_GROUPS * size, 1)), np.repeat(np.arange(_GROUPS), size)
     snapshots, deaths, lived, parts = [], np.zeros(_GROUPS), np.zeros(_GROUPS), 4
     for number in range(-_SNAPSHOTS // 2, _SNAPSHOTS):
         lost = 0
@@ -121,6 +124,8 @@ def _fleming_viot(
         np.all(np.abs(drift.mean(axis=0)) <= 3 * intervals.half_width(drift.std(axis=0, ddof=1), _GROUPS))
     )
     notes = [f"Restarting from the other {size - 1} walkers of a group leaves a bias of order 1/{size}."]
+    if endemic:
+        notes.append("The walkers began at the ODE's endemic state, taken to be reachable from the start.")
     if not settled:
         notes.insert(0, "Not converged. The counts were still drifting; give a longer until.")
         warn(notes[0])

@@ -60,6 +60,23 @@ class Landscape:
         spread = weights @ self.noise @ weights
         return min(200 / spread if spread > 0 else np.inf, self.relaxation / 4)
 
+    def core(self) -> np.ndarray:
+        """Return a typical state of the endemic well, with the start's conserved totals."""
+        moves = np.linalg.lstsq(self.field.changes, self.centre - self.start, rcond=None)[0]
+        state = self.start + self.field.changes @ np.rint(moves)
+        reactions = np.hstack([self.field.changes, -self.field.changes]).T
+        reactions = np.vstack([reactions, (reactions[:, None] + reactions).reshape(-1, state.size)])
+
+        def miss(states: np.ndarray) -> np.ndarray:
+            empty = np.any([states[..., group].sum(axis=-1) <= 0 for group in self.groups], axis=0)
+            return ((states - self.centre) ** 2 / (self.centre + 1) + 1e6 * (states < 0) * -states).sum(
+                axis=-1
+            ) + 1e5 * empty
+
+        while miss(best := state + reactions[miss(state + reactions).argmin()]) < miss(state):
+            state = best
+        return state
+
     def samples(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return whole states around the lines from the centre to the other landmarks, more or less
         infected.

@@ -99,27 +99,9 @@ class Sampler:
                 break
         return collected, False
 
-    def core(self) -> np.ndarray:
-        """Return a typical state of the endemic well, with the start's conserved totals."""
-        land = self.landscape
-        moves = np.linalg.lstsq(land.field.changes, land.centre - land.start, rcond=None)[0]
-        state = land.start + land.field.changes @ np.rint(moves)
-        reactions = np.hstack([land.field.changes, -land.field.changes]).T
-        reactions = np.vstack([reactions, (reactions[:, None] + reactions).reshape(-1, state.size)])
-
-        def miss(states: np.ndarray) -> np.ndarray:
-            empty = np.any([states[..., group].sum(axis=-1) <= 0 for group in land.groups], axis=0)
-            return ((states - land.centre) ** 2 / (land.centre + 1) + 1e6 * (states < 0) * -states).sum(
-                axis=-1
-            ) + 1e5 * empty
-
-        while miss(best := state + reactions[miss(state + reactions).argmin()]) < miss(state):
-            state = best
-        return state
-
     def settling_time(self, size: int) -> float:
         """Return how long the flow from the well to extinction takes to become steady."""
-        walkers, time, died, aged = Walkers(self.stepper, self.core(), 2), 0.0, 0.0, 0.0
+        walkers, time, died, aged = Walkers(self.stepper, self.landscape.core(), 2), 0.0, 0.0, 0.0
         relaxation = self.landscape.relaxation
         while (
             not (died and time > 2.5 * aged / died + 2 * relaxation) and self.stepper.events < self.budget / 4
@@ -136,13 +118,16 @@ class Sampler:
         self._resample(walkers, size, None)
         _, died, lived = walkers.advance(self.span)
         for lost in np.flatnonzero(walkers.total(np.ones(1)) == 0):
-            walkers.add(self.core(), int(lost))
+            walkers.add(self.landscape.core(), int(lost))
         walkers.weights /= walkers.total(np.ones(1))[walkers.replicate]
         return died, lived
 
     def decay_rate(self, replicates: int, size: int, settling: float) -> np.ndarray:
         """Return the quasi-stationary extinction rate in two successive periods, a column per replicate."""
-        walkers, steps = Walkers(self.stepper, self.core(), replicates), math.ceil(settling / self.span)
+        walkers, steps = (
+            Walkers(self.stepper, self.landscape.core(), replicates),
+            math.ceil(settling / self.span),
+        )
         sums = np.zeros((4, 2, replicates))
         for done in range(4 * steps):
             sums[done // steps] += self._steady_step(walkers, size)
