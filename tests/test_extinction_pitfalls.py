@@ -49,3 +49,8 @@ def test_fleming_viot_finds_the_endemic_state_from_a_start_that_rarely_takes_off
     found = sc.quasi_stationary(spark(30), method="ensemble", runs=200, until=20, **SEEDED)
     mean, low, high = found.means.loc["I"]
     assert abs(mean - exact) < high - low < 0.01 * exact
+
+
+def test_splitting_stops_and_says_so_if_the_budget_cannot_cover_the_burn_in():
+    with pytest.warns(sc.StochcoWarning, match="before the runs had settled"):
+        assert not sc.extinction_time(spark(4), method="splitting", budget=1e5, **SEEDED).converged

@@ -72,6 +72,8 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
         1.7 * intervals.half_width(drift.std(ddof=1), drift.size), 0.05 * rows[:2].mean()
     ):
         notes.append("The rate of extinction was still changing when it was measured.")
+    if sampler.hurried:
+        notes.append("The budget ran out before the runs had settled.")
     if len(sampler.landscape.wells) > 1:
         notes.append("The model has several stable endemic states, and only the most infected was followed.")
     return _estimate(sampler, rows, combine, effort, notes, math.inf)

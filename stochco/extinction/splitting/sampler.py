@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -30,6 +31,8 @@ class Sampler:
         self.question, self.budget, self.landscape = question, budget, Landscape(question)
         self.span = min(self.landscape.first_step(), question.by / 20)
         self.progress = self._learn()
+        self.hurried = False
+        """Whether the budget cut short a wait for the runs to settle."""
 
     def _learn(self) -> Progress:
         """Fit the progress coordinate, and the length of a step to it."""
@@ -103,10 +106,10 @@ class Sampler:
         """Return how long the flow from the well to extinction takes to become steady."""
         walkers, time, died, aged = Walkers(self.stepper, self.landscape.core(), 2), 0.0, 0.0, 0.0
         relaxation = self.landscape.relaxation
-        while (
-            not (died and time > 2.5 * aged / died + 2 * relaxation) and self.stepper.events < self.budget / 4
-        ):
-            if time > _MOST_STEPS * self.span / 4:
+        limit = self.stepper.events + self.budget / 4
+        while not (died and time > 2.5 * aged / died + 2 * relaxation):
+            if time > _MOST_STEPS * self.span / 4 or self.stepper.events > limit:
+                self.hurried = not died or time < 2 * aged / died + 2 * relaxation
                 break
             flux = self._steady_step(walkers, size)[0].sum()
             time, died, aged = time + self.span, died + flux, aged + walkers.aged
@@ -150,7 +153,7 @@ class Sampler:
 
         top = land.coordinates(land.centre[None])[0, 0] / width
         lived, left, steps = np.zeros(replicates), np.ones(replicates), math.ceil(land.relaxation / self.span)
-        for block in range(_MOST_STEPS // steps):
+        for block in itertools.count():
             earlier, gained = left.sum(), lived.sum()
             for _ in range(steps):
                 walkers.resample(land.coordinates(walkers.states)[0] / width, allocate)
@@ -158,5 +161,8 @@ class Sampler:
             left = walkers.total(np.ones(1))
             surplus = abs(earlier - left.sum() - rate * (lived.sum() - gained))
             if not left.any() or (block >= 2 and surplus < 0.002 * (left.sum() + rate * lived.sum())):
+                break
+            if self.stepper.events > 1.5 * self.budget or (block + 1) * steps >= _MOST_STEPS:
+                self.hurried = True
                 break
         return lived, left
