@@ -5,6 +5,8 @@ import pytest
 from helpers import Z, build
 
 import stochco as sc
+from stochco.extinction.question import ask
+from stochco.extinction.splitting.landscape import Landscape
 
 X = '[pathogens]\nx = ["X"]\n'
 SEEDED = {"seed": 1, "threads": 1}
@@ -54,3 +56,27 @@ def test_fleming_viot_finds_the_endemic_state_from_a_start_that_rarely_takes_off
 def test_splitting_stops_and_says_so_if_the_budget_cannot_cover_the_burn_in():
     with pytest.warns(sc.StochcoWarning, match="before the runs had settled"):
         assert not sc.extinction_time(spark(4), method="splitting", budget=1e5, **SEEDED).converged
+
+
+def rivals(effect):
+    """B slows the spread of A."""
+    return build(
+        [
+            f"X -> A @ (1.6 - {effect}) * X * A / 100",
+            "A -> X @ A",
+            "Y -> B @ 1.6 * Y * B / 100",
+            "B -> Y @ B",
+        ],
+        dict.fromkeys("XAYB", 50),
+        extra='[pathogens]\na = ["A"]\nb = ["B"]',
+    )
+
+
+def test_splitting_says_that_another_pathogen_may_be_lost_first():
+    with pytest.warns(sc.StochcoWarning, match="'b' can be lost first"):
+        found = sc.extinction_time(
+            rivals("0.008 * B"), pathogen="a", method="splitting", budget=1e5, **SEEDED
+        )
+    assert not found.converged
+    for effect, pathogen, count in (("0.3", "a", 0), ("0.3", "all", 2), ("0.008 * B", "any", 0)):
+        assert len(Landscape(ask(rivals(effect), pathogen)).doubts()) == count

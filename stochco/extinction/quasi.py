@@ -126,8 +126,8 @@ def _fleming_viot(
     notes = [f"Restarting from the other {size - 1} walkers of a group leaves a bias of order 1/{size}."]
     if endemic:
         notes.append("The walkers began at the ODE's endemic state, taken to be reachable from the start.")
-    if not settled:
-        notes.insert(0, "Not converged. The counts were still drifting; give a longer until.")
+    if doubts := land.doubts() + ["The counts were still drifting; give a longer until."] * (not settled):
+        notes.insert(0, " ".join(["Not converged.", *doubts]))
         warn(notes[0])
     total, value = deaths.sum(), deaths.sum() / lived.sum()
     reach = float(intervals.half_width((deaths / lived).std(ddof=1), _GROUPS))
@@ -135,7 +135,7 @@ def _fleming_viot(
     high = max(stats.gamma.isf(intervals.TAIL, total + 1) / lived.sum(), value + reach)
     detail = f"Fleming-Viot, {total:,.0f} extinctions, seed {how.seed}"
     rate = Estimate(
-        float(value), float(low), float(high), "ensemble", "", detail, tuple(notes), converged=settled
+        float(value), float(low), float(high), "ensemble", "", detail, tuple(notes), converged=not doubts
     )
     distinct, counts = np.unique(np.vstack(snapshots), axis=0, return_counts=True)
     return distinct, counts / counts.sum(), means.mean(axis=0) + np.outer([0, -1, 1], half), rate

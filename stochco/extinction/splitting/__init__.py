@@ -74,8 +74,7 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
         notes.append("The rate of extinction was still changing when it was measured.")
     if sampler.hurried:
         notes.append("The budget ran out before the runs had settled.")
-    if len(sampler.landscape.wells) > 1:
-        notes.append("The model has several stable endemic states, and only the most infected was followed.")
+    notes += sampler.landscape.doubts()
     return _estimate(sampler, rows, combine, effort, notes, math.inf)
 
 

@@ -8,6 +8,8 @@ from scipy import linalg
 from ...deterministic.equilibria import equilibria, whole_space
 from ...deterministic.field import Field
 from ...deterministic.steady import cured, origins
+from ...model import validate
+from ..master.relevance import Relevant
 from ..question import Question
 
 
@@ -19,6 +21,7 @@ class Landscape:
     """
 
     def __init__(self, question: Question) -> None:
+        self.question = question
         self.field = field = Field(question.model)
         self.groups, self.start = question.groups, field.start
         self.infected = sorted({i for group in self.groups for i in group})
@@ -134,6 +137,23 @@ class Landscape:
         damping = max(np.linalg.eigvals(slope).real.max(), 0) + 0.1 / self.relaxation
         covariance = linalg.solve_continuous_lyapunov(slope - damping * np.eye(len(slope)), -self.noise)
         return (covariance + covariance.T) / 2
+
+    def doubts(self) -> list[str]:
+        """Name the long-lived states, other than the centre, to which the runs may move."""
+        if not self.wells:
+            return []
+        model, notes = self.question.model, []
+        if len(self.wells) > 1:
+            notes.append(
+                "The model has several stable endemic states, and only the most infected was followed."
+            )
+        kept = set(Relevant(self.question, "splitting").kept)
+        for name in model.pathogens:
+            own = model.network.carriers(name)
+            decides = any(set(group) <= set(own) for group in self.groups)
+            if self.centre[own].any() and kept & set(own) and not (decides or validate.returns(model, own)):
+                notes.append(f"'{name}' can be lost first, and what follows that was not measured.")
+        return notes
 
     def wanders(self) -> bool:
         """Return whether noise moves a total that the ODE conserves, so that the runs never settle."""
