@@ -80,3 +80,12 @@ def test_splitting_says_that_another_pathogen_may_be_lost_first():
     assert not found.converged
     for effect, pathogen, count in (("0.3", "a", 0), ("0.3", "all", 2), ("0.008 * B", "any", 0)):
         assert len(Landscape(ask(rivals(effect), pathogen)).doubts()) == count
+
+
+@pytest.mark.parametrize("source", ["X -> X + A @ X", "S -> A @ 0.001 * S * X"])
+def test_branching_refuses_infection_through_a_compartment_that_is_not_listed(source):
+    reactions, counts = [source, "A -> B @ A", "B -> X @ B", "X -> @ X"], {"S": 500, "X": 1, "A": 0, "B": 0}
+    with pytest.raises(sc.ModelError, match="'B' gives rise to infections"):
+        sc.extinction_time(build(reactions, counts, extra=X), method="branching")
+    spent = build([source, "A -> B @ A", "B -> @ B", "X -> @ X"], counts, extra=X)
+    assert sc.extinction_time(spent, method="branching").value == pytest.approx(1)

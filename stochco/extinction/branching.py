@@ -77,6 +77,7 @@ class _Invasion:
         network, names = self.field.network, question.pathogens
         self.infected = network.carriers(*names)
         self.state = self._surroundings()
+        self._require_no_reservoir()
         sizes = range(1, len(names) + 1) if question.pathogen == "any" else [len(names)]
         subsets = [subset for size in sizes for subset in combinations(names, size)]
         self.signs = np.array([(-1.0) ** (len(subset) - sizes[0]) for subset in subsets])
@@ -121,6 +122,22 @@ class _Invasion:
                 f"start does not settle to one. {_INSTEAD}"
             )
         return state
+
+    def _require_no_reservoir(self) -> None:
+        """Refuse infection from a compartment that is held empty, but that the start or the cases fill."""
+        field, empty = self.field, self.state <= 0
+        # Whether a member of one compartment (column) adds to another (row).
+        feeds = (field.changes > 0) @ (field.rate_jacobian(self.state) != 0)
+        listed = np.isin(np.arange(field.size), self.infected)
+        filled = listed | (empty & (field.start > 0))
+        while (more := empty & ~filled & feeds[:, filled].any(axis=1)).any():
+            filled |= more
+        for i in np.flatnonzero(filled & ~listed & feeds[listed].any(axis=0)):
+            raise ModelError(
+                f"'{field.model.compartments[i]}' gives rise to infections, but is not listed among the "
+                f"compartments of {self.question.subject}, so a branching process would leave them out. Add "
+                f"it under [pathogens]. {_INSTEAD}"
+            )
 
     def _require_no_return(self, name: str) -> None:
         own = self.field.network.carriers(name)
