@@ -89,3 +89,11 @@ def test_branching_refuses_infection_through_a_compartment_that_is_not_listed(so
         sc.extinction_time(build(reactions, counts, extra=X), method="branching")
     spent = build([source, "A -> B @ A", "B -> @ B", "X -> @ X"], counts, extra=X)
     assert sc.extinction_time(spent, method="branching").value == pytest.approx(1)
+
+
+@pytest.mark.parametrize("r0", [[0.85, 1.1], [0.8, 0.9]])
+def test_the_basin_boundary_on_a_map_that_leaves_out_the_fold(r0):
+    chart = sc.extinction_map(sc.load("sis-treatment"), "beta", r0, infections=[1, 40], by=1, method="master")
+    infected = chart.boundary["infections"].values
+    saddle = (1 + 2 / (1 + infected / 10)) / (1 - infected / 100) / 3
+    assert infected.size >= 2 and chart.boundary["r0"].values == pytest.approx(saddle, abs=1e-3)

@@ -173,19 +173,30 @@ def _boundary(
         rest, carriers = whole_space(field).settle(field.start), field.network.carriers(pathogen)
         return rest is None or bool(rest[carriers].sum() > 1e-9 * field.start[carriers].sum())
 
-    if diagram.window is None:
-        critical = diagram.threshold
-        return (
-            [(1.0, size) for size in sizes]
-            if critical is not None and min(values) < critical < max(values)
-            else []
-        )
+    critical, weak = diagram.threshold, values[0]
+    crossed = critical is not None and min(values) < critical < max(values)
+    if diagram.window:
+        weak, strong = sorted(diagram.window, key=lambda value: value == critical)
+    elif _endemic_below_one(diagram):
+        # The fold is off the map, and so may be a part of the boundary.
+        strong = critical if critical is not None and crossed else values[-1]
+    else:
+        return [(1.0, size) for size in sizes] if crossed else []
     for size in sizes[:1] if axis == "scale" else np.linspace(sizes[0] ** 0.5, sizes[-1] ** 0.5, 14) ** 2:
-        low, high = diagram.window
-        rising = diagram.threshold == high
+        low, high = weak, strong
+        if not diagram.window and (persists(low, size) or not (crossed or persists(high, size))):
+            continue
         for _ in range(9):
             middle = (low + high) / 2
-            low, high = (low, middle) if persists(middle, size) == rising else (middle, high)
+            low, high = (low, middle) if persists(middle, size) else (middle, high)
         found.append((diagram._r0({diagram.parameter: (low + high) / 2}), float(size)))
-    found = [(found[0][0], size) for size in sizes] if axis == "scale" else found
+    found = [(r0, size) for r0, _ in found for size in sizes] if axis == "scale" else found
     return [point for point in found if not math.isnan(point[0])]
+
+
+def _endemic_below_one(diagram: Bifurcation) -> bool:
+    """Return whether the diagram has an equilibrium that holds the pathogen with R0 below 1."""
+    frame = diagram.to_frame()
+    infected = frame[list(diagram.model.pathogens[str(diagram.pathogen)])].sum(axis=1)
+    # R0 is the third column, whatever its label.
+    return bool(((infected > 0) & (frame.iloc[:, 2] < 1 - 1e-6)).any())
