@@ -97,3 +97,16 @@ def test_the_basin_boundary_on_a_map_that_leaves_out_the_fold(r0):
     infected = chart.boundary["infections"].values
     saddle = (1 + 2 / (1 + infected / 10)) / (1 - infected / 100) / 3
     assert infected.size >= 2 and chart.boundary["r0"].values == pytest.approx(saddle, abs=1e-3)
+
+
+def test_a_sweep_reaches_every_r0_target_or_fails():
+    with pytest.warns(sc.StochcoWarning, match="a later target moves it to 3"):
+        sc.sweep(sc.load("sir"), {"r0:beta": [2], "r0:gamma": [3]}, runs=0, ode=False)
+    pair = build(
+        ["S -> A @ a * S * A / 10", "A -> S @ A", "S -> B @ b * S * B / 10", "B -> S @ 2 * B"],
+        {"S": 8, "A": 1, "B": 1},
+        {"a": 1, "b": 1},
+        '[pathogens]\nx = ["A"]\ny = ["B"]',
+    )
+    data = sc.sweep(pair, {"r0:a": [2], "r0:b": [3]}, runs=0, ode=False).data
+    assert [data["a"].item(), data["b"].item()] == pytest.approx([2, 6])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,9 +13,9 @@ import numpy as np
 import stochco
 
 from ...deterministic.ode import solve
-from ...deterministic.threshold import with_r0
+from ...deterministic.threshold import Response, pathogen_moved_by, with_r0
 from ...engine.streams import stream_key
-from ...errors import StochcoError, collecting, warn
+from ...errors import ModelError, StochcoError, collecting, warn
 from ...formats.loading import loads
 from ...model.core import Model
 from .. import driver, streaming
@@ -57,9 +58,16 @@ def at_point(model: Model, values: Mapping[str, float], pathogen: str | None) ->
     model = model.set(own)
     if "scale" in values.keys() - own.keys():
         model = model.scaled(values["scale"])
-    for name, target in values.items():
-        if name.startswith("r0:"):
-            model = with_r0(model, name[3:], target, pathogen)
+    targets = {name[3:]: target for name, target in values.items() if name.startswith("r0:")}
+    for name, target in targets.items():
+        model = with_r0(model, name, target, pathogen)
+    for name, target in list(targets.items())[:-1]:
+        response = Response(model)
+        reached = response.r0(pathogen_moved_by(response, name, pathogen), {})
+        if not math.isclose(reached, target, rel_tol=1e-5):
+            raise ModelError(
+                f"'r0:{name}' asks for an R0 of {target:g}, but a later target moves it to {reached:g}."
+            )
     return model
 
 
