@@ -110,3 +110,11 @@ def test_a_sweep_reaches_every_r0_target_or_fails():
     )
     data = sc.sweep(pair, {"r0:a": [2], "r0:b": [3]}, runs=0, ode=False).data
     assert [data["a"].item(), data["b"].item()] == pytest.approx([2, 6])
+
+
+def test_a_sweep_and_its_indices_warn_of_lower_bounds():
+    model, wait = build(["X -> @ k * X"], {"X": 1}, {"k": 1}, X), {"quantity": "time", "until": 1, "runs": 20}
+    with pytest.warns(sc.StochcoWarning, match="lower bound, at 2 of 4 points"):
+        result = sc.sweep(model, {"k": [0.1, 0.5, 50, 99]}, runs=0, extinction={"wait": wait}, **SEEDED)
+    with pytest.warns(sc.StochcoWarning, match="lower bound, at 2 of 4 points"):
+        result.prcc()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...errors import ModelError, choose
+from ...errors import ModelError, choose, warn
 from ...model.core import Model
 from .. import storage
 from ..streaming import STATISTICS, variables
@@ -161,8 +161,19 @@ class Sweep:
         """Write a netCDF file, which `open_result` and plain xarray read."""
         storage.write(self.data, "sweep", self.provenance, path, overwrite)
 
+    def _caution(self, name: str) -> None:
+        """Warn if `name` is an estimate that has not converged at some points."""
+        if name in self.provenance["settings"]["extinction"]:
+            at = self.data.sel(question=name)
+            if count := int((~at["estimate_converged"].astype(bool) & (at["estimate_method"] != "")).sum()):
+                warn(
+                    f"The estimate '{name}' has not converged, or is only a lower bound, at {count:,} of "
+                    f"{len(self.points):,} points; see estimate_converged and notes."
+                )
+
     def _values(self, outcome: str | None, time: float | None) -> np.ndarray:
         frame = self.outcome(outcome, time)
+        self._caution(frame.attrs["name"])
         return frame[
             "mean" if self.provenance["settings"]["runs"] or frame["mean"].notna().any() else "ode"
         ].to_numpy()

@@ -119,7 +119,10 @@ def sweep(
     records = [record for number in chunks for record in done[number]]
     if failed := [record["error"] for record in records if record["error"]]:
         warn(f"{len(failed):,} of {len(records):,} points failed; see failures. The first: {failed[0]}")
-    return Sweep(model, assemble(model, plan, study, records), provenance)
+    result = Sweep(model, assemble(model, plan, study, records), provenance)
+    for name in study["extinction"]:
+        result._caution(name)
+    return result
 
 
 def _restored(table: Mapping[str, Any]) -> Design:
