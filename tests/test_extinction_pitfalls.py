@@ -118,3 +118,16 @@ def test_a_sweep_and_its_indices_warn_of_lower_bounds():
         result = sc.sweep(model, {"k": [0.1, 0.5, 50, 99]}, runs=0, extinction={"wait": wait}, **SEEDED)
     with pytest.warns(sc.StochcoWarning, match="lower bound, at 2 of 4 points"):
         result.prcc()
+
+
+def test_a_mean_that_rests_on_a_few_long_runs_has_not_converged():
+    """One run in a hundred lasts a thousand times as long as the rest."""
+    model = build(
+        ["X -> @ 0.99 * X", "X -> Y @ 0.01 * X", "Y -> @ Y / 1000"],
+        {"X": 1, "Y": 0},
+        extra='[pathogens]\nx = ["X", "Y"]',
+    )
+    with pytest.warns(sc.StochcoWarning, match="A few long runs"):
+        assert not sc.extinction_time(model, runs=500, until=1e6, **SEEDED).converged
+    found = sc.extinction_time(model, runs=20_000, until=1e6, **SEEDED)
+    assert found.converged and abs(found.value - 11) < Z * (found.high - found.value) / 1.96

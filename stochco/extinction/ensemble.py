@@ -140,7 +140,19 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
                 "mean. Try method 'splitting'."
             )
             return replace(result, high=math.inf, notes=(*result.notes, note), converged=False)
+        if _lopsided(sample.times):
+            note = (
+                "Not converged. A few long runs make up much of the mean, so the interval may be too narrow, "
+                "and the mean far larger or infinite. Give more runs."
+            )
+            return replace(result, notes=(*result.notes, note), converged=False)
     return result
+
+
+def _lopsided(times: np.ndarray) -> bool:
+    """Return whether the times are too skewed for Student's interval. Exponential ones have a skew of 2."""
+    skew = np.mean(((times - times.mean()) / times.std()) ** 3)
+    return bool(skew > 3 and times.size < 10 * skew**2)
 
 
 def _endures(question: Question, how: driver.Settings, events: int) -> bool:
