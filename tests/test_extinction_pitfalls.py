@@ -5,6 +5,7 @@ import pytest
 from helpers import Z, build
 
 import stochco as sc
+from stochco.extinction.estimate import Reason
 from stochco.extinction.question import ask
 from stochco.extinction.splitting.landscape import Landscape
 
@@ -131,3 +132,11 @@ def test_a_mean_that_rests_on_a_few_long_runs_has_not_converged():
         assert not sc.extinction_time(model, runs=500, until=1e6, **SEEDED).converged
     found = sc.extinction_time(model, runs=20_000, until=1e6, **SEEDED)
     assert found.converged and abs(found.value - 11) < Z * (found.high - found.value) / 1.96
+
+
+def test_notes_keep_an_approximation_and_drop_an_idle_reason():
+    small, large = (build(["X -> @ k * X"], {"X": size}, {"k": 1}, X, until=1) for size in (3, 1e9))
+    assert sc.extinction_probability(small, runs=2, **SEEDED).notes == ()
+    reason, caution = sc.extinction_probability(large, runs=2, **SEEDED).notes
+    assert isinstance(reason, Reason) and not isinstance(caution, Reason)
+    assert sc.sweep(large, {"k": [1]}, runs=2, ode=False, **SEEDED).data["notes"].item() == caution

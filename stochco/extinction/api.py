@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
@@ -20,7 +21,7 @@ from ..model.counts import with_whole_counts
 from ..model.grid import output_times
 from ..model.stages import counted_form
 from . import branching, ensemble, master, splitting
-from .estimate import Effort, Estimate
+from .estimate import Effort, Estimate, Reason
 from .question import Question, ask
 
 if TYPE_CHECKING:
@@ -232,15 +233,17 @@ class _Asked:
     def choose_simulator(self, method: str) -> list[str]:
         """Settle how an ensemble is simulated, and return the notes on that."""
         question = self.question
-        simulator, notes = choice.resolve(
-            question.model, method if method in METHODS else "auto", question.by, self.how.epsilon
-        )
+        resolve = partial(choice.resolve, question.model, until=question.by, epsilon=self.how.epsilon)
+        simulator, explained = resolve(method if method in METHODS else "auto")
+        notes = resolve(simulator)[1]
+        # An exact ensemble needs no explanation.
+        if simulator != "ssa":
+            notes = [note if note in notes else Reason(note) for note in explained]
         self.how = replace(self.how, method=simulator)
         if simulator == "langevin":
             warn(choice.DIFFUSION_WARNING)
             notes.append(choice.DIFFUSION_WARNING)
-        # An exact ensemble needs no explanation.
-        return [note for note in notes if not note.startswith("auto chose ssa")]
+        return notes
 
     def run(self, method: str, quantity: str, trial: bool = False) -> Estimate:
         """Call an estimator. A `trial` is an ensemble of the usual size."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -19,10 +18,11 @@ from ..deterministic.steady import autonomous, origins
 from ..deterministic.threshold import Response, pathogen_moved_by
 from ..ensemble import driver
 from ..ensemble.progress import bar
-from ..errors import ModelError, choose
+from ..errors import ModelError, choose, collecting
 from ..model.core import Model
+from ..model.counts import with_whole_counts
 from .api import extinction_probability
-from .estimate import Estimate
+from .estimate import Estimate, Reason
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -100,12 +100,15 @@ def extinction_map(
     sizes = _axis(axis, scales, positive) if scales is not None else _axis(axis, infections, whole)
     seed = driver.settings("ssa", seed, threads).seed
     cells: list[Estimate] = []
-    with bar(progress, "Extinction map", len(targets) * len(sizes)) as report, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Initial counts were rounded")
+    rounded = False
+    with bar(progress, "Extinction map", len(targets) * len(sizes)) as report:
         for value in values:
             for size in sizes:
                 moved = model.set({parameter: value})
                 start = moved.scaled(size) if axis == "scale" else with_infections(moved, name, size)
+                with collecting() as changes:
+                    start = with_whole_counts(start)
+                rounded |= bool(changes)
                 count = None if method in ("master", "branching", "splitting") else runs
                 cells.append(
                     extinction_probability(
@@ -121,7 +124,8 @@ def extinction_map(
                 )
                 report(len(cells))
     blocks = np.reshape([(e.value, e.low, e.high) for e in cells], (len(targets), len(sizes), 3)).T
-    notes = list(dict.fromkeys(note for cell in cells for note in cell.notes if not note.startswith("auto")))
+    notes = list(dict.fromkeys(note for cell in cells for note in cell.notes if not isinstance(note, Reason)))
+    notes += ["Initial counts were rounded to whole numbers."] * rounded
     data = xr.Dataset(
         {
             key: ((axis, "r0"), block)

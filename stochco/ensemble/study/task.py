@@ -18,7 +18,8 @@ from ...engine.streams import stream_key
 from ...errors import ModelError, StochcoError, collecting, warn
 from ...formats.loading import loads
 from ...model.core import Model
-from .. import driver, streaming
+from ...model.counts import with_whole_counts
+from .. import choice, driver, streaming
 from ..progress import Report
 
 _local = threading.local()
@@ -92,10 +93,13 @@ def _measure(
         else int(stream_key(settings["seed"], 3, number)[0] >> np.uint64(11))
     )
     if settings["runs"]:
-        how = driver.settings(settings["method"], seed, threads, settings["max_events"], settings["epsilon"])
+        # Settling the method first keeps the reason for it out of every point's notes.
+        model = with_whole_counts(model)
+        method = choice.resolve(model, settings["method"], times[-1], settings["epsilon"])[0]
+        how = driver.settings(method, seed, threads, settings["max_events"], settings["epsilon"])
         source = streaming.batches(model, how, times, counted)
         model, record["method"] = source.model, source.how.method
-        record["notes"] = [note for note in source.notes if not note.startswith("auto chose")]
+        record["notes"] = list(source.notes)
         record["statistics"] = streaming.summarise(source, settings["runs"], report).tolist()
     if settings["ode"]:
         try:
