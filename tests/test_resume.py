@@ -92,7 +92,8 @@ def test_the_same_command_goes_on_after_ctrl_c_and_kill(cli, tmp_path):
     xr.testing.assert_equal(sc.rerun(result.provenance).data, result.data)
     assert "'=early" in set(pd.read_csv(folder / "sweep.csv")["variable"])
     study.write_text(STUDY.replace("300", "301"))
-    status, _, err = cli("sweep", study)
+    (folder / "sweep.nc").unlink()
+    status, _, err = cli("sweep", study, "--force")
     assert (status, "its runs changed" in err) == (2, True)
 
 
@@ -100,6 +101,19 @@ def small(**options):
     return sc.sweep(
         sc.load("sir"), {"beta": [0.1, 0.2, 0.3, 0.4], "I": [1, 2, 3, 4, 5, 6]}, runs=400, seed=1, **options
     )
+
+
+def test_finished_results_are_replaced_only_by_force(cli, tmp_path):
+    study, table = tmp_path / "s.toml", tmp_path / "s-results" / "sweep.csv"
+    study.write_text('[study]\nmodel = "sir"\nruns = 2\n[factors]\nbeta = [-1, -2]')
+    assert cli("sweep", study)[0] == 2 and not table.exists()
+    study.write_text(study.read_text().replace("-", ""))
+    assert cli("sweep", study)[0] == 0
+    table.write_text("my edits")
+    assert cli("sweep", study)[0] == 2 and table.read_text() == "my edits"
+    study.write_text(study.read_text().replace("runs = 2", "runs = 3"))
+    assert cli("sweep", study, "--force")[0] == 0
+    assert sc.open_result(table.with_suffix(".nc")).provenance["settings"]["runs"] == 3
 
 
 def test_a_full_disk_loses_nothing(monkeypatch, tmp_path):

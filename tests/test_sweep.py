@@ -130,3 +130,29 @@ def test_points_that_cannot_be_read_name_the_cause(tmp_path, text, cause):
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(sc.ModelError, match=cause):
         sc.sweep(DEATH, tmp_path / "p.csv")
+
+
+def test_start_holds_at_every_scale():
+    model, lost = sc.load("sis"), {"lost": {"method": "branching"}}
+    result = sc.sweep(model, {"scale": [1, 10]}, start={"I": 1}, runs=0, extinction=lost)
+    assert result.outcome()["mean"].tolist() == pytest.approx([0.5, 0.5])
+    assert sc.rerun(result.provenance).data.identical(result.data)
+    with pytest.raises(sc.ModelError, match="cannot both vary"):
+        sc.sweep(model, {"I": [1, 2]}, start={"I": 1})
+
+
+def test_each_kind_of_warning_at_the_points_is_passed_on_once():
+    extra = '[waiting]\nend = { distribution = "gamma", shape = "k" }'
+    model = build({"end": "X -> @ X"}, {"X": 5}, {"k": 2}, extra)
+    with pytest.warns(sc.StochcoWarning) as caught:
+        sc.sweep(model, {"k": [2, 2.5], "X": [3, 3.2, 4.4]}, runs=2, method="ssa", ode=False, seed=1)
+    rounding, waiting = (str(warning.message) for warning in caught)
+    assert rounding.startswith("At 4 of 6 points") and "rounded" in rounding
+    assert waiting.startswith("At 3 of 6 points") and "exponential" in waiting
+
+
+def test_log_true_means_every_range():
+    ranges = {"a": (1, 100), "b": (0.1, 1)}
+    assert sc.design("lhs", ranges, 4, log=True).points.equals(
+        sc.design("lhs", ranges, 4, log=["a", "b"]).points
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -40,22 +41,33 @@ def sweep(
     quiet: opt.Quiet = False,
 ) -> None:
     """Run a study over many points. If it is cut off, the same command goes on from where it was."""
-    from ..ensemble.study.checkpoint import stored_study
+    from ..ensemble.study.checkpoint import OtherStudyError, discard
     from ..ensemble.study.file import read_study
 
     model, options = read_study(study)
     place = out or study.with_name(f"{study.stem}-results")
-    # Files beside a checkpoint came from it, and `sweep` refuses one that belongs to another study.
-    folder = Folder(place, force or stored_study(place / "checkpoint") is not None, *_FILES)
+    folder, checkpoint = Folder(place, force, *_FILES), place / "checkpoint"
     with _connect(scheduler) as client:
-        result = sc.sweep(
+        run = functools.partial(
+            sc.sweep,
             model,
             **options,
             threads=threads,
             client=client,
-            checkpoint=place / "checkpoint",
+            checkpoint=checkpoint,
             progress=not quiet,
         )
+        try:
+            result = run()
+        except OtherStudyError:
+            # --force replaces finished results, and their checkpoint with them. Unfinished work is kept.
+            if not (place / "sweep.nc").exists():
+                raise
+            discard(checkpoint)
+            result = run()
+    if len(result.failures) == len(result.points):
+        discard(checkpoint)
+        raise sc.SimulationError("Every point failed, so nothing was written.")
     result.save(folder.file("sweep.nc"), folder.force)
     folder.csv("sweep.csv", result.to_frame())
     frame = result.outcome(outcome)

@@ -200,3 +200,13 @@ def reaction_names(model: Model, count: str | Sequence[str] | bool) -> tuple[str
         return tuple(names) if count else ()
     listed = list(count) if isinstance(count, list | tuple | set) else [count]
     return tuple(dict.fromkeys(choose("reaction", name, names) for name in listed))
+
+
+def start_counts(model: Model, start: Any) -> dict[str, float]:
+    """Read a `start` argument: initial counts that hold at any scale."""
+    if not isinstance(start, Mapping | None):
+        raise ModelError('start must give counts, as in start={"I": 1}.')
+    return {
+        choose("compartment in start:", normalise(str(name)), model.compartments): constant(name, count)
+        for name, count in (start or {}).items()
+    }

@@ -25,6 +25,16 @@ def stored_study(folder: Path) -> dict[str, Any] | None:
         raise ModelError(f"Cannot read {folder / MANIFEST} ({error}). Use another folder.") from None
 
 
+class OtherStudyError(ModelError):
+    """The folder belongs to another study."""
+
+
+def discard(folder: Path) -> None:
+    """Remove a checkpoint's own files."""
+    for file in (*folder.glob("[0-9]*.chunk"), folder / MANIFEST):
+        file.unlink(missing_ok=True)
+
+
 class Checkpoint:
     """Each file is written in one step, and carries a checksum of its study and its contents."""
 
@@ -36,7 +46,7 @@ class Checkpoint:
         elif changed := [
             key for key in study | earlier if json.dumps(study.get(key)) != json.dumps(earlier.get(key))
         ]:
-            raise ModelError(
+            raise OtherStudyError(
                 f"{folder} holds part of a different study: its {', '.join(changed)} changed. "
                 "Undo the change, use another folder, or delete this one."
             )

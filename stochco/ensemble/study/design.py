@@ -6,14 +6,13 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ... import memory
-from ...arguments import optional, public, real, whole
+from ...arguments import location, optional, public, real, whole
 from ...errors import ModelError, choose
 from ...formats.points import read_points
 from ...model.core import Model
@@ -30,12 +29,18 @@ class Design:
 
 @public
 def design(
-    kind: str, ranges: Mapping[str, Sequence[float]], size: int, *, log: Sequence[str] = (), seed: int = 0
+    kind: str,
+    ranges: Mapping[str, Sequence[float]],
+    size: int,
+    *,
+    log: Sequence[str] | bool = (),
+    seed: int = 0,
 ) -> Design:
     """Spread `size` points over some ranges, evenly or for the names in `log` evenly in the logarithm.
 
     `kind` is ``lhs`` (a Latin hypercube), ``sobol`` (a scrambled Sobol sequence), or ``saltelli``, which
     Sobol indices need and which has size * (factors + 2) points. The last two want a power of 2.
+    ``log=True`` names every range. The same `seed` always gives the same points.
     """
     from scipy.stats import qmc
 
@@ -43,7 +48,12 @@ def design(
     size, seed = whole("size", size, least=2), whole("seed", seed, least=0)
     if not isinstance(ranges, Mapping) or not ranges:
         raise ModelError('Give the ranges, as in {"beta": (0.1, 0.5)}.')
-    logs = [choose("name in log", name, ranges) for name in ([log] if isinstance(log, str) else log)]
+    if isinstance(log, bool):
+        log = list(ranges) if log else []
+    logs = [
+        choose("name in log", name, ranges)
+        for name in (log if isinstance(log, list | tuple | set) else [log])
+    ]
     if kind != "lhs" and size & (size - 1):
         raise ModelError(
             f"A {kind} design is balanced only at a power of 2, such as {2 ** size.bit_length()}."
@@ -78,7 +88,7 @@ def factors(model: Model) -> list[str]:
 def as_design(model: Model, given: Any) -> Design:
     """Read a mapping as a grid, and a DataFrame or the path of a CSV file as a table."""
     if isinstance(given, str | os.PathLike):
-        given = read_points(Path(given), factors(model))
+        given = read_points(location("design", given), factors(model))
     if isinstance(given, pd.DataFrame):
         given = Design(given.reset_index(drop=True), "table")
     elif isinstance(given, Mapping) and given:

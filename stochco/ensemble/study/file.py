@@ -19,6 +19,7 @@ from .design import as_design, design, factors
 FORMAT = 1
 _MODEL = ("format", "model", "scenario", "set", "scale")
 _PASSED = (
+    "start",
     "runs",
     "until",
     "points",
@@ -87,10 +88,9 @@ def _points(model: Model, data: dict[str, Any], folder: Path) -> Any:
 def _axis(values: Any, key: tuple[str, str]) -> Any:
     if not isinstance(values, dict):
         return values
-    low, high = (
-        real(f"'{end}'", table(values, key, ("from", "to", "steps", "log")).get(end), key)
-        for end in ("from", "to")
-    )
+    if not table(values, key, ("from", "to", "steps", "log")).keys() >= {"from", "to", "steps"}:
+        raise ModelError("An axis needs from, to and steps, as in { from = 1, to = 2, steps = 5 }.", key)
+    low, high = (real(f"'{end}'", values[end], key) for end in ("from", "to"))
     steps = whole("'steps'", values.get("steps"), least=2, key=key)
     if steps > 1e6 or (values.get("log") and min(low, high) <= 0):
         raise ModelError("An axis has at most a million steps, and a logarithmic one stays above 0.", key)

@@ -5,17 +5,17 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ... import memory
-from ...arguments import positive, public, whole
+from ...arguments import location, positive, public, whole
 from ...engine.methods import METHODS
 from ...errors import ModelError, choose, warn
-from ...model.core import Model, horizon, reaction_names
+from ...model.core import Model, horizon, reaction_names, start_counts
 from ...model.grid import output_times
 from .. import driver, streaming
 from ..progress import bar
@@ -25,6 +25,7 @@ from .checkpoint import Checkpoint, stored_study
 from .design import Design, as_design
 from .result import Sweep, assemble
 
+_MOST_WARNINGS = 8
 _OPTIONS = ("quantity", "pathogen", "method", "runs", "precision", "budget", "epsilon", "max_events")
 _QUESTIONS = {"probability": (*_OPTIONS, "by", "before"), "time": (*_OPTIONS, "until")}
 
@@ -34,6 +35,7 @@ def sweep(
     model: Model,
     design: Any,
     *,
+    start: Mapping[str, float] | None = None,
     runs: int = 100,
     until: float | None = None,
     points: int | Sequence[float] | None = None,
@@ -56,6 +58,7 @@ def sweep(
     Args:
         design: A grid such as ``{"beta": [0.2, 0.3]}``, a `design`, a DataFrame or a CSV file. Its names are
             parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter.
+        start: Initial counts that are set after the scale, such as one case in any population.
         runs: At each point; 0 for only the ODE and the `extinction` estimates.
         points: Output times, as in `simulate`; by default only the horizon.
         extinction: Named estimates, each the arguments of `extinction_probability`, or with
@@ -73,11 +76,12 @@ def sweep(
     memory.require(
         float(width) * times.size, f"A sweep of {len(plan.points):,} points", "Ask for fewer points or times."
     )
-    folder = None if checkpoint is None else Path(checkpoint)
+    folder = None if checkpoint is None else location("checkpoint", checkpoint)
     if seed is None and folder and (earlier := stored_study(folder)):
         seed = earlier["seed"]
     how = driver.settings(choose("method", method, ("auto", *METHODS)), seed, threads, max_events, epsilon)
     settings = {
+        "start": start_counts(model, start),
         "runs": whole("runs", runs, least=0),
         "points": times,
         "method": method,
@@ -90,6 +94,8 @@ def sweep(
         "epsilon": how.epsilon,
         "max_events": how.max_events,
     }
+    for name in plan.points.columns.intersection(list(start or ())):
+        raise ModelError(f"'{name}' cannot both vary and be fixed by start.")
     table = {"kind": plan.kind, "columns": list(plan.points), "rows": plan.points.to_numpy()}
     provenance = describe("sweep", model, {**settings, "design": table})
     study = {
@@ -101,7 +107,7 @@ def sweep(
 
     rows = list(enumerate(plan.points.to_dict("records")))
     size = int(np.clip(len(rows) // 64, 1, 16))
-    chunks = {number: rows[start : start + size] for number, start in enumerate(range(0, len(rows), size))}
+    chunks = {number: rows[first : first + size] for number, first in enumerate(range(0, len(rows), size))}
     done = {number: records for number in chunks if store and (records := store.read(number))}
     left = {number: chunk for number, chunk in chunks.items() if number not in done}
     text = json.dumps({key: value for key, value in study.items() if key != "design"})
@@ -119,10 +125,23 @@ def sweep(
     records = [record for number in chunks for record in done[number]]
     if failed := [record["error"] for record in records if record["error"]]:
         warn(f"{len(failed):,} of {len(records):,} points failed; see failures. The first: {failed[0]}")
+    _pass_on_warnings(records)
     result = Sweep(model, assemble(model, plan, study, records), provenance)
     for name in study["extinction"]:
         result._caution(name)
     return result
+
+
+def _pass_on_warnings(records: Sequence[Mapping[str, Any]]) -> None:
+    """Warn once for each kind of warning at the points. Those that differ only in numbers are one kind."""
+    kinds: dict[str, list[str]] = {}
+    for record in records:
+        for kind, text in {re.sub(r"\b\d[\d.,e+-]*", "", text): text for text in record["warnings"]}.items():
+            kinds.setdefault(kind, []).append(text)
+    for texts in list(kinds.values())[:_MOST_WARNINGS]:
+        warn(f"At {len(texts):,} of {len(records):,} points (see notes): {texts[0]}")
+    if len(kinds) > _MOST_WARNINGS:
+        warn(f"The notes hold {len(kinds) - _MOST_WARNINGS:,} more kinds of warning.")
 
 
 def _restored(table: Mapping[str, Any]) -> Design:

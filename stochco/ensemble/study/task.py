@@ -45,12 +45,17 @@ def run_chunk(
                 _measure(record, _local.model, _local.settings, number, values, threads, report)
             except StochcoError as error:
                 record["error"] = str(error)
+        # An estimate that has not converged gets a warning of its own from the sweep.
+        doubted = tuple(record.pop("doubted", ()))
+        record["warnings"] = [note for note in dict.fromkeys(notes) if not note.startswith(doubted)]
         records.append({**record, "notes": " ".join(dict.fromkeys([*record.get("notes", ()), *notes]))})
     return records
 
 
-def at_point(model: Model, values: Mapping[str, float], pathogen: str | None) -> Model:
-    """Set parameters and counts, then the scale, and last reach any target R0."""
+def at_point(
+    model: Model, values: Mapping[str, float], start: Mapping[str, float], pathogen: str | None
+) -> Model:
+    """Set parameters and counts, then the scale and the `start`, and last reach any target R0."""
     own = {
         name: value
         for name, value in values.items()
@@ -59,6 +64,7 @@ def at_point(model: Model, values: Mapping[str, float], pathogen: str | None) ->
     model = model.set(own)
     if "scale" in values.keys() - own.keys():
         model = model.scaled(values["scale"])
+    model = model.set(start)
     targets = {name[3:]: target for name, target in values.items() if name.startswith("r0:")}
     for name, target in targets.items():
         model = with_r0(model, name, target, pathogen)
@@ -82,7 +88,7 @@ def _measure(
     report: Report | None,
 ) -> None:
     model, times, counted = (
-        at_point(model, values, settings["pathogen"]),
+        at_point(model, values, settings["start"], settings["pathogen"]),
         np.array(settings["points"]),
         tuple(settings["count"]),
     )
@@ -111,3 +117,5 @@ def _measure(
         found = getattr(stochco, f"extinction_{options.pop('quantity', 'probability')}")(model, **options)
         record["estimates"].append([found.value, found.low, found.high, found.converged, found.method])
         record["notes"] = [*record.get("notes", ()), *found.notes]
+        if not found.converged:
+            record.setdefault("doubted", []).append(found.question)
