@@ -140,3 +140,38 @@ def test_notes_keep_an_approximation_and_drop_an_idle_reason():
     reason, caution = sc.extinction_probability(large, runs=2, **SEEDED).notes
     assert isinstance(reason, Reason) and not isinstance(caution, Reason)
     assert sc.sweep(large, {"k": [1]}, runs=2, ode=False, **SEEDED).data["notes"].item() == caution
+
+
+def test_a_rate_that_jumps_as_infection_appears_has_no_linearisation():
+    reactions = ["S -> X @ 2 * S * X / (S + X)", "X -> S @ X + where(X > 0, 3, 0)"]
+    model = build(reactions, {"S": 999, "X": 1}, extra=X)
+    with pytest.raises(sc.ModelError, match="jumps as infection appears"):
+        sc.extinction_probability(model, method="branching")
+    assert [rest.stability for rest in sc.equilibria(model)] == ["marginal", "unstable", "stable"]
+
+
+def test_a_map_over_scales_can_start_from_one_case():
+    chart = sc.extinction_map(
+        sc.load("sis"), "beta", [2, 4], scales=[1, 9], start={"I": 1}, method="branching"
+    )
+    assert chart.data["probability"].values == pytest.approx(np.array([[0.5, 0.25]] * 2))
+
+
+def allee(ceiling):
+    """A lone individual all but surely dies out. Above 30 the population grows, to near the `ceiling`."""
+    return build(["-> X @ X / 2 + X^2 / 60", "X -> @ X + X^3 / (60 * K)"], {"X": 1}, {"K": ceiling}, X)
+
+
+@pytest.mark.parametrize("ceiling", [2e3, 2e5, 2e9])
+def test_an_equilibrium_far_above_the_start_is_found(ceiling):
+    roots = sorted(np.roots([-1 / (60 * ceiling), 1 / 60, -0.5, 0]))
+    assert [rest.state["X"] for rest in sc.equilibria(allee(ceiling))] == pytest.approx(roots)
+
+
+def test_the_master_equation_looks_as_far_as_the_endemic_state():
+    n = np.arange(1, 3000)
+    x = n / 4
+    births, deaths = 4 * (x / 2 + x**2 / 60), 4 * (x + x**3 / (60 * 250))
+    mean = np.sum(np.cumprod(np.append(1, births[:-1]) / deaths))
+    assert mean > 1e20
+    assert sc.extinction_time(allee(250).scaled(4).set(X=1), method="master").value == pytest.approx(mean)

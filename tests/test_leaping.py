@@ -244,10 +244,12 @@ def test_a_narrow_condition_is_not_leapt_over(method, when):
     assert np.all((final(runs, "seen") >= 50_000) & (final(runs, "seen") <= 50_002))
 
 
-def test_langevin_warns_of_an_equality():
+def test_real_counts_warn_of_an_equality():
     model = build(["-> X @ 100"], {"X": 0}, extra='[[events]]\nwhen = "X == 50"\nset = { X = 0 }\n')
     with pytest.warns(sc.StochcoWarning, match="unnoticed"):
         sc.simulate(model, runs=2, method="langevin", seed=1, threads=1)
+    with pytest.warns(sc.StochcoWarning, match="unnoticed"):
+        sc.solve_ode(model)
 
 
 @pytest.mark.parametrize("when", ["X >= 50", "X == 50"])

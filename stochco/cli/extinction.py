@@ -11,6 +11,7 @@ import typer
 
 import stochco as sc
 
+from ..model.parser import normalise
 from . import options as opt
 from .output import Folder, headless, json_text
 
@@ -106,6 +107,8 @@ def extinction(
         asked = "a probability" if kind == "probability" else f"--{kind}"
         raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {asked}.")
     model = opt.build(source, scenario, changes, scale, start)
+    if kind == "map":
+        options["start"] = {name: model.initial[normalise(name)] for name in opt.pairs(start, "--start")}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
     folder = Folder(out, force, *files) if out else None
     answer = _answer(kind, model, chart, options, not quiet)

@@ -52,6 +52,9 @@ def interior_equilibria(face: Face, starts: int) -> list[np.ndarray]:
     middle = np.log(max(field.start.max(), 1e-3))
     logs = middle + rng.uniform(-1, 0.25, (starts, size)) * rng.uniform(2, 16, (starts, 1))
     logs[0] = np.log(np.where(field.start > 0, field.start, field.model.scale))[face.free]
+    # A population that can grow may rest far above its start.
+    far = middle + np.linspace(2, 24, starts // 4)[:, None] + rng.uniform(-2, 2, (starts // 4, size))
+    logs = np.vstack([logs, far])
     found: list[np.ndarray] = []
     with np.errstate(all="ignore"):
         for _ in range(60):

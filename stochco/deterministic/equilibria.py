@@ -109,7 +109,7 @@ def spectrum(face: Face, x: np.ndarray) -> np.ndarray:
     # What is left of a cancellation is rounding, not a sign.
     gross = np.abs(face.changes) @ np.abs(face.field.rate_jacobian(x))[:, face.free]
     reduced[np.abs(reduced) < 1e-14 * gross[np.ix_(kept, kept)]] = 0.0
-    if not np.isfinite(reduced).all():
+    if not np.isfinite(reduced).all() or face.field.jumps(x, face.free[x[face.free] == 0]).any():
         return np.full(kept.size, np.nan)
     values = np.linalg.eigvals(reduced)
     return values[np.argsort(-values.real, kind="stable")]

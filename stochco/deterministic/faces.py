@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy import linalg
@@ -59,13 +59,20 @@ def _reduced(rows: np.ndarray) -> np.ndarray:
     return np.where(np.abs(rows - np.rint(rows)) < 1e-7, np.rint(rows), rows)
 
 
-def closure(field: Field, occupied: Iterable[int]) -> tuple[int, ...]:
-    """Return the compartments that the ODE fills, starting from the `occupied` ones."""
+def closure(
+    field: Field, occupied: Iterable[int], known: Mapping[int, tuple[int, ...]] | None = None
+) -> tuple[int, ...]:
+    """Return the compartments that the ODE fills, starting from the `occupied` ones.
+
+    What some compartments fill may be `known`, which saves walking down a long chain again.
+    """
     filled = np.zeros(field.size, bool)
     filled[list(occupied)] = True
     while True:
         running = np.any(np.abs(field.rates(probes(field, np.flatnonzero(filled), 8))) > 0, axis=0)
         reached = filled | field.changes[:, running].any(axis=1)
+        if known:
+            reached[[j for i in np.flatnonzero(reached & ~filled).tolist() for j in known.get(i, ())]] = True
         if (reached == filled).all():
             return tuple(np.flatnonzero(filled).tolist())
         filled = reached
@@ -75,9 +82,11 @@ def supports(field: Field) -> tuple[list[tuple[int, ...]], bool]:
     """Return the sets of occupied compartments that stay so, smallest first, and whether those are all."""
     found = [closure(field, ()), closure(field, range(field.size))]
     for support in found:
-        for i in set(range(field.size)) - set(support):
-            if len(found) < _MOST_SUPPORTS and (wider := closure(field, (*support, i))) not in found:
-                found.append(wider)
+        known: dict[int, tuple[int, ...]] = {}
+        for i in sorted(set(range(field.size)) - set(support), reverse=True):
+            if len(found) < _MOST_SUPPORTS:
+                known[i] = closure(field, (*support, i), known)
+                found += [known[i]] * (known[i] not in found)
     return sorted(set(found), key=lambda support: (len(support), support)), len(found) < _MOST_SUPPORTS
 
 

@@ -14,7 +14,7 @@ from ..model.derivative import jacobian
 from ..model.graph import STATE
 from ..model.system import System, system_of
 
-NUDGES = 2.0 ** np.array([-200, -300])
+_NUDGES = 2.0 ** np.array([-200, -300])
 """Two counts just above zero. A value that is the same at both is a limit."""
 
 
@@ -68,11 +68,18 @@ class Field:
         if not tied.any():
             return
         empty = np.flatnonzero(x == 0)
-        nudged = x + NUDGES[:, None, None] * np.eye(self.size)[empty]
+        nudged = x + _NUDGES[:, None, None] * np.eye(self.size)[empty]
         for k in np.flatnonzero(self.evaluate("ties", _ties, nudged[0], t)[:, tied].any(axis=1)):
             near, nearer = self._slopes(nudged[:, k], t)[..., empty[k]]
             settled = np.isfinite(near) & np.isclose(near, nearer, rtol=1e-9, atol=0)
             slopes[settled, empty[k]] = nearer[settled]
+
+    def jumps(self, x: np.ndarray, empty: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Return a mask of the rates that jump as any of the `empty` compartments begins to fill."""
+        if not len(empty) or self.evaluate("ties", _ties, x).all():
+            return np.zeros(self.changes.shape[1], bool)
+        near, nearer = self.rates(x + _NUDGES[:, None, None] * np.eye(self.size)[empty]) - self.rates(x)
+        return ((near != 0) & np.isclose(near, nearer, atol=0)).any(axis=0)
 
     def _slopes(self, x: np.ndarray, t: float) -> np.ndarray:
         flat = self.evaluate("jacobian", lambda s: jacobian(s.graph, s.rates, range(s.size)), x, t)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..arguments import public
 from ..engine.tape import Function
+from ..errors import warn
 from ..model.core import Model, reaction_names
 from ..model.grid import output_times
 from ..model.stages import counted_form
@@ -44,6 +45,8 @@ def solve(
     form = counted_form(original, ode=True).warned(ode=True)
     model, names = form.model, form.reactions(wanted)
     field = Field(model)
+    if field.system.tests_equality:
+        warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
     order = [reaction.name for reaction in model.reactions]
     states, inputs = integrate(Flow(field, tuple(order.index(name) for name in names)), times, rtol)
     # Undershoots of zero within the solver's tolerance are not information.

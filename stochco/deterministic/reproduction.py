@@ -9,7 +9,7 @@ import numpy as np
 from ..arguments import public
 from ..errors import ModelError, warn
 from ..model.core import Model
-from .field import NUDGES, Field
+from .field import Field
 from .steady import autonomous, disease_free
 
 
@@ -26,18 +26,16 @@ def r0(model: Model) -> dict[str, float]:
     for pathogen in model.pathogens:
         if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
             warn(f"'{pathogen}' is imported, so it has no disease-free state. Its R0 leaves the imports out.")
-        for name in _jumping(field, state, pathogen):
+        for name in jumping(field, state, pathogen):
             warn(f"The rate of '{name}' jumps as '{pathogen}' appears. Its R0 leaves the jump out.")
         numbers[pathogen] = reproduction_number(field, state, pathogen)
     return numbers
 
 
-def _jumping(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
+def jumping(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
     """Return the reactions that change the pathogen's classes at a rate such as where(I > 0, r, 0)."""
     carriers = field.network.carriers(pathogen)
-    nudged = state + NUDGES[:, None, None] * np.eye(field.size)[carriers]
-    near, nearer = field.rates(nudged) - field.rates(state)
-    jumps = ((near != 0) & np.isclose(near, nearer, atol=0)).any(axis=0) & field.changes[carriers].any(axis=0)
+    jumps = field.jumps(state, carriers) & field.changes[carriers].any(axis=0)
     return [field.network.reactions[r].name for r in np.flatnonzero(jumps)]
 
 

@@ -11,7 +11,6 @@ from ..engine.methods import METHODS
 from ..engine.stride import FEWEST
 from ..errors import StochcoError, choose, warn
 from ..model.core import Model
-from ..model.graph import STATE
 from ..model.stages import counted_form
 from ..model.system import system_of
 
@@ -44,20 +43,10 @@ def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[st
         notes.append(f"auto chose {method}: {reason}.")
     if method in _NAMES:
         notes.append(f"{_NAMES[method]} is an approximation (epsilon = {epsilon:g}).")
-    if method == "langevin" and _tests_equality(model):
+    if method == "langevin" and system_of(model.network).tests_equality:
         notes.append(_EQUALITY_WARNING)
         warn(_EQUALITY_WARNING)
     return method, notes
-
-
-def _tests_equality(model: Model) -> bool:
-    """Return whether a rate or an event asks if a count equals something other than zero."""
-    system = system_of(model.network)
-    graph = system.graph
-    return any(
-        graph.nodes[i].op == "eq" and graph.varies[i] & STATE and graph.zero not in graph.nodes[i].args
-        for i in graph.needed([*system.rates, *system.triggers()])
-    )
 
 
 def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:

@@ -72,7 +72,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     which infection fades out directly are minimised, and the cheapest is returned; no search can prove
     that there is none cheaper. `pathogen` may be a name, ``any`` or ``all``.
     """
-    model = counted_form(model).warned().model
+    model = counted_form(model, ode=True).warned().model
     question = ask(model, pathogen)
     unit = autonomous(replace(model, scale=1.0))
     notes = ["Events are left out."] * bool(model.network.events)

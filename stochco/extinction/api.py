@@ -53,13 +53,13 @@ def extinction_probability(
     """Estimate the probability that a pathogen dies out `by` a time, `before` a condition holds, or both.
 
     Args:
-        by: With neither this nor `before`, the model's horizon; for ``branching``, ever.
+        by: With neither this nor `before`, the model's horizon; for ``branching``, ever. It may be infinite.
         before: A condition in counts, such as ``"I >= 100"``.
         pathogen: Needed if there are several; also ``any`` or ``all``.
         method: ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A simulation method, such
             as ``tau``, means an ensemble by that method.
         runs: The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an
-        ensemble.
+            ensemble.
         precision: Go on until the interval's half-width is this share of the value. Splitting aims at 0.1.
         budget: The work allowed, in events of the exact kernel: 1e10 for an ensemble, 1e11 for splitting.
     """

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..deterministic.equilibria import equilibria, present, spectrum, verdict
 from ..deterministic.field import Field
+from ..deterministic.reproduction import jumping
 from ..deterministic.steady import Face, autonomous, cured, disease_free
 from ..engine import failures
 from ..errors import ModelError, SimulationError, warn
@@ -78,6 +79,11 @@ class _Invasion:
         self.infected = network.carriers(*names)
         self.state = self._surroundings()
         self._require_no_reservoir()
+        for reaction in (reaction for name in names for reaction in jumping(self.field, self.state, name)):
+            raise ModelError(
+                f"The rate of '{reaction}' jumps as infection appears, so it does not act per head. "
+                f"{_INSTEAD}"
+            )
         sizes = range(1, len(names) + 1) if question.pathogen == "any" else [len(names)]
         subsets = [subset for size in sizes for subset in combinations(names, size)]
         self.signs = np.array([(-1.0) ** (len(subset) - sizes[0]) for subset in subsets])

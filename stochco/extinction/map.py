@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,7 @@ from ..deterministic.threshold import Response, pathogen_moved_by
 from ..ensemble import driver
 from ..ensemble.progress import bar
 from ..errors import ModelError, choose, collecting
-from ..model.core import Model
+from ..model.core import Model, start_counts
 from ..model.counts import with_whole_counts
 from .api import extinction_probability
 from .estimate import Estimate, Reason
@@ -63,6 +63,7 @@ def extinction_map(
     *,
     infections: Sequence[int] | None = None,
     scales: Sequence[float] | None = None,
+    start: Mapping[str, float] | None = None,
     by: float | None = None,
     before: str | None = None,
     pathogen: str | None = None,
@@ -75,9 +76,10 @@ def extinction_map(
     """Estimate `extinction_probability` at each `r0`, reached through `parameter`, and each initial size.
 
     `infections` are totals, shared out as in the model's start and taken from the classes that they came
-    from. Give `scales` instead to keep the start and vary the population. By default `r0` spans the
-    bistable window, and `infections` reaches past the endemic state.
+    from. Give `scales` instead to vary the population; the start is scaled too, except for the counts in
+    `start`. By default `r0` spans the bistable window, and `infections` reaches past the endemic state.
     """
+    model = model.set(fixed := start_counts(model, start))
     response = Response(model)
     name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
     if infections is not None and scales is not None:
@@ -105,14 +107,16 @@ def extinction_map(
         for value in values:
             for size in sizes:
                 moved = model.set({parameter: value})
-                start = moved.scaled(size) if axis == "scale" else with_infections(moved, name, size)
+                cell = (
+                    moved.scaled(size).set(fixed) if axis == "scale" else with_infections(moved, name, size)
+                )
                 with collecting() as changes:
-                    start = with_whole_counts(start)
+                    cell = with_whole_counts(cell)
                 rounded |= bool(changes)
                 count = None if method in ("master", "branching", "splitting") else runs
                 cells.append(
                     extinction_probability(
-                        start,
+                        cell,
                         by=by,
                         before=before,
                         pathogen=name,
@@ -135,7 +139,7 @@ def extinction_map(
         {"question": cells[0].question, "method": cells[0].method, "seed": seed, "notes": notes},
     )
     return ExtinctionMap(
-        data, pd.DataFrame(_boundary(diagram, values, sizes, axis), columns=["r0", axis]), diagram
+        data, pd.DataFrame(_boundary(diagram, values, sizes, axis, fixed), columns=["r0", axis]), diagram
     )
 
 
@@ -164,7 +168,7 @@ def with_infections(model: Model, pathogen: str, total: float, rounded: bool = T
 
 
 def _boundary(
-    diagram: Bifurcation, values: list[float], sizes: list[float], axis: str
+    diagram: Bifurcation, values: list[float], sizes: list[float], axis: str, fixed: Mapping[str, float]
 ) -> list[tuple[float, float]]:
     """At each of several sizes, bisect for the parameter's value at which the ODE's fate changes."""
     pathogen, found = str(diagram.pathogen), []
@@ -172,7 +176,9 @@ def _boundary(
     def persists(value: float, size: float) -> bool:
         model = diagram.model.set({diagram.parameter: value})
         field = autonomous(
-            model if axis == "scale" else with_infections(model, pathogen, size, rounded=False)
+            model.scaled(size).set(fixed)
+            if axis == "scale"
+            else with_infections(model, pathogen, size, rounded=False)
         )
         rest, carriers = whole_space(field).settle(field.start), field.network.carriers(pathogen)
         return rest is None or bool(rest[carriers].sum() > 1e-9 * field.start[carriers].sum())
@@ -186,7 +192,14 @@ def _boundary(
         strong = critical if critical is not None and crossed else values[-1]
     else:
         return [(1.0, size) for size in sizes] if crossed else []
-    for size in sizes[:1] if axis == "scale" else np.linspace(sizes[0] ** 0.5, sizes[-1] ** 0.5, 14) ** 2:
+    alike = axis == "scale" and not fixed
+    for size in (
+        sizes[:1]
+        if alike
+        else sizes
+        if axis == "scale"
+        else np.linspace(sizes[0] ** 0.5, sizes[-1] ** 0.5, 14) ** 2
+    ):
         low, high = weak, strong
         if not diagram.window and (persists(low, size) or not (crossed or persists(high, size))):
             continue
@@ -194,7 +207,7 @@ def _boundary(
             middle = (low + high) / 2
             low, high = (low, middle) if persists(middle, size) else (middle, high)
         found.append((diagram._r0({diagram.parameter: (low + high) / 2}), float(size)))
-    found = [(r0, size) for r0, _ in found for size in sizes] if axis == "scale" else found
+    found = [(r0, size) for r0, _ in found for size in sizes] if alike else found
     return [point for point in found if not math.isnan(point[0])]
 
 

@@ -50,6 +50,15 @@ class System:
         """Whether any rate or event's condition depends on the time."""
         return any(self.graph.varies[node] & TIME for node in (*self.rates, *self.triggers()))
 
+    @cached_property
+    def tests_equality(self) -> bool:
+        """Whether a rate or an event asks if a count equals something other than zero."""
+        graph = self.graph
+        return any(
+            graph.nodes[i].op == "eq" and graph.varies[i] & STATE and graph.zero not in graph.nodes[i].args
+            for i in graph.needed([*self.rates, *self.triggers()])
+        )
+
     def triggers(self) -> list[int]:
         """Return the node of each event's condition; it is 0 for a scheduled event."""
         return [self.scaled.condition(e.when) if e.when else self.graph.zero for e in self.network.events]

@@ -6,11 +6,12 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from ...errors import ModelError, StochcoError, warn
+from ..endemic import endemic_state
 from ..estimate import Estimate
 from ..question import Question
 from .elimination import Elimination
@@ -64,7 +65,7 @@ def mean_time(question: Question) -> Estimate:
     space = _open_ended(question, False)
     if space.decided is not None:
         return _exact(0.0, "decided at the start")
-    trial = _solve(space, _time)
+    trial = _solve(space, _past_endemic(question, space, _time))
     value, lost = trial.value.item(), trial.lost.item()
     if value == math.inf:
         return replace(_exact(value, _detail(trial)), notes=("Extinction is not certain.",))
@@ -87,7 +88,7 @@ def quasi_stationary(question: Question) -> tuple[np.ndarray, np.ndarray, Estima
     space = _open_ended(question, True)
     if space.decided is not None:
         raise ModelError("There is no quasi-stationary distribution: the model starts at extinction.")
-    trial = _solve(space, _mode)
+    trial = _solve(space, _past_endemic(question, space, _mode))
     chain, shares, (low, high) = trial.chain, trial.value[2:], trial.value[:2].tolist()
     if chain.truncated and not trial.tight:
         raise _refusal(" If the infection can grow without limit, it has no quasi-stationary distribution.")
@@ -116,7 +117,11 @@ def affordable(question: Question, kind: str) -> bool:
         space = Space(question) if timed else _open_ended(question, kind == "quasi_stationary")
         if space.decided is not None:
             return kind != "quasi_stationary"
-        solver = {"time": _time, "quasi_stationary": _mode}.get(kind) or _probability_solver(question)
+        solver = (
+            _probability_solver(question)
+            if timed
+            else _past_endemic(question, space, _time if kind == "time" else _mode)
+        )
         times = (
             np.linspace(0, question.by, 201 if kind == "survival" else 2) if question.by < math.inf else None
         )
@@ -189,6 +194,23 @@ def _mode(chain: Chain, budget: Budget) -> Trial:
     walls = shares @ chain.exits[:, LOST + 1 :] / high
     tight = bool(walls.sum() <= _TIGHT and high - low <= _TIGHT * low)
     return Trial(chain, np.append([low, high], shares), walls.sum(), walls, tight, allowance(chain.size))
+
+
+def _past_endemic(question: Question, space: Space, solver: Solver) -> Solver:
+    """Call a box tight only if it also holds runs from the ODE's endemic state.
+
+    However rarely that state is reached, the time spent there may make up most of the mean.
+    """
+    endemic = cache(partial(endemic_state, question))
+
+    def solve(chain: Chain, budget: Budget) -> Trial:
+        trial = solver(chain, budget)
+        if not (trial.tight and chain.truncated) or (state := endemic()) is None:
+            return trial
+        there = _time(chain.starting_near(state[space.kept]), budget)
+        return trial if there.tight else trial._replace(tight=False, walls=there.walls)
+
+    return solve
 
 
 def _open_ended(question: Question, whole_state: bool) -> Space:

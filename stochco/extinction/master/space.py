@@ -55,6 +55,13 @@ class Chain:
         """Whether the process can leave the box."""
         return bool(self.exits[:, LOST:].any())
 
+    def starting_near(self, state: np.ndarray) -> Chain:
+        """Return the same chain, with the nearest of its states as the start."""
+        order = np.arange(self.size)
+        first = np.square(self.states - state).sum(axis=1).argmin()
+        order[[0, first]] = first, 0
+        return Chain(self.states[order], self.moves[order][:, order], self.exits[order])
+
 
 class Space:
     """Builds the chains of one question."""

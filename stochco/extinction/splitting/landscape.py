@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ...deterministic.equilibria import equilibria, whole_space
+from ...deterministic.equilibria import whole_space
 from ...deterministic.field import Field
 from ...deterministic.steady import cured, origins
 from ...model import validate
+from ..endemic import resting_places
 from ..master.relevance import Relevant
 from ..question import Question
 
@@ -25,20 +26,8 @@ class Landscape:
         self.field = field = Field(question.model)
         self.groups, self.start = question.groups, field.start
         self.infected = sorted({i for group in self.groups for i in group})
-        absent = [
-            name for name in question.model.pathogens if not self.start[field.network.carriers(name)].any()
-        ]
-        found = [e for e in equilibria(question.model) if not set(absent) & set(e.pathogens)]
-        self.landmarks = [np.array(list(e.state.values())) for e in found]
-        endemic = [
-            (x, e) for x, e in zip(self.landmarks, found, strict=True) if all(x[g].any() for g in self.groups)
-        ]
-        self.wells = [x for x, e in endemic if e.stability == "stable"] or [
-            x for x, e in endemic if e.eigenvalues and e.eigenvalues[0].imag
-        ]
-        """The stable endemic states, or else the centres of cycles."""
+        self.landmarks, self.wells, self.saddles = resting_places(question)
         self.centre = self.wells[-1] if self.wells else self.start
-        self.saddles = [x for x, _ in endemic if not any(x is well for well in self.wells)]
         self.noise = (field.changes * field.rates(self.centre).clip(0)) @ field.changes.T
         self.weights = np.array([self._values(group) for group in self.groups])
         self.slow, self.relaxation = self._slow_mode()
