@@ -21,11 +21,15 @@ SIZES = (10**4, 10**5, 10**6, 10**7)
 ROUNDS = 5
 
 
-def nanoseconds(kind: str, people: int) -> float:
-    """Time whole calls, the making of the population included, and divide by their events."""
+def simulate(kind: str, people: int, runs: int = 1) -> sc.Ensemble:
     model = sc.loads(sc.dumps(sc.load("seir")) + KINDS[kind]).set(S=990, E=0, I=10).scaled(people / 1000)
-    runs, done = max(1, 10**6 // people), []
-    taken = seconds(lambda: done.append(sc.simulate(model, runs=runs, method="agents", seed=1, threads=1)), 1)
+    return sc.simulate(model, runs=runs, method="agents", seed=1, threads=1)
+
+
+def nanoseconds(kind: str, people: int) -> float:
+    """Time a whole call, the making of the population included, and divide by its events."""
+    done = []
+    taken = seconds(lambda: done.append(simulate(kind, people, max(1, 10**6 // people))), 1)
     return 1e9 * taken / float(done[0].outcomes["events"].sum())
 
 
@@ -51,7 +55,7 @@ def main() -> None:
 
 if __name__ == "__main__":
     if len(sys.argv) == 3:
-        nanoseconds(sys.argv[1], int(sys.argv[2]))
+        simulate(sys.argv[1], int(sys.argv[2]))
         print(
             resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
             / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
