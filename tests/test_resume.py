@@ -63,6 +63,9 @@ def test_files_of_format_1_still_open(cli, tmp_path):
     assert runs.model == sc.load(SAVED / "model.toml")
     assert (dict(runs.data.sizes), runs.seed) == ({"run": 3, "time": 5}, 1)
     assert (runs.data["S"] + runs.data["I"] == 30).all()
+    people = sc.open_result(SAVED / "agents.nc")
+    assert (people.method, people.model) == ("agents", sc.load(SAVED / "agents.toml"))
+    assert people.model.network.clocks["symptoms"] == ("symptoms", "no_symptoms")
     assert sweep.data["estimate"].dims == ("beta", "scale", "question")
     assert cli("sweep", SAVED / "study.toml", "--out", tmp_path)[0] == 0
     xr.testing.assert_allclose(sc.open_result(tmp_path / "sweep.nc").data["ode"], sweep.data["ode"])
