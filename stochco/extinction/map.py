@@ -33,7 +33,10 @@ class ExtinctionMap:
     """Extinction probabilities on a grid, beside what the ODE says."""
 
     data: xr.Dataset
-    """``probability``, ``low`` and ``high``, over ``r0`` and ``infections`` or ``scale``."""
+    """``probability``, ``low`` and ``high``, over ``r0`` and ``infections`` or ``scale``.
+
+    The coordinate ``parameter`` is the value that gives each R0.
+    """
     boundary: pd.DataFrame
     """Points, in the same two coordinates, at which the ODE's fate changes."""
     diagram: Bifurcation
@@ -135,7 +138,7 @@ def extinction_map(
             key: ((axis, "r0"), block)
             for key, block in zip(("probability", "low", "high"), blocks, strict=True)
         },
-        {"r0": targets, axis: sizes, "value": ("r0", values, {"long_name": parameter})},
+        {"r0": targets, axis: sizes, "parameter": ("r0", values, {"long_name": parameter})},
         {"question": cells[0].question, "method": cells[0].method, "seed": seed, "notes": notes},
     )
     return ExtinctionMap(
