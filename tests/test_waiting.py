@@ -97,3 +97,12 @@ def test_the_analysis_says_when_it_uses_the_mean():
         assert sc.r0(treated(2.5))["flu"] == pytest.approx(4 / (1 + 0.3 * 2) / 3)
     with pytest.warns(sc.StochcoWarning, match="since it would take more than 50 stages"):
         sc.r0(treated(51))
+
+
+@pytest.mark.parametrize("trigger", ["at = 7", 'when = "t >= 7"'])
+@pytest.mark.parametrize("until", [7, 9])
+def test_an_event_comes_before_every_clock_of_its_instant(trigger, until):
+    extra = f'[waiting]\nonset = "fixed"\n[[events]]\n{trigger}\nset = {{ E = "E / 2", Q = "E / 2" }}'
+    model = build({"onset": "E -> I @ E / 7"}, {"E": 100, "I": 0, "Q": 0}, extra=extra)
+    runs = sc.simulate(model, until, points=2)
+    assert [final(runs, name)[0] for name in "EIQ"] == [0, 50, 50]

@@ -15,6 +15,7 @@ from ..errors import ModelError, SimulationError
 from ..model.individuals import DISTRIBUTIONS
 from . import failures, tape, thinning
 from .agenda import Agendas
+from .bounds import after
 from .crowd import OUTSIDE, SHARED, Crowd, anyone, empty, next_due, reaction_due, transfer
 from .direct import jump
 from .jit import entry, inline, kernel
@@ -145,6 +146,8 @@ def simulate(crowd: Crowd) -> None:
 def _step(crowd: Crowd) -> None:
     run, place = crowd.run, -1
     deadline, compartment = next_due(crowd)
+    if deadline < math.inf and deadline == run.job.event_times[run.scheduled]:
+        deadline = after(deadline)  # The event goes first, not between two clocks that run out together.
     reaction = thinning.next_jump(crowd.clock, deadline)
     if reaction == thinning.DEADLINE:
         place, reaction = 0, reaction_due(crowd, compartment)
