@@ -106,3 +106,15 @@ def test_an_event_comes_before_every_clock_of_its_instant(trigger, until):
     model = build({"onset": "E -> I @ E / 7"}, {"E": 100, "I": 0, "Q": 0}, extra=extra)
     runs = sc.simulate(model, until, points=2)
     assert [final(runs, name)[0] for name in "EIQ"] == [0, 50, 50]
+
+
+def test_people_follow_an_event_set_off_by_a_wait_of_zero():
+    """A quarter of these waits underflow to 0."""
+    extra = '[waiting]\nonset = { distribution = "gamma", shape = 0.002 }\n'
+    extra += '[[events]]\nwhen = "I >= 1"\nset = { S = 0, Q = "Q + S" }'
+    reactions = {"onset": "E -> I @ E", "leave": "Q -> @ 9 * Q"}
+    model = build(reactions, {"E": 100, "I": 0, "S": 50, "Q": 0}, extra=extra)
+    lines = sc.simulate(model, 10, seed=1).line_list()
+    moved, left = (lines[lines["reaction"] == cause] for cause in ("(event)", "leave"))
+    assert list(moved["time"]) == [0] * 50
+    assert sorted(left["person"]) == sorted(moved["person"])

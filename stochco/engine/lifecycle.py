@@ -61,7 +61,7 @@ def claim(run: Run) -> bool:
         for i in range(run.tables.pathogens):
             job.extinct_at[index, i] = math.inf
         log(run, START)
-        respond(run)
+        _respond(run, False)  # There are no individuals yet to follow the events.
         if run.status == RUNNING:
             return True
     return False
@@ -190,9 +190,14 @@ def reach(run: Run, time: float) -> bool:
     return False
 
 
-@kernel
+@inline
 def respond(run: Run) -> None:
     """After a change of state or time: note extinctions, fire due events in file order, stop if asked to."""
+    _respond(run, run.job.pausing != 0)
+
+
+@kernel
+def _respond(run: Run, pausing: bool) -> None:
     job, tables, registers, pending = run.job, run.tables, run.registers, run.pending
     time, pathogens = now(run), tables.pathogens
     while job.event_times[run.scheduled] <= time:
@@ -224,7 +229,7 @@ def respond(run: Run) -> None:
         _fire(run, event)
         if run.status != RUNNING:
             return
-        if job.pausing and time > 0.0:
+        if pausing:
             run.fired, run.event = fired + 1, event
             return
     fail(run, EVENT_LOOP, event, 0.0)
