@@ -142,16 +142,20 @@ def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode
         stem += "_"
     chain = [f"{name}{stem}{i + 1}" for i in range(count)]
     reactions, parts = [], {**counted.parts, name: chain}
+    known, expressions = {name: number(1)}, {**network.expressions, name: total(map(symbol, chain))}
+    for other, tree in network.ordered_expressions.items():
+        if each := _per_head(tree, name, known):
+            known[other], expressions[f"{other}{stem}"] = symbol(f"{other}{stem}"), each
     for reaction in network.reactions:
         leaves, enters = reaction.change.get(name, 0) < 0, max(reaction.change.get(name, 0), 0)
         left, right = (
             {n: k for n, k in side.items() if n != name} for side in (reaction.reactants, reaction.products)
         )
-        rate = reaction.rate
+        rate, each = reaction.rate, _per_head(reaction.rate, name, known)
         needed = reaction.reactants.get(name, 0)
-        if not ode and (needed > 1 or (needed > leaves and _share(rate, name, name) is None)):
+        if not ode and (needed > 1 or (needed > leaves and each is None)):
             least = number((needed - 0.5) / model.scale if needed > 1 else 0)
-            rate = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0)))
+            rate, each = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0))), None
         if not leaves:
             reactions.append(
                 Reaction(reaction.name, left, right | ({chain[0]: enters} if enters else {}), rate)
@@ -159,14 +163,14 @@ def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode
             continue
         pieces = []
         for stage, following in zip(chain, [*chain[1:], None], strict=True):
-            own = _share(rate, name, stage) or product([rate, symbol(stage), Expr("inv", (symbol(name),))])
+            own = product([each, symbol(stage)]) if each else _over(product([rate, symbol(stage)]), name)
             label, timed = f"{reaction.name}{stem}{len(reactions)}", reaction.name in exits
             own = product([number(count), own]) if timed else own
             onward = {following: 1} if timed and following else None
             reactions.append(Reaction(label, {**left, stage: 1}, onward or right, own))
             pieces += [f"count:{label}"] * (onward is None)
         label = f"count:{reaction.name}"
-        owner = next((whole for whole, known in parts.items() if label in known), label)
+        owner = next((whole for whole, labels in parts.items() if label in labels), label)
         parts[owner] = [p for p in parts.get(owner, []) if p != label] + pieces
 
     def spliced(names: tuple[str, ...]) -> tuple[str, ...]:
@@ -175,18 +179,37 @@ def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode
     network = replace(
         network,
         compartments=spliced(network.compartments),
-        expressions={**network.expressions, name: total(map(symbol, chain))},
+        expressions=expressions,
         reactions=tuple(reactions),
         pathogens={pathogen: spliced(carriers) for pathogen, carriers in network.pathogens.items()},
     )
     return Counted(replace(model, network=network, starts=(number(0),) * len(network.compartments)), parts)
 
 
-def _share(rate: Expr, name: str, stage: str) -> Expr | None:
-    """Return the rate with one factor `name` replaced by `stage`, if it has such a factor."""
-    if rate == symbol(name):
-        return symbol(stage)
-    for i, factor in enumerate(rate.args if rate.op == "*" else ()):
-        if changed := _share(factor, name, stage):
-            return Expr("*", (*rate.args[:i], changed, *rate.args[i + 1 :]))
+def _per_head(rate: Expr, name: str, known: Mapping[str, Expr]) -> Expr | None:
+    """Return the rate over the count `name`, if that cancels. `known` has the answer for some names.
+
+    A quotient would be 0 / 0 in an empty compartment, where its derivatives are lost.
+    """
+    op, args = rate.op, rate.args
+    if not args:
+        return rate if rate == number(0) else known.get(rate.name)
+    each = [_per_head(arg, name, known) for arg in args]
+    found = [part for part in each if part]
+    if op == "*" and found:
+        i = each.index(found[0])
+        return Expr(op, (*args[:i], found[0], *args[i + 1 :]))
+    if op in ("+", "neg", "max") and all(each):
+        return Expr(op, tuple(found))
+    if op == "min" and found:
+        return Expr(op, tuple(part or _over(arg, name) for part, arg in zip(each, args, strict=True)))
+    if op == "where" and all(each[1:]):
+        return Expr(op, (args[0], *found[-2:]))
+    if op == "^" and each[0] and args[1].value >= 1:
+        lower = number(args[1].value - 1)
+        return product([each[0], Expr(op, (args[0], lower))]) if lower.value else each[0]
     return None
+
+
+def _over(tree: Expr, name: str) -> Expr:
+    return product([tree, Expr("inv", (symbol(name),))])
