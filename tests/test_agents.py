@@ -330,3 +330,39 @@ def test_the_ode_of_stages_reads_rates_as_written(rate):
         reactions, {"I": 0.5, "X": 0}, extra='[waiting]\nend = { distribution = "gamma", shape = 2 }\n'
     )
     assert sc.solve_ode(model)["X"].values[-1] == pytest.approx(5 / 32)
+
+
+@pytest.mark.parametrize(
+    ("force", "weights"),
+    [
+        ("A + B - 0.75 * B", [4, 1, 0]),
+        ("N - S - E - 0.75 * B", [4, 1, 0]),
+        ("exp(-A / 9) * (B + 1)", [0, 1, 1]),
+        ("(1 + A)^-1 * (B + 1)", [0, 1, 1]),
+        ("B + exp(-A)", [0, np.e, 1]),
+        ("1 - A / 9", [0, 0, 1]),
+        ("max(C, 1) + B", [0, 1, 1]),
+        ("1 - exp(-A / 9 - B / 3 - 1 / 9)", [1, 3, 1]),
+        ("-exp(-(A + 3 * B) / 9) + 1", [1, 3, 0]),
+        ("1 - (1 - A / 9 - B / 3)^2", [1, 3, 0]),
+        ("(B + 1) / (9 - A)", [0, 1, 1]),
+        ("1 - 0.9^A * 0.729^B", [1, 3, 0]),
+        ("1 - 1 / (1 + A + 3 * B)", [1, 3, 0]),
+        ("log(1 + A + 3 * B)", [1, 3, 0]),
+    ],
+)
+def test_infectors_do_not_depend_on_how_the_force_is_written(force, weights):
+    """The weights are those of person 0 in A, person 1 in B, and imports."""
+    extra = '[expressions]\nN = "S + A + B + E"\n[pathogens]\nx = ["C", "A", "B", "E"]'
+    counts = {"C": 0, "A": 1, "B": 1, "S": 4000, "E": 0}
+    runs = sc.simulate(build([f"S -> E @ S * ({force})"], counts, extra=extra), 99, method="agents", seed=1)
+    parents = runs.tree().cases["parent"][2:].fillna(-1)
+    assert len(parents) == 4000
+    for case, weight in zip((0, 1, -1), weights, strict=True):
+        assert stats.binomtest(int((parents == case).sum()), 4000, weight / sum(weights)).pvalue > ALPHA
+
+
+@pytest.mark.parametrize("force", ["max(I, 0.1)", "exp(-I) * (I + 0.1)", "0.6 - 0.5 * exp(-I)"])
+def test_dispersion_leaves_imports_alone(force):
+    model = build([f"S -> I @ S * ({force})"], {"S": 10, "I": 0}, extra=FLU + "[dispersion]\nflu = 0.5")
+    assert_share(np.mean(final(sc.simulate(model, 1, 1000, 2, seed=1), "I") == 0), 1000, np.exp(-1))
