@@ -121,14 +121,23 @@ def test_people_follow_an_event_set_off_by_a_wait_of_zero():
 
 
 @pytest.mark.parametrize(
-    "rate", ["treated", "3 * I - 3 * I^2 / (1 + I)", "min(treated, 9)", "where(S > 1, max(treated, 0), 0)"]
+    "rate",
+    [
+        "treated",
+        "3 * I - 3 * I^2 / (1 + I)",
+        "3 * I^n / (1 + I)",
+        "min(treated, 9)",
+        "where(S > 1, max(treated, 0), 0)",
+    ],
 )
 def test_the_direction_of_a_staged_bifurcation_does_not_depend_on_the_spelling(rate):
     """At equilibrium beta S / 100 is 1 over the mean stay, which gives beta's slope by I: -a / (2 b)."""
     reactions = {"infect": "S -> I @ beta * S * I / 100", "end": "I -> S @ I", "treat": f"I -> S @ {rate}"}
     extra = '[expressions]\ntreated = "3 * I / (1 + I)"\n[pathogens]\nflu = ["I"]\n'
     extra += '[waiting]\nend = { distribution = "gamma", shape = 2 }'
-    diagram = sc.bifurcation(build(reactions, {"S": 99, "I": 1}, {"beta": 3}, extra), "beta", (3.5, 3.6))
+    diagram = sc.bifurcation(
+        build(reactions, {"S": 99, "I": 1}, {"beta": 3, "n": 1}, extra), "beta", (3.5, 3.6)
+    )
 
     def beta(i):
         hazard = 3 / (1 + i)

@@ -153,7 +153,8 @@ def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode
         )
         rate, each = reaction.rate, _per_head(reaction.rate, name, known)
         needed = reaction.reactants.get(name, 0)
-        if not ode and (needed > 1 or (needed > leaves and each is None)):
+        vanishes = symbol(name) in (rate.args if rate.op == "*" else [rate])
+        if not ode and (needed > 1 or (needed > leaves and not vanishes)):
             least = number((needed - 0.5) / model.scale if needed > 1 else 0)
             rate, each = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0))), None
         if not leaves:
@@ -205,9 +206,9 @@ def _per_head(rate: Expr, name: str, known: Mapping[str, Expr]) -> Expr | None:
         return Expr(op, tuple(part or _over(arg, name) for part, arg in zip(each, args, strict=True)))
     if op == "where" and all(each[1:]):
         return Expr(op, (args[0], *found[-2:]))
-    if op == "^" and each[0] and args[1].value >= 1:
-        lower = number(args[1].value - 1)
-        return product([each[0], Expr(op, (args[0], lower))]) if lower.value else each[0]
+    if op == "^" and each[0]:
+        lower = product([each[0], Expr(op, (args[0], total([args[1], number(-1)])))])
+        return Expr("where", (Expr(">=", (args[1], number(1))), lower, _over(rate, name)))
     return None
 
 
