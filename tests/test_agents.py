@@ -274,6 +274,7 @@ def test_a_population_may_outgrow_its_first_room():
             "an event sets it",
         ),
         (lambda: seir(waiting('"fixed", shared_with = "recovery"', "onset")), "the same compartment"),
+        (lambda: sc.simulate(sir('cold = ["I"]\n[dispersion]\nflu = 1\ncold = 1', s=9)), "at once"),
         (lambda: sir(waiting('"fixed", shared_with = "recover"')), "two waiting times"),
         (lambda: sc.bifurcation(sir(waiting('"gamma", shape = "n"')), "n"), "shapes a waiting time"),
         (lambda: sc.simulate(sir("", s=9)).line_list(), "agents"),

@@ -18,11 +18,12 @@ from .agenda import Agendas
 from .bounds import after
 from .crowd import OUTSIDE, SHARED, Crowd, anyone, empty, next_due, reaction_due, transfer
 from .direct import jump
+from .infectors import draw_infector
 from .jit import entry, inline, kernel
 from .job import EVENT, RUNNING, START, Job
 from .lifecycle import claim, may_go_on, now, respond
 from .plan import Plan, offsets
-from .streams import seed_stream, uniform
+from .streams import seed_stream
 from .structs import scratch, signed
 
 
@@ -153,7 +154,7 @@ def _step(crowd: Crowd) -> None:
         place, reaction = 0, reaction_due(crowd, compartment)
     if reaction < 0:
         return
-    infector = _infector(crowd, reaction) if run.job.tracing else -1
+    infector = draw_infector(crowd, reaction) if run.job.tracing else -1
     source, target = crowd.moves[reaction, 0], crowd.moves[reaction, 1]
     for _ in range(crowd.moves[reaction, 2]):
         _move(crowd, place, source, target, reaction, infector)
@@ -205,39 +206,3 @@ def _first_off(crowd: Crowd, event: int, sign: float) -> int:
         if slot < tables.size and sign * (crowd.run.registers[slot] - crowd.sizes[slot]) > 0.0:
             return slot
     return OUTSIDE
-
-
-@kernel
-def _infector(crowd: Crowd, reaction: int) -> int:
-    """Draw an individual by its share of the reaction's rate. Return its number, or -1 for an import."""
-    run, first, last = crowd.run, crowd.blame_start[reaction], crowd.blame_start[reaction + 1]
-    if first == last:
-        return -1
-    tape.execute(crowd.blame_tape, run.registers)
-    target = uniform(crowd.tracing) * run.rates[reaction]
-    for i in range(first, last):
-        target -= run.registers[crowd.blame_node[i]]
-        if target < 0.0 and crowd.sizes[crowd.blame_of[i]]:
-            return signed(crowd.names[_by_weight(crowd, crowd.blame_of[i], crowd.moves[reaction, 3])])
-    return -1
-
-
-@inline
-def _by_weight(crowd: Crowd, compartment: int, p: int) -> int:
-    """Draw a member's row by its infectiousness: by rejection, or if that drags on, by a walk through all."""
-    members, size, stream = crowd.members, crowd.sizes[compartment], crowd.tracing
-    for _ in range(size):
-        row = signed(members[compartment, int(uniform(stream) * size)])
-        if (
-            p < 0
-            or crowd.totals[p, compartment] < 0
-            or uniform(stream) * crowd.strongest[p] < crowd.infectiousness[row, p]
-        ):
-            return row
-    so_far = 0.0
-    for i in range(size):
-        weight = crowd.infectiousness[members[compartment, i], p]
-        so_far += weight
-        if uniform(stream) * so_far <= weight:
-            row = signed(members[compartment, i])
-    return row
