@@ -261,3 +261,23 @@ def test_convert_writes_the_channels(cli, tmp_path):
     assert 'S_to_E = "S -> E @ lambda * S"' in text
     assert cli("convert", SEIR)[1] == text
     assert sc.loads(text) == sc.load(SEIR)
+
+
+@pytest.mark.parametrize("leaves", ["(s + b + (a - b)*N/K)", "exit"])
+def test_a_rate_is_paired_from_a_sum_that_holds_a_difference(leaves):
+    """Fox rabies with logistic hosts, in which R0 = beta K s / ((s + a) (alpha + a))."""
+    odes = {
+        "S": "a*S - (b + (a - b)*N/K)*S - beta*S*I",
+        "E": f"beta*S*I - {leaves}*E",
+        "I": "s*E - (alpha + b + (a - b)*N/K)*I",
+    }
+    named = {"N": "S + E + I", "exit": "s + b + (a - b)*N/K"}
+    model, doubts = convert(odes, named, a=1, b=0.5, K=4, beta=80, s=13, alpha=73)
+    model = sc.loads(sc.dumps(model) + '\n[pathogens]\nrabies = ["E", "I"]')
+    assert not doubts
+    assert sc.r0(model)["rabies"] == pytest.approx(80 * 4 * 13 / (14 * 74))
+
+
+def test_a_rate_inside_a_difference_is_pointed_out():
+    _, doubts = convert({"E": "-(s + d - c/(1 + I))*E", "I": "s*E - g*I"}, c=0.1)
+    assert any("s * E enters I, and was read as births" in doubt for doubt in doubts)

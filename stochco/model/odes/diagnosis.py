@@ -25,6 +25,14 @@ def diagnose(pairing: Pairing) -> Iterator[tuple[str, str]]:
         yield _drain(owner, term, twins, [t for name, t in drains if name == owner], probes), owner
     outs = [end for end in ends if end.out][:_MOST_COMPARED]
     ins = [end for end in ends if not end.out and not probes.fixed(end.term.tree)][:_MOST_COMPARED]
+    for out in outs:
+        inside = {probes.kind(part) for part in pairing.expansion.hidden(out.owner, out.term)}
+        for end in (end for end in ins if end.owner != out.owner and kinds[end] in inside):
+            yield (
+                f"Ambiguous: {end.term} enters {end.owner}, and was read as births. It could be part of the "
+                f"{out.term} that leaves {out.owner}; if so, write it as a term of its own there.",
+                out.owner,
+            )
     for end in ins:
         twins = [other for other in ins if other is not end and kinds[other] == kinds[end]]
         if twins and probes.vanishes(end.term, end.owner):

@@ -49,13 +49,26 @@ class Expansion:
         for factor, power in term.factors.items():
             inner = self.named.get(factor.name, factor)
             if power == 1 and (inner is not factor or factor.op == "+"):
-                parts = self._spread(inner, 0)
+                parts = self._summands(inner, 0) or self._spread(inner, 0)
                 if all(part.coefficient > 0 for part in parts) and [p.factors for p in parts] != [
                     {factor: 1}
                 ]:
                     rest = term * Term(factors={factor: -1})
                     return [part * rest for part in parts]
         return None
+
+    def hidden(self, owner: str, term: Term) -> list[Term]:
+        """Return the positive parts of a term that has a varying difference as a factor."""
+        self.owner, doubts = owner, len(self.doubts)
+        found = []
+        for factor, power in term.factors.items():
+            inner = self.named.get(factor.name, factor)
+            if power == 1 and inner.op == "+" and not self.probes.fixed(inner):
+                parts, rest = self._spread(inner, 0), term * Term(factors={factor: -1})
+                if any(part.coefficient < 0 for part in parts):
+                    found += [part * rest for part in parts if part.coefficient > 0]
+        del self.doubts[doubts:]
+        return found
 
     def is_total(self, tree: Expr, member: str) -> bool:
         """Whether this is a sum of compartments, or the name of one, that includes `member`."""
@@ -76,6 +89,20 @@ class Expansion:
         if high <= 0 and low < -1e-12:
             return [Term(Fraction(-1), {negated: 1})]
         return [Term(Fraction(s), {Expr("max", (x, number(0))): 1}) for s, x in ((1, tree), (-1, negated))]
+
+    def _summands(self, tree: Expr, depth: int) -> list[Term] | None:
+        """Return the rates in a varying sum such as s + (a - b) * N / K, if none as written is negative."""
+        if tree.op != "+" or self.probes.fixed(tree) or any(self.probes.range(x)[0] < 0 for x in tree.args):
+            return None
+        terms: list[Term] = []
+        doubts = len(self.doubts)
+        for arg in tree.args:
+            parts = self._spread(arg, depth + 1)
+            if any(part.coefficient < 0 for part in parts):
+                del self.doubts[doubts:]
+                parts = [Term(factors={arg: 1})]
+            terms, doubts = terms + parts, len(self.doubts)
+        return gathered(terms)
 
     def _spread(self, tree: Expr, depth: int) -> list[Term]:
         """Expand a tree that is not a factor of anything, so that even a difference comes apart."""
@@ -137,7 +164,7 @@ class Expansion:
             if low > -1e-12:
                 return self.signed(label)
         elif low >= 0:
-            return whole
+            return self._summands(tree, depth) or whole
         self.doubts.append(
             (
                 f"Ambiguous: ({shorten(summed(parts))}) can be negative, so it was multiplied out into "
