@@ -281,3 +281,11 @@ def test_a_rate_is_paired_from_a_sum_that_holds_a_difference(leaves):
 def test_a_rate_inside_a_difference_is_pointed_out():
     _, doubts = convert({"E": "-(s + d - c/(1 + I))*E", "I": "s*E - g*I"}, c=0.1)
     assert any("s * E enters I, and was read as births" in doubt for doubt in doubts)
+
+
+def test_a_reduced_contact_rate_is_not_a_cure():
+    odes = {"S": "-(b - c)*S*I + g*I", "I": "(b - c)*S*I - g*I"}
+    model, doubts = convert(odes, b=0.5, c=0.2, g=1)
+    assert "kept whole" in doubts[0]
+    model = sc.loads(sc.dumps(model) + '\n[pathogens]\nflu = ["I"]')
+    assert sc.r0(model)["flu"] == pytest.approx(0.3 * 10)

@@ -123,9 +123,12 @@ class Expansion:
         if tree.op == "+":
             return self._sum(tree, tree, depth)
         if tree.op == "*":
-            terms = [Term()]
+            terms, varying = [Term()], [arg for arg in tree.args if not self.probes.fixed(arg)]
+            nonlinear = len(varying) > 1 or any(arg.op == "^" for arg in varying)
             for arg in tree.args:
                 parts = self._factor(arg, depth + 1)
+                if nonlinear and self.probes.fixed(arg):
+                    parts = self._coefficient(arg, parts)
                 if len(terms) * len(parts) > MAX_TERMS:
                     raise TooLargeError
                 self.budget.spend(sum(1 + len(term.factors) // 4 for term in terms) * len(parts))
@@ -139,6 +142,24 @@ class Expansion:
             if self.probes.range(tree)[0] < 0:
                 return self._factor(inner, depth + 1)
         return self.signed(tree)
+
+    def _coefficient(self, tree: Expr, parts: list[Term]) -> list[Term]:
+        """Keep b - c whole in (b - c) * S * I, where it is seldom two opposite events."""
+        if tree.op == "neg":
+            return [x.times(-1) for x in self._coefficient(tree.args[0], [x.times(-1) for x in parts])]
+        if self.named.get(tree.name, tree).op != "+" or len({x.coefficient > 0 for x in parts}) < 2:
+            return parts
+        low, high = self.probes.range(tree)
+        whole = low > 0 or high < 0
+        reading = "kept whole, as one net rate" if whole else "multiplied out into opposite channels"
+        self.doubts.append(
+            (
+                f"Ambiguous: ({shorten(tree)}) was {reading}. The other reading has the same ODE, but not "
+                "the same noise or R0; for that one, write [reactions].",
+                self.owner,
+            )
+        )
+        return self.signed(tree) if whole else parts
 
     def _power(self, base: Expr, power: int, depth: int) -> list[Term]:
         if base.op in ("*", "number", "neg", "^") and len(parts := self._factor(base, depth + 1)) < 2:
