@@ -141,7 +141,7 @@ def test_the_slip_in_ale():
         ("-g*A; p*g*A; q*g*A", {"q": "1-p"}, "A -> B @ p * g * A; A -> C @ q * g * A", ""),
         ("-g*A; p*g*A; g*A - p*g*A", {}, "A -> B @ p * g * A; A -> C @ (1 - p) * g * A", ""),
         ("-g*A; 0.3*g*A; 0.7*g*A", {}, "A -> B @ 0.3 * g * A; A -> C @ 0.7 * g * A", ""),
-        ("-g*A + e*g*A; g*A - e*g*A", {}, "A -> B @ (1 - e) * g * A", ""),
+        ("-g*A + e*g*A; g*A - e*g*A", {}, "A -> B @ (1 - e) * g * A", "was cancelled"),
         ("-L*A; -(1-e)*L*B; L*(A + (1-e)*B)", {"L": "b*C"}, "A -> C @ L * A; B -> C @ (1 - e) * L * B", ""),
         ("-K*A; g*A", {"K": "m + g"}, "A -> B @ g * A; A -> @ m * A", ""),
         ("-K*A; L*A", {"K": "m + L", "L": "b*B"}, "A -> B @ L * A; A -> @ m * A", ""),
@@ -289,3 +289,9 @@ def test_a_reduced_contact_rate_is_not_a_cure():
     assert "kept whole" in doubts[0]
     model = sc.loads(sc.dumps(model) + '\n[pathogens]\nflu = ["I"]')
     assert sc.r0(model)["flu"] == pytest.approx(0.3 * 10)
+
+
+def test_infected_births_that_cancel_against_deaths_are_pointed_out():
+    odes = {"S": "L + (1 - q)*mu*I - beta*S*I - mu*S", "I": "beta*S*I + q*mu*I - mu*I"}
+    _, doubts = convert(odes)
+    assert any("q * mu * I enters I, and was cancelled" in doubt for doubt in doubts)

@@ -36,8 +36,8 @@ class Expansion:
                     (
                         f"Ambiguous: {gain} and -{loss} in the equation of {owner} were merged into "
                         "their net "
-                        "rate. If they are separate events, which have more noise, give their rates "
-                        "different names.",
+                        "rate. If they are separate events, which have more noise and may have another R0, "
+                        "give their rates different names.",
                         owner,
                     )
                 )
@@ -190,7 +190,7 @@ class Expansion:
             (
                 f"Ambiguous: ({shorten(summed(parts))}) can be negative, so it was multiplied out into "
                 "opposite channels. If it is one net rate, keep it whole under [reactions]: that has "
-                "less noise.",
+                "less noise, and may have another R0.",
                 self.owner,
             )
         )

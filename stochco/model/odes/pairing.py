@@ -97,6 +97,15 @@ class Pairing:
     def _move(self, source: str, target: str, term: Term) -> None:
         if source != target:
             self.flows.append(Flow(source, target, term))
+            return
+        self.doubts.append(
+            (
+                f"Ambiguous: {term} enters {source}, and was cancelled against part of what leaves it. If it "
+                "is births, as in vertical transmission, the noise and R0 differ: give births and deaths "
+                "rates of different names.",
+                source,
+            )
+        )
 
     def _equal(self) -> bool:
         """Pair terms that are equal up to a number."""
