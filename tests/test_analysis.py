@@ -245,3 +245,19 @@ def test_r0_warns_of_a_rate_that_jumps_at_zero():
     model = build(reactions, {"S": 99, "I": 1}, extra='[pathogens]\nd = ["I"]\n')
     with pytest.warns(sc.StochcoWarning, match="leaves the jump out"):
         assert sc.r0(model)["d"] == pytest.approx(2)
+
+
+def test_r0_warns_of_infection_by_way_of_a_class_that_is_not_listed():
+    reactions = [
+        "-> S @ 1",
+        "S -> I @ b * S * I",
+        "I -> R @ I",
+        "R -> I @ R",
+        *(f"{x} -> @ {x}" for x in "SIR"),
+    ]
+    counts = {"S": 1, "I": 1, "R": 0}
+    model = build(reactions, counts, {"b": 3}, '[pathogens]\nflu = ["I", "R"]')
+    assert sc.r0(model)["flu"] == pytest.approx(3 / (2 - 1 / 2))
+    for ask in (sc.r0, lambda model: sc.bifurcation(model, "b", (2.5, 3))):
+        with pytest.warns(sc.StochcoWarning, match="by way of R"):
+            ask(build(reactions, counts, {"b": 3}, FLU))

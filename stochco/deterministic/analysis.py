@@ -11,7 +11,7 @@ from ..arguments import public
 from ..model.core import Model
 from ..model.stages import counted_form
 from .equilibria import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
-from .reproduction import r0, reproduction_number
+from .reproduction import r0, reproduction_number, warn_of_omissions
 from .steady import Face
 from .threshold import Response
 
@@ -66,14 +66,13 @@ class Analysis:
     def invasion(self) -> dict[str, dict[str, float]]:
         """By pathogen and resident (``"hiv"``, or ``"hiv + tb"``), its reproduction number among them."""
         field = self._response.field
-        return {
-            pathogen: {
-                " + ".join(resident.pathogens): reproduction_number(field, state, pathogen)
-                for resident, state in self._residents
-                if pathogen not in resident.pathogens
-            }
-            for pathogen in self.r0
-        }
+        found: dict[str, dict[str, float]] = {pathogen: {} for pathogen in self.r0}
+        for pathogen, numbers in found.items():
+            for resident, state in self._residents:
+                if pathogen not in resident.pathogens:
+                    warn_of_omissions(field, state, pathogen, "invasion number")
+                    numbers[" + ".join(resident.pathogens)] = reproduction_number(field, state, pathogen)
+        return found
 
     @cached_property
     def _residents(self) -> list[tuple[Equilibrium, np.ndarray]]:

@@ -19,6 +19,7 @@ from ..model.stages import counted_form
 from . import arclength, threshold
 from .branches import Axis, Branch, Family, all_branches, fold_equations, refine
 from .equilibria import present, verdict
+from .reproduction import warn_of_omissions
 from .steady import autonomous
 from .threshold import Response
 
@@ -225,6 +226,7 @@ def bifurcation(
     critical, found, notes = None, None, []
     if response:
         pathogen = threshold.pathogen_moved_by(response, parameter, pathogen)
+        warn_of_omissions(response.field, response.state, pathogen)
         critical = response.solve(pathogen, parameter, 1.0, (given.low, given.high) if given else None)
         if critical is None:
             notes.append(f"No value of {parameter} was found at which the R0 of {pathogen} is 1.")

@@ -24,12 +24,41 @@ def r0(model: Model) -> dict[str, float]:
     state = disease_free(field)
     numbers = {}
     for pathogen in model.pathogens:
-        if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
-            warn(f"'{pathogen}' is imported, so it has no disease-free state. Its R0 leaves the imports out.")
-        for name in jumping(field, state, pathogen):
-            warn(f"The rate of '{name}' jumps as '{pathogen}' appears. Its R0 leaves the jump out.")
+        warn_of_omissions(field, state, pathogen)
         numbers[pathogen] = reproduction_number(field, state, pathogen)
     return numbers
+
+
+def warn_of_omissions(field: Field, state: np.ndarray, pathogen: str, number: str = "R0") -> None:
+    """Warn of whatever decides an invasion from `state`, and is not in the next-generation matrix."""
+    if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
+        warn(
+            f"'{pathogen}' is imported, so it has no disease-free state. Its {number} leaves the imports out."
+        )
+    for name in jumping(field, state, pathogen):
+        warn(f"The rate of '{name}' jumps as '{pathogen}' appears. Its {number} leaves the jump out.")
+    if names := unlisted(field, state, pathogen):
+        warn(
+            f"Cases of '{pathogen}' lead to new ones by way of {', '.join(names)}, which its {number} leaves "
+            "out, so 1 is not its threshold. List every class that carries it under [pathogens]."
+        )
+
+
+def unlisted(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
+    """Return the empty classes, such as a reservoir, through which the carriers lead back to themselves."""
+    empty = np.flatnonzero(state == 0)
+    listed = np.isin(empty, field.network.carriers(pathogen))
+    links = _paths((field.changes[empty] > 0) @ (field.rate_jacobian(state)[:, empty] > 0))
+    between = ~listed & links[:, listed].any(axis=1) & links[listed].any(axis=0)
+    return [field.model.compartments[i] for i in empty[between]]
+
+
+def _paths(links: np.ndarray) -> np.ndarray:
+    """Return which classes (columns) lead to which (rows), in any number of steps."""
+    links = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        links = links @ links
+    return links
 
 
 def jumping(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
@@ -56,10 +85,8 @@ def relevant(new: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
     Others may have no exit.
     """
-    links = (new != 0) | (moves != 0) | np.eye(len(new), dtype=bool)
-    for _ in range(len(new).bit_length()):
-        links = links @ links
-    return links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0)
+    links = _paths((new != 0) | (moves != 0))
+    return np.asarray(links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0))
 
 
 def reproduction_number(field: Field, state: np.ndarray, pathogen: str) -> float:

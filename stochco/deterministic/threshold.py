@@ -16,7 +16,7 @@ from ..model.derivative import differentiate
 from ..model.individuals import spread_parameters
 from ..model.system import System
 from .field import Field
-from .reproduction import reproduction_number
+from .reproduction import reproduction_number, warn_of_omissions
 from .steady import Face, autonomous, disease_free, solve_scaled
 
 
@@ -86,6 +86,7 @@ class Response:
             raise ModelError(
                 f"No value of '{parameter}' was found that gives '{pathogen}' an R0 of {target:g}."
             )
+        warn_of_omissions(*self.at({parameter: value}), pathogen)
         return value
 
 
