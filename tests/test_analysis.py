@@ -261,3 +261,16 @@ def test_r0_warns_of_infection_by_way_of_a_class_that_is_not_listed():
     for ask in (sc.r0, lambda model: sc.bifurcation(model, "b", (2.5, 3))):
         with pytest.warns(sc.StochcoWarning, match="by way of R"):
             ask(build(reactions, counts, {"b": 3}, FLU))
+
+
+def test_an_invasion_number_warns_if_the_resident_is_bistable():
+    """Alone, I rests at 1, 2 and 3, of which 1 and 3 are stable."""
+    reactions = [
+        "-> I @ 7 * I + 6 * I^3",
+        "I -> @ I + 11 * I^2 + I^4",
+        "-> J @ 2 * J / (1 + I^2)",
+        "J -> @ J / 2",
+    ]
+    model = build(reactions, {"I": 1, "J": 0}, extra='[pathogens]\none = ["I"]\ntwo = ["J"]')
+    with pytest.warns(sc.StochcoWarning, match="at another it is 2"):
+        assert sc.analyze(model).invasion["two"] == {"one": pytest.approx(0.4)}

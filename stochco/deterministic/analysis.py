@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arguments import public
+from ..errors import warn
 from ..model.core import Model
 from ..model.stages import counted_form
 from .equilibria import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
@@ -69,9 +70,16 @@ class Analysis:
         found: dict[str, dict[str, float]] = {pathogen: {} for pathogen in self.r0}
         for pathogen, numbers in found.items():
             for resident, state in self._residents:
-                if pathogen not in resident.pathogens:
-                    warn_of_omissions(field, state, pathogen, "invasion number")
-                    numbers[" + ".join(resident.pathogens)] = reproduction_number(field, state, pathogen)
+                if pathogen in resident.pathogens:
+                    continue
+                warn_of_omissions(field, state, pathogen, "invasion number")
+                name, number = " + ".join(resident.pathogens), reproduction_number(field, state, pathogen)
+                if name in numbers:
+                    warn(
+                        f"'{name}' has several stable equilibria. The invasion number of '{pathogen}' is "
+                        f"given at the most infected; at another it is {numbers[name]:.7g}."
+                    )
+                numbers[name] = number
         return found
 
     @cached_property
