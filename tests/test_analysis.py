@@ -274,3 +274,9 @@ def test_an_invasion_number_warns_if_the_resident_is_bistable():
     model = build(reactions, {"I": 1, "J": 0}, extra='[pathogens]\none = ["I"]\ntwo = ["J"]')
     with pytest.warns(sc.StochcoWarning, match="at another it is 2"):
         assert sc.analyze(model).invasion["two"] == {"one": pytest.approx(0.4)}
+
+
+def test_r0_warns_if_the_hosts_die_out_by_themselves():
+    reactions = ["-> S @ S + I", "S -> @ 1.1 * S", "S -> I @ 5 * S * I / (S + I)", "I -> @ 1.1 * I"]
+    with pytest.warns(sc.StochcoWarning, match="S dies out"):
+        sc.r0(build(reactions, {"S": 99, "I": 1}, extra=FLU))

@@ -199,5 +199,24 @@ def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
             "Without infection the model has no equilibrium to settle to, so its cured initial state is used."
         )
         return start
+    if near is None and (names := _lost_hosts(field, infected, start, state)):
+        warn(
+            f"Even without infection, {', '.join(names)} dies out, so the disease-free state has no such "
+            "hosts and an R0 there says nothing of an outbreak now. Let births balance deaths."
+        )
     field.check_rates(state, slack=1e-9 * np.abs(field.rates(state)).max(initial=0))
     return state
+
+
+def _lost_hosts(field: Field, infected: Sequence[int], start: np.ndarray, state: np.ndarray) -> list[str]:
+    """Return the classes that can be infected at the `start`, and whose whole population has gone."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, groups = connected_components((field.changes > 0) @ (field.changes < 0).T, directed=False)
+    # A class that feeds the infected while there are none is a source, and not a host.
+    feeding = (field.rates(start) > 0) & (field.changes[list(infected)] > 0).any(axis=0)
+    return [
+        field.model.compartments[i]
+        for i in sorted(set(origins(field.network, infected).values()))
+        if start[i] > 0 and not field.changes[i, feeding].any() and not state[groups == groups[i]].any()
+    ]
