@@ -9,6 +9,7 @@ import sympy
 from helpers import build
 
 import stochco as sc
+from stochco.deterministic.threshold import Response
 
 FLU = '[pathogens]\nflu = ["I"]'
 
@@ -280,3 +281,21 @@ def test_r0_warns_if_the_hosts_die_out_by_themselves():
     reactions = ["-> S @ S + I", "S -> @ 1.1 * S", "S -> I @ 5 * S * I / (S + I)", "I -> @ 1.1 * I"]
     with pytest.warns(sc.StochcoWarning, match="S dies out"):
         sc.r0(build(reactions, {"S": 99, "I": 1}, extra=FLU))
+
+
+def test_the_disease_free_state_is_followed_past_an_allee_threshold():
+    reactions = [
+        "-> S @ S^2 / 200 + S^2 / K",
+        "S -> @ S + S^3 / (200 * K)",
+        "S -> I @ S * I / 2000",
+        "I -> @ I",
+    ]
+    model = build(reactions, {"S": 990, "I": 10}, {"K": 1000}, FLU)
+    assert Response(model).solve("flu", "K", 1.0, (500, 4000)) == pytest.approx(2000)
+
+
+def test_a_rate_that_is_zero_at_rest_still_moves_the_disease_free_state():
+    """R0 = 3 a / (a + b), since that share of S ends up in V."""
+    reactions = ["S -> V @ a * S", "S -> P @ b * S", "V -> I @ 3 * V * I / 100", "I -> V @ I"]
+    model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"a": 2, "b": 1}, FLU)
+    assert sc.analyze(model).sensitivity["flu"] == pytest.approx({"a": 1 / 3, "b": -1 / 3})

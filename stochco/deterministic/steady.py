@@ -80,6 +80,11 @@ class Face:
         size = size + 1e-4 * np.abs(np.nan_to_num(self.slope(x), posinf=0, neginf=0)) @ x[self.free]
         return bool(np.all(np.abs(residual) <= _BALANCE * size) and np.isfinite(size).all())
 
+    def repels(self, x: np.ndarray) -> bool:
+        """Return whether the ODE on this face moves away from the equilibrium `x`."""
+        slope = np.nan_to_num(self.field.jacobian(x)[np.ix_(self.free, self.free)], posinf=0, neginf=0)
+        return bool(np.any(np.linalg.eigvals(slope).real > 1e-10 * np.abs(slope).max(initial=0)))
+
     def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
         """Return the non-negative equilibrium that Newton's method finds from `x`, if it finds one."""
         x = x.copy()
@@ -192,7 +197,7 @@ def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
     start = cured(field, field.start, infected)
     face = Face(field, start, infected)
     state = None if near is None else face.newton(near, 12)
-    if state is None or near is None or np.any((state > 0) != (near > 0)):
+    if state is None or near is None or np.any((state > 0) != (near > 0)) or face.repels(state):
         state = face.settle(start)
     if state is None:
         warn(

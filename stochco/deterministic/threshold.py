@@ -15,6 +15,7 @@ from ..model.core import Model
 from ..model.derivative import differentiate
 from ..model.individuals import spread_parameters
 from ..model.system import System
+from .faces import probes
 from .field import Field
 from .reproduction import reproduction_number, warn_of_omissions
 from .steady import Face, autonomous, disease_free, solve_scaled
@@ -27,13 +28,16 @@ class Response:
         self.field = autonomous(model)
         self.model, self.state = self.field.model, disease_free(self.field)
         self.shapes = spread_parameters(model.network)
-        self._rates = self.field.rates(self.state)
+        # Rates that are 0 at rest can still decide where that is, so they are compared elsewhere too.
+        healthy = np.setdiff1d(np.arange(self.field.size), self.field.network.carriers(*self.model.pathogens))
+        self._probes = np.vstack([self.state, probes(self.field, healthy, 4)])
+        self._rates = self.field.rates(self._probes)
 
     def at(self, changes: Mapping[str, float]) -> tuple[Field, np.ndarray]:
         """Return the field and its disease-free state with other parameters."""
         refuse_shapes(self.shapes, changes)
         field = Field(self.model.set(changes))
-        if np.array_equal(field.rates(self.state), self._rates) and np.array_equal(
+        if np.array_equal(field.rates(self._probes), self._rates) and np.array_equal(
             field.start, self.field.start
         ):
             return field, self.state
