@@ -9,7 +9,7 @@ import sympy
 from helpers import build
 
 import stochco as sc
-from stochco.deterministic.threshold import Response
+from stochco.deterministic.threshold import Response, coefficients
 
 FLU = '[pathogens]\nflu = ["I"]'
 
@@ -299,3 +299,13 @@ def test_a_rate_that_is_zero_at_rest_still_moves_the_disease_free_state():
     reactions = ["S -> V @ a * S", "S -> P @ b * S", "V -> I @ 3 * V * I / 100", "I -> V @ I"]
     model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"a": 2, "b": 1}, FLU)
     assert sc.analyze(model).sensitivity["flu"] == pytest.approx({"a": 1 / 3, "b": -1 / 3})
+
+
+@pytest.mark.parametrize(
+    "treatment", ["where(I > 0, 2 * I / (1 + I / 10), 0)", "2 * I * I / (I + I * I / 10)"]
+)
+def test_the_direction_is_taken_from_above_zero(treatment):
+    """a = 2 (r / K - beta / N), at beta = 1 + r."""
+    reactions = ["S -> I @ beta * S * I / 100", "I -> S @ I", f"I -> S @ {treatment}"]
+    response = Response(build(reactions, {"S": 90, "I": 10}, {"beta": 2}, FLU))
+    assert coefficients(response, "flu", "beta", 3.0)[:2] == pytest.approx((0.34, 1), rel=1e-5)

@@ -74,9 +74,13 @@ class Field:
             settled = np.isfinite(near) & np.isclose(near, nearer, rtol=1e-9, atol=0)
             slopes[settled, empty[k]] = nearer[settled]
 
+    def tied(self, x: np.ndarray) -> bool:
+        """Return whether a rate divides by 0, or is about to switch, at `x`."""
+        return not self.evaluate("ties", _ties, x).all()
+
     def jumps(self, x: np.ndarray, empty: Sequence[int] | np.ndarray) -> np.ndarray:
         """Return a mask of the rates that jump as any of the `empty` compartments begins to fill."""
-        if not len(empty) or self.evaluate("ties", _ties, x).all():
+        if not len(empty) or not self.tied(x):
             return np.zeros(self.changes.shape[1], bool)
         near, nearer = self.rates(x + _NUDGES[:, None, None] * np.eye(self.size)[empty]) - self.rates(x)
         return ((near != 0) & np.isclose(near, nearer, atol=0)).any(axis=0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..model.individuals import spread_parameters
 from ..model.system import System
 from .faces import probes
 from .field import Field
-from .reproduction import reproduction_number, warn_of_omissions
+from .reproduction import jumping, reproduction_number, warn_of_omissions
 from .steady import Face, autonomous, disease_free, solve_scaled
 
 
@@ -175,9 +175,29 @@ def coefficients(
     along, with_parameter = ({i: graph.number(c) for i, c in enumerate(vector)} for vector in (right, shift))
     with_parameter[system.inputs[parameter]] = graph.one
     once = differentiate(graph, system.rates, along)
-    a, b = (
-        (left @ field.changes) * graph.evaluate(differentiate(graph, once, direction), field.model.inputs(x))
-        for direction in (along, with_parameter)
-    )
-    a = a[left @ np.abs(field.changes) > 0]
-    return 0.0 if abs(a.sum()) < 1e-10 * np.abs(a).sum() else float(a.sum()), float(np.nansum(b)), right, left
+    twice = [differentiate(graph, once, direction) for direction in (along, with_parameter)]
+    acting = left @ np.abs(field.changes) > 0
+
+    def terms(state: np.ndarray) -> np.ndarray:
+        values = np.array([graph.evaluate(nodes, field.model.inputs(state)) for nodes in twice])
+        return (left @ field.changes)[acting] * values[:, acting]
+
+    if jumping(field, x, pathogen):
+        return None
+    limit, noise = (_from_above(terms, x, right), 1e-5) if field.tied(x) else (terms(x), 1e-10)
+    if limit is None:
+        return None
+    a, b = limit
+    return 0.0 if abs(a.sum()) < noise * np.abs(a).sum() else float(a.sum()), float(np.nansum(b)), right, left
+
+
+def _from_above(terms: Callable[[np.ndarray], np.ndarray], x: np.ndarray, w: np.ndarray) -> np.ndarray | None:
+    """Return the limit of `terms` as `x` is neared along `w`, from as close as rounding allows."""
+    power = math.log10(x.max() or 1.0)
+    steps = 10.0 ** np.arange(min(power - 15, -9), power - 4)
+    seen = np.array([terms(x + step * w) for step in steps])
+    for k in range(len(seen) - 2):
+        near, size = seen[k : k + 3], np.abs(seen[k]).sum(axis=1, keepdims=True)
+        if np.isfinite(near).all() and np.all(np.ptp(near, axis=0) <= 1e-5 * size):
+            return near[0]
+    return None
