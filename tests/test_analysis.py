@@ -309,3 +309,11 @@ def test_the_direction_is_taken_from_above_zero(treatment):
     reactions = ["S -> I @ beta * S * I / 100", "I -> S @ I", f"I -> S @ {treatment}"]
     response = Response(build(reactions, {"S": 90, "I": 10}, {"beta": 2}, FLU))
     assert coefficients(response, "flu", "beta", 3.0)[:2] == pytest.approx((0.34, 1), rel=1e-5)
+
+
+def test_no_formula_that_fits_only_because_the_values_are_equal():
+    """With equal b_ij the matrix has rank 1, and its trace is R0. With others it is not."""
+    reactions = [f"-> {i} @ b{i}{j} * {j}" for i in "IJK" for j in "IJK"] + [f"{i} -> @ {i}" for i in "IJK"]
+    parameters = {f"b{i}{j}": 0.5 for i in "IJK" for j in "IJK"}
+    model = build(reactions, dict.fromkeys("IJK", 1), parameters, '[pathogens]\nflu = ["I", "J", "K"]')
+    assert sc.analyze(model).formulas == {"flu": None}

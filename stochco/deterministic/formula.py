@@ -66,7 +66,7 @@ def _derive(field: Field, state: np.ndarray, pathogen: str) -> Any:
     born = [i for i in range(classes.size) if any(new[i, :])]
     try:
         generation = (new[born, :] * moves.LUsolve(sympy.eye(classes.size)[:, born])).applyfunc(sympy.factor)
-        for candidate in _radii(generation):
+        for candidate in _radii(generation, values):
             if math.isclose(abs(complex(candidate.xreplace(values))), number, rel_tol=1e-7):
                 return candidate.xreplace({s: sympy.Symbol(s.name) for s in candidate.free_symbols})
     except (ValueError, TypeError, ZeroDivisionError):
@@ -74,7 +74,7 @@ def _derive(field: Field, state: np.ndarray, pathogen: str) -> Any:
     return None
 
 
-def _radii(matrix: Any) -> list[Any]:
+def _radii(matrix: Any, values: dict[Any, float]) -> list[Any]:
     """Return the forms that the spectral radius may take."""
     from scipy.sparse.csgraph import connected_components
 
@@ -94,8 +94,20 @@ def _radii(matrix: Any) -> list[Any]:
             )
         else:
             radii.append(trace)
+        if not _is_eigenvalue(radii[-1], block, values):
+            return []
     radii = [radius for radius in radii if radius != 0]
     return [sympy.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0]] if radii else []
+
+
+def _is_eigenvalue(radius: Any, block: Any, values: dict[Any, float]) -> bool:
+    """Check at scattered values, since equal ones, as in like groups, can make a wrong form fit."""
+    shares = np.random.default_rng(0).uniform(0.8, 1, len(values))
+    moved = {
+        symbol: sympy.Float(x * share) for (symbol, x), share in zip(values.items(), shares, strict=True)
+    }
+    found = np.linalg.eigvals(np.array(block.xreplace(moved), complex))
+    return bool(np.abs(found - complex(radius.xreplace(moved))).min() <= 1e-9 * np.abs(found).max())
 
 
 def _disease_free(
