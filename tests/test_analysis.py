@@ -317,3 +317,14 @@ def test_no_formula_that_fits_only_because_the_values_are_equal():
     parameters = {f"b{i}{j}": 0.5 for i in "IJK" for j in "IJK"}
     model = build(reactions, dict.fromkeys("IJK", 1), parameters, '[pathogens]\nflu = ["I", "J", "K"]')
     assert sc.analyze(model).formulas == {"flu": None}
+
+
+def test_an_equilibrium_below_the_level_at_which_a_rate_switches_on(monkeypatch):
+    reactions = ["S -> I @ beta * S * I / 1000", "I -> S @ I", "I -> H @ max(I - 900, 0)", "H -> S @ H"]
+    model = build(reactions, {"S": 990, "I": 10, "H": 0}, {"beta": 5}, FLU)
+    free, endemic = sc.equilibria(model)
+    assert (free.stability, endemic.stability) == ("unstable", "stable")
+    assert endemic.state == pytest.approx({"S": 200, "I": 800, "H": 0})
+    monkeypatch.setattr("stochco.deterministic.branches._SEEDS", (0.0,))
+    with pytest.warns(sc.StochcoWarning, match="switched off"):
+        sc.bifurcation(model, "beta", (4, 5))

@@ -10,11 +10,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ..errors import warn
 from ..model.core import Model
 from . import arclength
 from .arclength import Point
 from .balance import log_balance
-from .equilibria import face_with, faces_of, is_continuum, on_face, spectrum, whole_space
+from .equilibria import face_with, faces_of, is_continuum, on_face, spectrum, switched_off, whole_space
 from .faces import closure
 from .field import Field
 from .steady import Face, cured
@@ -133,17 +134,23 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
         for offshoot in offshoots:
             follow(*offshoot)
 
-    own = model.parameters[axis.name]
+    own, missed = model.parameters[axis.name], False
     for place in [
         *(share * axis.length for share in _SEEDS),
         *([axis.place(own)] if axis.low < own < axis.high else []),
     ]:
         whole = whole_space(Field(model.set({axis.name: axis.value(place)})))
+        missed = missed or bool(switched_off(whole))
         for face in faces_of(whole):
             for x in on_face(whole, face, 32):
                 support = tuple(np.flatnonzero(x).tolist())
                 if len(support) == face.free.size or is_continuum(whole, face):
                     follow(support, x, place, np.eye(len(support) + 1)[-1])
+    if missed:
+        warn(
+            "The diagram lacks the equilibria at which a class is empty because its inflow is switched off. "
+            "stochco.equilibria finds them."
+        )
     return branches
 
 

@@ -13,7 +13,7 @@ from ..errors import warn
 from ..model.core import Model
 from ..model.stages import counted_form
 from .balance import interior_equilibria
-from .faces import supports
+from .faces import closure, supports
 from .field import Field
 from .steady import Face, autonomous, cured
 
@@ -45,12 +45,37 @@ def equilibria(model: Model) -> list[Equilibrium]:
 def resting_states(whole: Face) -> list[np.ndarray]:
     """Return the counts at each equilibrium, from the least infected to the most."""
     states = [x for face in faces_of(whole) for x in on_face(whole, face, 96)]
+    states += switched_off(whole)
     if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
         rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
         if rest is not None and not any(np.allclose(rest, x, rtol=1e-5) for x in states):
             states.append(rest)
     infected = whole.field.network.carriers(*whole.field.network.pathogens)
     return sorted(states, key=lambda x: (x[infected].sum(), x.sum()))
+
+
+def switched_off(whole: Face) -> list[np.ndarray]:
+    """Return equilibria at which a class is empty only because an inflow such as max(I - C, 0) is off.
+
+    They lie on no face that the ODE cannot leave, so the search by faces misses them.
+    """
+    field, rng = whole.field, np.random.default_rng(0)
+    starts = np.exp(rng.uniform(-1, 0.25, (48, field.size)) * rng.uniform(2, 16, (48, 1)))
+    starts *= max(field.start.max(), 1e-3)
+    running = field.rates(starts) > 0
+    if np.array_equal(running.any(axis=0), running.all(axis=0)):
+        return []
+    found: list[np.ndarray] = []
+    ends = [whole.settle(field.start), *(whole.newton(x, 25) for x in starts)]
+    for x in (x for x in ends if x is not None):
+        if (
+            len(closure(field, np.flatnonzero(x))) > np.count_nonzero(x)
+            and np.all(field.rates(x) >= 0)
+            and np.abs(spectrum(whole, x)).min(initial=1) > 1e-12 * np.abs(field.jacobian(x)).max()
+            and not any(np.allclose(x, other, rtol=1e-5, atol=0) for other in found)
+        ):
+            found.append(x)
+    return found
 
 
 def whole_space(field: Field) -> Face:
