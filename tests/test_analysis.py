@@ -9,6 +9,7 @@ import sympy
 from helpers import build
 
 import stochco as sc
+from stochco.deterministic.branches import Axis, Family
 from stochco.deterministic.threshold import Response, coefficients
 
 FLU = '[pathogens]\nflu = ["I"]'
@@ -328,3 +329,15 @@ def test_an_equilibrium_below_the_level_at_which_a_rate_switches_on(monkeypatch)
     monkeypatch.setattr("stochco.deterministic.branches._SEEDS", (0.0,))
     with pytest.warns(sc.StochcoWarning, match="switched off"):
         sc.bifurcation(model, "beta", (4, 5))
+
+
+def test_a_conserved_total_whose_weights_move_with_the_parameter():
+    """A share p of S ends up in V, where the infection takes all but 25."""
+    reactions = ["S -> V @ p * S", "S -> P @ (1 - p) * S", "V -> I @ V * I / 25", "I -> V @ I"]
+    model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"p": 0.6}, FLU)
+    assert [e.state["I"] for e in sc.equilibria(model)] == pytest.approx([0, 35])
+    axis = Axis("p", 0.3, 0.9)
+    family = Family(model, [axis], (1, 2, 3))
+    for p in (0.3, 0.9):
+        residual, _ = family(np.append(np.log([25, 100 * (1 - p), 100 * p - 25]), axis.place(p)))
+        assert residual == pytest.approx(0, abs=1e-9)

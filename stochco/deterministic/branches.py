@@ -67,6 +67,11 @@ class Family:
         self.slots = tuple(self.field.system.inputs[axis.name] for axis in axes)
         used = {name for start in model.starts for name in model.network.uses(start)}
         self.moves_totals = bool(self.face.laws.size and used & {axis.name for axis in axes})
+        # The weights of a law can depend on a parameter, as when a share p of U goes one way for good.
+        other = whole_space(Field(model.set({axis.name: axis.value(0.382 * axis.length) for axis in axes})))
+        self.moves_laws = other.laws.shape == self.whole.laws.shape and not np.allclose(
+            other.laws, self.whole.laws, rtol=1e-7, atol=1e-12
+        )
         self.limits = np.array([axis.length for axis in axes])
 
     @property
@@ -81,10 +86,15 @@ class Family:
         """Move the field to a place, and return the counts there."""
         values = self.values(place)
         self.field.inputs[list(self.slots)] = values
-        if self.moves_totals:
+        if self.moves_totals or self.moves_laws:
             moved = self.model.set({axis.name: v for axis, v in zip(self.axes, values, strict=True)})
-            start = cured(self.field, np.array(list(moved.initial.values())), self.empty)
-            self.face.totals = self.face.laws @ start[self.face.free]
+            self.field.start = np.array(list(moved.initial.values()))
+            if self.moves_laws:
+                self.whole = whole_space(self.field)
+                self.face = face_with(self.whole, self.support) or self.face
+            else:
+                start = cured(self.field, self.field.start, self.empty)
+                self.face.totals = self.face.laws @ start[self.face.free]
         return self.face.full(np.exp(place[: len(self.support)]))
 
     def __call__(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,8 +102,10 @@ class Family:
         residual, slope = self._balance(place)
         for k, axis in enumerate(self.axes, size):
             slope[:, k] *= axis.slope(place[k])
-            if self.moves_totals:
-                slope[:, k] = (self._balance(place + 1e-7 * np.eye(place.size)[k])[0] - residual) / 1e-7
+            if self.moves_totals or self.moves_laws:
+                # Weights within 1e-7 of a whole number are rounded, which a shorter step would not outrun.
+                step = 1e-5 if self.moves_laws else 1e-7
+                slope[:, k] = (self._balance(place + step * np.eye(place.size)[k])[0] - residual) / step
         return residual, slope
 
     def _balance(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +114,8 @@ class Family:
         return residual[0], slope[0]
 
     def spectrum(self, point: Point) -> np.ndarray:
-        return spectrum(self.whole, self.state(point.place))
+        x = self.state(point.place)
+        return spectrum(self.whole, x)
 
 
 @dataclass

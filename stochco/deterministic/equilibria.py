@@ -44,7 +44,10 @@ def equilibria(model: Model) -> list[Equilibrium]:
 
 def resting_states(whole: Face) -> list[np.ndarray]:
     """Return the counts at each equilibrium, from the least infected to the most."""
-    states = [x for face in faces_of(whole) for x in on_face(whole, face, 96)]
+    states: list[np.ndarray] = []
+    for face in faces_of(whole):
+        fresh = on_face(whole, face, 96)
+        states += [x for x in fresh if not any(np.allclose(x, y, rtol=1e-9, atol=0) for y in states)]
     states += switched_off(whole)
     if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
         rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
@@ -92,6 +95,8 @@ def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
     if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
         if support:
             start[occupied] = optimize.nnls(whole.laws[:, occupied], whole.totals)[0]
+        # A total may be 0, with all of its compartments empty at the start.
+        size = np.abs(whole.laws).sum(axis=1) * 1e-6 * field.start.max() + size
         if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
             return None
     return Face(field, start, empty)
