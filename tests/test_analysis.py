@@ -341,3 +341,14 @@ def test_a_conserved_total_whose_weights_move_with_the_parameter():
     for p in (0.3, 0.9):
         residual, _ = family(np.append(np.log([25, 100 * (1 - p), 100 * p - 25]), axis.place(p)))
         assert residual == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("people", [100, 10**6])
+def test_rounding_in_a_rate_makes_no_folds(people):
+    """With Reed and Frost's force of infection, beta rises with I all along the endemic branch."""
+    reactions = ["S -> I @ beta * S * (1 - (1 - 1 / N)^I)", "I -> S @ I"]
+    diagram = sc.bifurcation(
+        build(reactions, {"S": people - 1, "I": 1}, {"beta": 2, "N": people}, FLU), "beta"
+    )
+    assert (diagram.direction, diagram.window, len(diagram.folds)) == ("forward", None, 0)
+    assert diagram.threshold == pytest.approx(-1 / (people * np.log1p(-1 / people)))

@@ -83,11 +83,26 @@ def _follow(equations: Equations, start: Point, limits: np.ndarray) -> tuple[lis
             return [*points, start], True
         points.append(point)
         # A count that fades away, or grows without bound, leaves the parameters standing still.
-        still = still + 1 if np.abs(point.tangent[first:]).max() < 1e-8 else 0
+        still = still + 1 if _stands_still(equations, point, first) else 0
         if edge or still == 2:
             return points, True
         step *= 1.6 if point.tangent @ last.tangent > 1 - (1 - _TURN) / 3 else 1.0
     return points, bool(np.abs(points[-1].tangent[first:]).max() < 1e-4)
+
+
+def _stands_still(equations: Equations, point: Point, first: int) -> bool:
+    """Say if the parameters, the unknowns from `first` on, move too little to be told from rounding.
+
+    A rate such as 1 - exp(-I) loses its digits as I fades, and its noise would pass for folds.
+    """
+    pace = np.abs(point.tangent[first:]).max()
+    if not 1e-8 <= pace < 1e-4:
+        return bool(pace < 1e-8)
+    nudge = 1e-6 * point.tangent
+    nudge[first:] = 0.0
+    with np.errstate(all="ignore"):
+        (below, slope), (above, other) = equations(point.place - nudge), equations(point.place + nudge)
+    return bool(pace < 1e3 * np.abs(above - below - (slope + other) @ nudge).max(initial=0))
 
 
 def between(equations: Equations, a: Point, b: Point, share: float) -> Point:
