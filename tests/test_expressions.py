@@ -29,7 +29,7 @@ def rate(expression, x=3.0, y=2.0, scale=1.0):
         ("A != 3", 0), ("mod(-1, A)", 2), ("mod(7, -A)", -2), ("ceil(A / B)", 2), ("floor(49 / (A + 46))", 1),
         ("max(1, A, B)", 3), ("where(A >= 3, 7, 1/0)", 7), ("0/(A - 3)", 0), ("(A - 3) * log(A - 3)", 0),
         ("cos(pi)", -1), ("a − A × B · 2", -7), ("a\u00a0*\u202fA²", 45), ("[A + B] * {a}", 25),
-        ("10⁻¹", 0.1),
+        ("10⁻¹", 0.1), ("2·10⁻¹ + 2·10^2 + 0.5·4 + A²·2", 220.2), ("max(0,1) + where(A,2,3)", 3),
     ],
 )  # fmt: skip
 def test_value(expression, value):
@@ -42,6 +42,10 @@ def test_value(expression, value):
         ("beta S I", r'"beta \* S \* I"'),
         ("2S", r'"2 \* S"'),
         ("0,3 * I", r'"0.3 \* I"'),
+        ("0·25", "decimal point"),
+        ("1⋅10×10⁻³", "decimal point"),
+        ("min(I, 1,000)", "comma between digits"),
+        ("max(0,5 * I, K)", "comma between digits"),
         ("beta(S + I)", r"beta \* \("),
         ("S(t)", "write S, not"),
         ("epx(1)", "Did you mean 'exp'"),

@@ -44,6 +44,7 @@ set = { Infected = 10 }
         ("beta = 0.3", "beta = 0,3", "beta = 0.3"),
         ("beta = 0.3", "beta = .3", "beta = 0.3"),
         ("beta = 0.3", "beta = 1/3", 'beta = "1/3"'),
+        ("@ gamma", "@ 0·1", "decimal point"),
         ("beta = 0.3", "beta = nan", "finite"),
         ("beta = 0.3", "beta = true", "finite number"),
         ("beta = 0.3", 'beta = "2 * gamma"', r"\[expressions\]"),

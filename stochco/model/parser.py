@@ -18,7 +18,7 @@ NAME = re.compile(r"[^\W\d]\w*")
 _PASTED = str.maketrans(
     {
         **dict.fromkeys("−–—‐‑", "-"),
-        **dict.fromkeys("×·⋅∙∗", "*"),
+        **dict.fromkeys("×∗", "*"),
         **dict.fromkeys("÷∕⁄", "/"),
         **dict.fromkeys("→⟶", "->"),
         **dict.fromkeys("\u200b\u2060\ufeff\u00ad", ""),
@@ -32,6 +32,9 @@ _PASTED = str.maketrans(
     }
 )
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_DOTS = "·⋅∙"
+_DOT = re.compile(rf"(?P<decimal>(?<![\w.])[0-9]+[{_DOTS}](?=[0-9])(?!10\s*(?:\^|\*\*)))|[{_DOTS}]")
+"""A raised dot multiplies, as in 2·10^3, but some journals print 0.25 as 0·25. That one is left unread."""
 _LOWERED = str.maketrans(_RAISED, "0123456789-")
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME.pattern})"
@@ -43,13 +46,15 @@ _HINTS = {
     "&": "Write 'and'.",
     "|": "Write 'or'; for an absolute value, abs(x).",
     "!": "Write 'not'.",
+    **dict.fromkeys(_DOTS, "Between digits, write '.' for a decimal point or '*' to multiply."),
 }
 
 
 def normalise(text: str) -> str:
     """Replace the typographic signs of pasted equations by the ones they stand for."""
     text = unicodedata.normalize("NFC", text).translate(_PASTED)
-    return re.sub(f"[{_RAISED}]+", lambda match: f"^({match[0].translate(_LOWERED)})", text)
+    text = re.sub(f"[{_RAISED}]+", lambda match: f"^({match[0].translate(_LOWERED)})", text)
+    return _DOT.sub(lambda match: match["decimal"] or "*", text)
 
 
 def parse(text: str, key: Key = ()) -> Expr:
@@ -132,11 +137,19 @@ class _Parser:
                 + suggest("log" if name == "ln" else name, FUNCTIONS)
             )
         args: list[Expr] = []
+        split = False
         while not args or self.next.text == ",":
-            self.take()
+            before, comma = self.tokens[self.at - 1], self.take()
+            touching = before.start + len(before.text) == comma.start == self.next.start - 1
+            split |= touching and before.kind == self.next.kind == "number"
             args.append(self.expression(0, depth + 1))
         self.expect(")")
         wanted = FUNCTIONS[name]
+        if split and wanted is None and len(args) > 2:
+            self.fail(
+                f"a comma between digits is ambiguous in {name}(). Write a number without one, as in 1000 "
+                "or 0.5, and put a space after a comma that separates arguments."
+            )
         if len(args) != wanted and (wanted is not None or len(args) < 2):
             self.fail(f"{name}() takes {wanted or '2 or more'} argument(s), not {len(args)}.")
         return Expr(name, tuple(args))
