@@ -114,6 +114,21 @@ def test_renaming_changes_no_result(names):
     assert np.array_equal(run(*names.split()), run("p", "q", "r", "s"))
 
 
+def test_a_models_own_pi_is_never_the_number():
+    def model(parameters, extra=""):
+        return build(["-> S @ mu"], {"S": 0}, parameters, extra)
+
+    assert model({"mu": "2 * pi"}).parameters["mu"] == 2 * np.pi
+    for call in (
+        lambda: model({"pi": 20, "mu": "pi / 1000"}),
+        lambda: model({"mu": "pi / 1000"}, '[expressions]\npi = "20"'),
+        lambda: model({"pi": 20, "mu": 1}, '[scenarios.long]\nuntil = "2 * pi"'),
+        lambda: model({"pi": 20, "mu": 1}).set(pi="2 * pi"),
+    ):
+        with pytest.raises(sc.ModelError, match="uses 'pi'"):
+            call()
+
+
 def test_a_rate_that_outlives_its_reactant_warns_and_stops_at_zero():
     with pytest.warns(sc.StochcoWarning, match="(?s)does not vanish when I is 0.*line 8"):
         model = build(["I -> R @ 5"], {"I": 3, "R": 0})

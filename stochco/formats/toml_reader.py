@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 from ..arguments import positive, real, whole
@@ -68,7 +68,12 @@ class _Reader:
     def model(self, default_name: str) -> Model:
         head = table(self.data.get("model", {}), ("model",), _SETTINGS)
         self.note(("model",), head)
-        parameters = {n: constant(n, v, ("parameters", n)) for n, v in self.entries("parameters").items()}
+        defined = {
+            name for kind in ("parameters", "compartments", "expressions") for name in self.entries(kind)
+        }
+        parameters = {
+            n: constant(n, v, ("parameters", n), defined) for n, v in self.entries("parameters").items()
+        }
         starts = self.formulas("compartments")
         network = Network(
             compartments=tuple(starts),
@@ -94,11 +99,13 @@ class _Reader:
             network=network,
             values=tuple(parameters.values()),
             starts=tuple(starts.values()),
-            scale=_positive(head, "scale", ("model",)) or 1.0,
-            until=_positive(head, "until", ("model",)),
+            scale=_positive(head, "scale", ("model",), defined) or 1.0,
+            until=_positive(head, "until", ("model",), defined),
             time_unit=string(head.get("time_unit", ""), ("model", "time_unit")),
             scenario=string(head.get("scenario", ""), ("model", "scenario")) or None,
-            scenarios={name: _scenario(body, ("scenarios", name)) for name, body in scenarios.items()},
+            scenarios={
+                name: _scenario(body, ("scenarios", name), defined) for name, body in scenarios.items()
+            },
             notes=self.notes,
         )
 
@@ -201,16 +208,16 @@ def _names(value: Any, key: Key) -> tuple[str, ...]:
     return tuple(normalise(name).strip() for name in strings(value, key))
 
 
-def _positive(body: dict[str, Any], name: str, key: Key) -> float | None:
+def _positive(body: dict[str, Any], name: str, key: Key, defined: Container[str]) -> float | None:
     place = (*key, name)
-    return positive(f"'{name}'", constant(name, body[name], place), place) if name in body else None
+    return positive(f"'{name}'", constant(name, body[name], place, defined), place) if name in body else None
 
 
-def _scenario(body: Any, key: Key) -> Scenario:
+def _scenario(body: Any, key: Key, defined: Container[str]) -> Scenario:
     table(body, key, ("set", "until", "scale", "doc"))
     return Scenario(
         changes=table(body.get("set", {}), (*key, "set")),
-        until=_positive(body, "until", key),
-        scale=_positive(body, "scale", key),
+        until=_positive(body, "until", key, defined),
+        scale=_positive(body, "scale", key, defined),
         doc=string(body.get("doc", ""), (*key, "doc")),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -103,7 +103,7 @@ class Model:
                 raise ModelError(f"'{name}' is an expression. Set the parameters or counts that it uses.")
             choose("parameter or compartment", name, {**parameters, **self.network.index})
             if name in parameters:
-                parameters[name] = constant(name, value)
+                parameters[name] = constant(name, value, defined=self.network.names)
                 continue
             start = parse(value) if isinstance(value, str) else number(real(name, value))
             if self.scale != 1:
@@ -174,13 +174,17 @@ class Model:
         return f"<Model {self.title}: {len(self.compartments)} compartments, {len(self.reactions)} reactions>"
 
 
-def constant(name: str, value: Any, key: Key = ()) -> float:
-    """Read a parameter's value: a number, or arithmetic on numbers such as ``"1/365"``."""
+def constant(name: str, value: Any, key: Key = (), defined: Container[str] = ()) -> float:
+    """Read a parameter's value: a number, or arithmetic on numbers such as ``"1/365"``.
+
+    ``pi`` counts as a number unless it is among the names that the model has `defined`.
+    """
     if isinstance(value, str):
         tree, graph = parse(value, key), Graph(())
         for used in tree.names():
-            if used != "pi":
-                hint = suggest(used, ["pi"]) if used.casefold() == "pi" else "Define it under [expressions]."
+            if used != "pi" or used in defined:
+                misspelt = used.casefold() == "pi" and used not in defined
+                hint = suggest(used, ["pi"]) if misspelt else "Define it under [expressions]."
                 raise ModelError(f"'{name}' must be a number, but it uses '{shorten(used)}'. {hint}", key)
         value = float(graph.evaluate([Lowering(graph, {}, {}, graph.one).value(tree)], ())[0])
     return real(f"'{name}'", value, key)
@@ -207,6 +211,8 @@ def start_counts(model: Model, start: Any) -> dict[str, float]:
     if not isinstance(start, Mapping | None):
         raise ModelError('start must give counts, as in start={"I": 1}.')
     return {
-        choose("compartment in start:", normalise(str(name)), model.compartments): constant(name, count)
+        choose("compartment in start:", normalise(str(name)), model.compartments): constant(
+            name, count, defined=model.network.names
+        )
         for name, count in (start or {}).items()
     }

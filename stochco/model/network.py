@@ -72,6 +72,11 @@ class Network:
         return {name: i for i, name in enumerate(self.compartments)}
 
     @cached_property
+    def names(self) -> frozenset[str]:
+        """The names of the compartments, parameters and expressions."""
+        return frozenset((*self.compartments, *self.parameters, *self.expressions))
+
+    @cached_property
     def ordered_expressions(self) -> dict[str, Expr]:
         """The named expressions, each after those it uses."""
         return in_order(self.expressions, "expressions")
