@@ -158,6 +158,17 @@ def test_initial_counts_follow_parameters_and_each_other():
     assert model.set(n=200, I=1).initial == {"S": 199, "I": 1}
 
 
+def test_a_formula_set_after_scaling_reads_counts_at_that_scale():
+    extra = '[expressions]\nill = "I"\nall = "4 * n"'
+    model = build(["I -> R @ I"], {"S": 90, "I": 10, "R": 0}, {"n": 100}, extra).scaled(4)
+    changed = model.set(S="all - I", R="I")
+    assert changed.initial == {"S": 360, "I": 40, "R": 40}
+    assert changed.set(I=1).initial == {"S": 399, "I": 1, "R": 1}
+    assert sc.loads(sc.dumps(changed)) == changed
+    with pytest.raises(sc.ModelError, match="formula of 'ill'"):
+        model.set(R="ill")
+
+
 def test_fractions_are_rounded_with_a_warning_and_the_ode_follows():
     with pytest.warns(sc.StochcoWarning, match="Infected from 1.5 to 2"):
         runs = sc.simulate(sc.loads(SIR).scaled(1.5), runs=3, seed=1)

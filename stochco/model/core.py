@@ -14,7 +14,7 @@ import numpy as np
 from ..arguments import positive, real
 from ..errors import Key, ModelError, choose, shorten, suggest
 from .equations import as_html, equations
-from .expression import Expr, number, product
+from .expression import Expr, number, product, symbol
 from .graph import Graph
 from .lowering import Lowering, Term
 from .network import Network, in_order
@@ -107,7 +107,7 @@ class Model:
                 continue
             start = parse(value) if isinstance(value, str) else number(real(name, value))
             if self.scale != 1:
-                start = product([start, Expr("inv", (number(self.scale),))])
+                start = self._at_scale_one(name, start)
             starts[self.network.index[name]] = start
         return replace(self, values=tuple(parameters.values()), starts=tuple(starts)).checked()
 
@@ -146,6 +146,18 @@ class Model:
     def inputs(self, state: Sequence[Any] | np.ndarray, time: Any = 0.0) -> list[Any]:
         """Return the inputs of the network's `System` at a state."""
         return [*state, time, self.scale, *self.values]
+
+    def _at_scale_one(self, name: str, start: Expr) -> Expr:
+        """Rewrite a count given at the present scale, at which it reads other counts too."""
+        network, scale = self.network, number(self.scale)
+        for used in start.names():
+            if used in network.expressions and not network.uses(symbol(used)).isdisjoint(network.index):
+                raise ModelError(
+                    f"At scale {self.scale:g}, '{name}' cannot be set from '{used}', which reads counts at "
+                    f"scale 1. Write out the formula of '{used}', or set '{name}' before scaling."
+                )
+        counts = {used: product([symbol(used), scale]) for used in start.names() if used in network.index}
+        return product([start.substitute(counts), Expr("inv", (scale,))])
 
     def _unscaled_start(self) -> list[float]:
         if all(start.op == "number" for start in self.starts):
