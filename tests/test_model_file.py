@@ -84,6 +84,11 @@ def test_hopeless_text_is_refused(source):
         sc.loads(source)
 
 
+def test_at_start_needs_a_condition():
+    with pytest.raises(sc.ModelError, match="only to an event with 'when'"):
+        sc.loads(SIR + "[[events]]\nat = 0\nat_start = false\nset = { beta = 0 }")
+
+
 def test_circular_expressions():
     with pytest.raises(sc.ModelError, match="circular: . uses . uses ."):
         build(["-> X @ a"], {"X": 0}, extra='[expressions]\na = "b"\nb = "a + 1"')

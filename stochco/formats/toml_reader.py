@@ -159,6 +159,10 @@ class _Reader:
                 raise ModelError("An event needs either 'at' or 'when', and set = { name = value }.", key)
             if not isinstance(body.get("at_start", True), bool):
                 raise ModelError("'at_start' must be true or false.", (*key, "at_start"))
+            if "at" in body and not body.get("at_start", True):
+                raise ModelError(
+                    "'at_start' applies only to an event with 'when'. Remove it.", (*key, "at_start")
+                )
             self.note(key, body)
             changes = table(body["set"], (*key, "set"))
             events.append(
