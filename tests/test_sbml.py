@@ -182,6 +182,11 @@ def test_mathml_functions():
     assert [float(ode[name][0]) for name in names] == pytest.approx(list(cases.values()))
 
 
+def test_a_small_mantissa_keeps_its_digits():
+    text = decay().replace("<cn> 0.1 <", '<cn type="e-notation">0.000000000000000000025<sep/>19<')
+    assert str(sc.loads(text).reactions[0].rate) == "0.25 * X"
+
+
 def test_random_formulas_keep_their_value_both_ways():
     rng, values = np.random.default_rng(3), {"X": 3.0, "a": 0.7, "b": 1.9}
     texts = {f"y{i}": random_expression(rng, list(values)) for i in range(60)}
@@ -286,6 +291,13 @@ REFUSED = {
     "calls itself": decay("f(X)", functions={"f": "lambda(x, f(x))"}),
     "too large": decay("f30(X)", functions=DOUBLING),
     "not valid SBML": decay().replace("initialAmount", "initialAmmount"),
+    "'0.5' .* type 'integer'": decay("2 * X").replace("> 2 <", "> 0.5 <"),
+    "'0,1' .* type 'real'": decay().replace("> 0.1 <", "> 0,1 <"),
+    "type 'rational'": decay().replace("<cn> 0.1 <", '<cn type="rational">1.5<sep/>3<'),
+    "base 10": decay("10 * X").replace('type="integer"', 'type="integer" base="2"'),
+    "<degree> must come before": decay("X + X").replace(
+        "<ci> X </ci>", "<apply><root/><ci>X</ci><degree><cn>3</cn></degree></apply>"
+    ),
     "Level 1": '<sbml level="1" version="2"/>',
     "not SBML": "<html/>",
     "well-formed": decay()[:-9],

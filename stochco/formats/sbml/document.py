@@ -1,4 +1,4 @@
-"""XML text to a libSBML document, after checks on what could exhaust or crash its parser."""
+"""XML text to a libSBML document, after checks on what could exhaust, crash or mislead its parser."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from xml.parsers import expat
 
 from ...arguments import optional
 from ...errors import ModelError, shorten
+from .math_screen import MathScreen
 
 MAX_BYTES = 32_000_000
 MAX_NESTING = 300
@@ -57,6 +58,7 @@ def parse_document(text: str) -> tuple[Any, list[str]]:
 def _screen(text: str) -> None:
     heights: list[list[int]] = []
     """For each open element: its number of children, and the height of the tallest."""
+    math = MathScreen()
 
     def doctype(*_: object) -> None:
         raise unsupported("a DOCTYPE or XML entities", "SBML needs neither; remove the declaration.")
@@ -67,8 +69,10 @@ def _screen(text: str) -> None:
         if len(heights) >= MAX_NESTING:
             raise ModelError(f"Its XML is nested more than {MAX_NESTING} deep.")
         heights.append([0, 0])
+        math.start(tag, attributes)
 
     def end(tag: str) -> None:
+        math.end(tag)
         children, height = heights.pop()
         height += children if tag.endswith((" apply", " piecewise")) else 0
         if height > MAX_OPERANDS:
@@ -79,6 +83,7 @@ def _screen(text: str) -> None:
     parser = expat.ParserCreate(namespace_separator=" ")
     parser.StartDoctypeDeclHandler = doctype
     parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = math.text
     try:
         parser.Parse(text, True)
     except (expat.ExpatError, UnicodeError) as error:

@@ -100,7 +100,8 @@ class MathReader:
         self.charge(number(0))
         if node.isNumber():
             if node.getType() == libsbml().AST_REAL_E:
-                return literal(float(f"{node.getMantissa():.17f}e{node.getExponent()}"))
+                digits, _, power = repr(node.getMantissa()).partition("e")
+                return literal(float(f"{digits}e{int(power or 0) + node.getExponent()}"))
             return literal(node.getValue())
         kind = self.kinds.get(node.getType())
         if kind == "NAME":
