@@ -222,6 +222,14 @@ def test_a_conversion_factor_multiplies_the_change_and_moles_are_named():
     assert float(sc.solve_ode(model, 1)["X"][-1]) == pytest.approx(100 * math.exp(-0.2))
 
 
+def test_a_conversion_factor_asks_for_no_more_of_a_catalyst():
+    infection = reaction("infection", {"S": 1, "I": 1}, {"I": 2}, "S * I")
+    text = document([species("S"), species("I")], [infection], {"f": 5})
+    with pytest.warns(sc.StochcoWarning, match="present value of f"):
+        model = sc.loads(text.replace('<model id="m"', '<model conversionFactor="f"'))
+    assert model.reactions[0].arrow == "5 S + I -> 6 I"
+
+
 FIRST = event("time >= 1", {"X": 5}, priority=2)
 EVENTS = {
     "at": ([event("time >= 1", {"X": 5})], [100, 5, 5]),

@@ -22,7 +22,8 @@ def channels(name: str, symbols: Symbols, network: Network) -> Iterator[Reaction
     """Yield the channel of a reaction, or two for a reversible one. `network` has the expressions."""
     reaction, law, own = symbols.reactions[name], symbols.laws[name], symbols.names[name]
     sides = (reaction.getListOfReactants(), reaction.getListOfProducts())
-    left, right = (_side(name, side, symbols) for side in sides)
+    taken, given = (_side(name, side, symbols) for side in sides)
+    left, right = _converted(name, taken, given, symbols), _converted(name, given, taken, symbols)
     if reaction.getReversible() and _subtracts(law, network):
         species = {symbols.names[x] for x in symbols.species}
         before, after = ({symbols.names[x.getSpecies()] for x in side} for side in sides)
@@ -60,7 +61,7 @@ def _differences(law: Expr) -> Iterator[tuple[list[Expr], Expr, Expr]]:
                 yield [*law.args[:i], *common, *law.args[i + 1 :]], ahead, back
 
 
-def _side(reaction: str, references: Any, symbols: Symbols) -> dict[str, int]:
+def _side(reaction: str, references: Any, symbols: Symbols) -> dict[str, float]:
     side: dict[str, float] = {}
     for reference in references:
         name = reference.getSpecies()
@@ -70,10 +71,19 @@ def _side(reaction: str, references: Any, symbols: Symbols) -> dict[str, int]:
             continue
         if name in symbols.rules:
             raise ModelError(f"'{name}' is set by both an assignment rule and reaction '{reaction}'.")
-        count = _stoichiometry(reaction, reference, symbols)
+        side[name] = side.get(name, 0) + _stoichiometry(reaction, reference, symbols)
+    return side
+
+
+def _converted(
+    reaction: str, given: dict[str, float], other: dict[str, float], symbols: Symbols
+) -> dict[str, int]:
+    """Apply conversion factors to one side, leaving out what is on the `other` too: a catalyst stays one."""
+    side = dict(given)
+    for name, count in given.items():
         if factor := conversion_factor(symbols.species[name]):
-            count *= _constant(symbols.meaning(factor), reaction, symbols)
-        side[name] = side.get(name, 0) + count
+            shared = max(min(count, other.get(name, 0)), 0) // 1
+            side[name] = shared + (count - shared) * _constant(symbols.meaning(factor), reaction, symbols)
     for name, count in side.items():
         if not 0 <= count <= MAX_COEFFICIENT or abs(count - round(count)) > 1e-12 * count:
             raise unsupported(
