@@ -391,6 +391,16 @@ def test_an_edited_export_is_read_as_it_stands():
     assert (edited.parameters["time_"], edited.until, edited.pathogens) == (0.75, 9, {"flu": ("I",)})
 
 
+def test_an_edited_export_names_the_waiting_times_that_it_loses():
+    model = build({"recovery": "I -> @ g * I"}, {"I": 5}, {"g": 0.5}, '[waiting]\nrecovery = "fixed"')
+    with pytest.warns(sc.StochcoWarning, match="no waiting times"):
+        text = sc.dumps(model, "sbml")
+    assert sc.loads(text) == model
+    with pytest.warns(sc.StochcoWarning) as said:
+        sc.loads(text.replace('value="0.5"', 'value="0.75"'))
+    assert "waiting times and dispersion (recovery) are dropped" in str(said[-1].message)
+
+
 def test_an_export_grows_linearly_and_reads_back_with_extreme_numbers():
     pools = {f"X{i}": 1 for i in range(200)}
     total = f'[expressions]\nN = "{" + ".join(pools)}"'

@@ -122,6 +122,11 @@ def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str])
         f"horizon, the time unit and the pathogens ({', '.join(pathogens) or 'none'}) are kept; scenarios, "
         "notes and original spellings are not."
     )
+    if lost := [*original.network.waiting, *original.network.dispersion]:
+        cautions.append(
+            f"The waiting times and dispersion ({', '.join(lost)}) are dropped with the annotation: every "
+            "wait is exponential, and all cases are equally infectious."
+        )
     network = replace(model.network, pathogens=pathogens)
     return replace(
         model, network=network, until=original.until, time_unit=model.time_unit or original.time_unit
