@@ -230,6 +230,12 @@ def test_a_conversion_factor_asks_for_no_more_of_a_catalyst():
     assert model.reactions[0].arrow == "5 S + I -> 6 I"
 
 
+def test_the_reverse_of_an_infection_can_cure_the_last_case():
+    infection = reaction("infection", {"S": 1, "I": 1}, {"I": 2}, "S * I - 2 * I", reversible="true")
+    model = sc.loads(document([species("S"), species("I")], [infection]))
+    assert [channel.arrow for channel in model.reactions] == ["S + I -> 2 I", "I -> S"]
+
+
 FIRST = event("time >= 1", {"X": 5}, priority=2)
 EVENTS = {
     "at": ([event("time >= 1", {"X": 5})], [100, 5, 5]),

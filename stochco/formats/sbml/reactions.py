@@ -32,7 +32,9 @@ def channels(name: str, symbols: Symbols, network: Network) -> Iterator[Reaction
             if ahead & (before | after) == before and back & (before | after) == after:
                 yield Reaction(own, left, right, product([*common, forward]))
                 yield Reaction(
-                    symbols.names.fresh(f"{own}_reverse"), right, left, product([*common, backward])
+                    symbols.names.fresh(f"{own}_reverse"),
+                    *_undoing(left, right),
+                    product([*common, backward]),
                 )
                 return
         symbols.cautions.append(
@@ -41,6 +43,16 @@ def channels(name: str, symbols: Symbols, network: Network) -> Iterator[Reaction
             "write a reaction for each direction: the noise depends on both."
         )
     yield Reaction(own, left, right, law)
+
+
+def _undoing(left: dict[str, int], right: dict[str, int]) -> tuple[dict[str, int], dict[str, int]]:
+    """Swap the sides, without surplus reactants: 2 I -> S + I could never cure the last case."""
+    spare = {name: min(count - 1, left.get(name, 0)) for name, count in right.items()}
+    taken, given = (
+        {name: rest for name, count in side.items() if (rest := count - spare.get(name, 0))}
+        for side in (right, left)
+    )
+    return taken, given
 
 
 def _subtracts(law: Expr, network: Network) -> bool:
