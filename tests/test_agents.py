@@ -189,7 +189,7 @@ def test_a_saved_run_gives_its_own_line_list_or_none(tmp_path):
     other = runs.provenance | {"versions": {"stochco": "0.0.1"}}
     other["settings"]["seed"] = 2
     data = xr.load_dataset(tmp_path / "runs.nc").assign_attrs(provenance=json.dumps(other))
-    data.to_netcdf(tmp_path / "other.nc")
+    data.to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with pytest.raises(sc.SimulationError, match="does not replay"):
         sc.open_result(tmp_path / "other.nc").tree(run=1)
     with pytest.warns(sc.StochcoWarning, match="made by stochco 0.0.1"):
