@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -173,13 +174,14 @@ class Page:
         scale, infections, until = self._scale.text, self._infections.text, self._until.text
 
         def job() -> tuple[Choice, View]:
-            changes = {**opened.changes, **{key: exact(constant(key, text)) for key, text in typed.items()}}
+            read = functools.partial(constant, defined=opened.base().network.names)
+            changes = {**opened.changes, **{key: exact(read(key, text)) for key, text in typed.items()}}
             choice = replace(
                 opened,
                 changes=changes,
-                scale=constant("Scale", scale) if scale else opened.scale,
-                infections=constant("Initial infections", infections) if infections else None,
-                until=constant("Horizon", until) if until else None,
+                scale=read("Scale", scale) if scale else opened.scale,
+                infections=read("Initial infections", infections) if infections else None,
+                until=read("Horizon", until) if until else None,
                 follow=follow,
             )
             return choice, compute(choice)
