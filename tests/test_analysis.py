@@ -138,7 +138,7 @@ def test_the_full_model():
     assert analysis.invasion["malaria"] == {"hiv": pytest.approx(4.593211, rel=1e-6)}
     (hiv,) = (e.state for e in analysis.equilibria if e.pathogens == ("hiv",))
     assert [hiv["S_H"], hiv["I_H"], hiv["A_H"]] == pytest.approx([61.5321, 81.0907, 46.6783], rel=1e-6)
-    end = sc.solve_ode(model, 1e6).isel(time=-1).to_array().values
+    end = sc.solve_ode(model, 1e6).isel(time=-1).to_dataarray().values
     (stable,) = (e for e in analysis.equilibria if e.stability == "stable")
     assert list(stable.state.values()) == pytest.approx(end, rel=1e-6)
     diagram = sc.bifurcation(model, "beta_M", (0.01, 1.5))

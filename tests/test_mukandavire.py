@@ -74,7 +74,7 @@ def test_reproduction_numbers(scenario, malaria, hiv, tolerance):
 def test_ode_values():
     end = sc.solve_ode(sc.load("mukandavire2009", "fig6b"), 3650).isel(time=-1)
     assert [end["I_M"], end["I_HM"], end["I_V"]] == pytest.approx([143.0027, 159.6716, 15.36358], rel=1e-6)
-    end = sc.solve_ode(sc.load("mukandavire2009-malaria", "fig5"), 2e6).isel(time=-1).to_array().values
+    end = sc.solve_ode(sc.load("mukandavire2009-malaria", "fig5"), 2e6).isel(time=-1).to_dataarray().values
     assert end == pytest.approx([97.856333, 8.5090132, 119.28135, 22.914801, 11.220564, 7.8520389], rel=1e-6)
     end = sc.solve_ode(sc.load("mukandavire2009", "fig3"), 1e5).isel(time=-1)
     assert [end["I_M"], end["I_H"]] == pytest.approx([9929.423, 0], rel=1e-6)

@@ -21,7 +21,7 @@ def test_a_ring_is_a_poisson_walk():
     model = build(hops, {f"X{i}": 500 * (i == 0) for i in range(size)}, extra='[pathogens]\nx = ["X0", "X1"]')
     assert sparse.suits(plan_of(model.network))
     runs = sc.simulate(model, 20, 60, 5, "ssa", seed=1)
-    places = np.repeat(np.arange(size), runs.data.isel(time=-1).sum("run").to_array())
+    places = np.repeat(np.arange(size), runs.data.isel(time=-1).sum("run").to_dataarray())
     assert fit(places, stats.poisson.pmf(range(size), 20)) > ALPHA
     left = runs.outcomes["extinction_time"].values[:, 0]
     assert stats.kstest(left, lambda t: stats.gamma.cdf(t, 2) ** 500).pvalue > ALPHA

@@ -28,7 +28,7 @@ def cost(model: sc.Model, method: str, runs: int) -> float:
 
 def moments(method: str, runs: int) -> tuple[np.ndarray, np.ndarray]:
     """Return each compartment's mean and deviation at days 50, 100, 150 and 200."""
-    data = sc.simulate(malaria(1000), 200, runs, [50, 100, 150, 200], method, seed=2).data.to_array()
+    data = sc.simulate(malaria(1000), 200, runs, [50, 100, 150, 200], method, seed=2).data.to_dataarray()
     return data.mean("run").values, data.std("run").values
 
 

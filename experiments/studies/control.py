@@ -46,7 +46,7 @@ def measure(quick: bool) -> Tables:
                 for key, column in (("value", "survival"), ("low", "low"), ("high", "high"))
             }
             ode = sc.solve_ode(model, times[-1], times)
-            below_one = first(times, ode[names].to_array().sum("variable") < 1)
+            below_one = first(times, ode[names].to_dataarray().sum("variable") < 1)
             # Stop the campaign when 95% of runs are free, and see what the ODE makes of the next 50 years.
             end = ode.sel(time=min(years["value"] * YEAR, times[-1]), method="nearest")
             after = start.set({name: max(float(end[name]), 0) for name in start.compartments})

@@ -40,8 +40,8 @@ def squared_errors(model: sc.Model, until: float, runs: int, seed: int) -> np.nd
     """Return each run's squared distance from the ODE in the infected compartments, over the ODE's size."""
     model = model.set({name: round(count) for name, count in model.initial.items()})
     names = infected(model)
-    ode = sc.solve_ode(model, until, 2)[names].isel(time=-1).to_array()
-    end = sc.simulate(model, until, runs, 2, "tau", seed).data[names].isel(time=-1).to_array()
+    ode = sc.solve_ode(model, until, 2)[names].isel(time=-1).to_dataarray()
+    end = sc.simulate(model, until, runs, 2, "tau", seed).data[names].isel(time=-1).to_dataarray()
     return (((end - ode) ** 2).sum("variable") / (ode**2).sum()).to_numpy()
 
 
