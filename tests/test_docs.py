@@ -15,6 +15,7 @@ pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 @pages
 @pytest.mark.filterwarnings("ignore::stochco.errors.StochcoWarning")
+@pytest.mark.slow
 def test_examples(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, scope = page.read_text(encoding="utf-8"), {}

@@ -93,6 +93,7 @@ def address(tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="There is no chromium on PATH.")
+@pytest.mark.slow
 def test_the_page_in_a_browser(address, cli):
     api = pytest.importorskip("playwright.sync_api")
     outside, faults = [], []

@@ -114,6 +114,7 @@ def split(function, model, **options):
     return function(model, method="splitting", seed=1, **{"precision": 0.25, **options})
 
 
+@pytest.mark.slow
 def test_splitting_finds_small_probabilities():
     assert_covers(split(sc.extinction_probability, clinic(10, 25), before="I >= 420"), 1.4609184e-10)
     fading = build(["X -> @ X"], {"X": 30}, extra=X)
@@ -127,6 +128,7 @@ def test_splitting_finds_small_probabilities():
     [clinic(4, 42), clinic(6, 0.5), sc.load("sis-vaccination").scaled(2)],
     ids=["endemic", "rarely takes off", "two dimensions"],
 )
+@pytest.mark.slow
 def test_splitting_finds_long_times(model):
     assert_covers(
         split(sc.extinction_time, model, budget=4e9), sc.extinction_time(model, method="master").value
@@ -158,6 +160,7 @@ def test_splitting_says_when_it_has_not_converged():
         split(sc.extinction_probability, build(["X -> @ t * X"], {"X": 3}, extra=X), by=1)
 
 
+@pytest.mark.slow
 def test_auto_picks_a_method_that_can_answer(monkeypatch):
     assert sc.extinction_time(clinic(10, 42)).value == pytest.approx(8.713956616e15, rel=1e-9)
     assert sc.extinction_probability(clinic(1, 10), by=5, runs=10).method == "ensemble"

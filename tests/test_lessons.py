@@ -42,6 +42,7 @@ def execute(notebook, kernel):
 
 
 @each_lesson
+@pytest.mark.slow
 def test_a_lesson_runs_and_shows_each_figure_once(path, kernel):
     figures = 0
     for cell in execute(nbformat.read(path, as_version=4), kernel).cells:
@@ -55,6 +56,7 @@ def test_a_lesson_runs_and_shows_each_figure_once(path, kernel):
     assert figures
 
 
+@pytest.mark.slow
 def test_a_plot_is_drawn_once_wherever_it_stands_in_a_cell(kernel):
     start = "import stochco as sc; runs = sc.simulate(sc.load('sis'), seed=1)\n"
     cells = [nbformat.v4.new_code_cell(start + end) for end in ("runs.plot()", "figure = runs.plot()")]

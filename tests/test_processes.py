@@ -36,6 +36,7 @@ def expected():
     )
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_mended_by_two_processes_at_once(tmp_path, expected):
     folder = tmp_path / "a cache with spaces"
     folder.mkdir()
@@ -51,6 +52,7 @@ def test_a_damaged_cache_is_mended_by_two_processes_at_once(tmp_path, expected):
     shutil.rmtree(folder)
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_and_a_processor_without_avx(tmp_path, expected):
     (tmp_path / "file").touch()
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
@@ -86,6 +88,7 @@ def test_ctrl_c_ends_an_endless_run():
         "'langevin', 'agents'))",
     ],
 )
+@pytest.mark.slow
 def test_kernels_run_from_the_cache_in_a_process_that_compiles_nothing(call):
     script = f"import stochco as sc; m = sc.load('sis-treatment'); print({call})"
     expected = eval(call, {"sc": sc, "m": sc.load("sis-treatment")})

@@ -72,6 +72,7 @@ def test_files_of_format_1_still_open(cli, tmp_path):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")
+@pytest.mark.slow
 def test_the_same_command_goes_on_after_ctrl_c_and_kill(cli, tmp_path):
     (study := tmp_path / "s.toml").write_text(STUDY)
     folder = tmp_path / "s-results"
@@ -132,6 +133,7 @@ def test_a_full_disk_loses_nothing(monkeypatch, tmp_path):
     assert small(checkpoint=tmp_path).data.identical(small().data)
 
 
+@pytest.mark.slow
 def test_threads_and_dask_agree_although_a_worker_dies(cli, tmp_path):
     distributed = pytest.importorskip("distributed")
     expected = small(threads=1).data

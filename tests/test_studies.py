@@ -49,6 +49,7 @@ def test_all_has_every_study_and_the_page_shows_each():
     assert all(f"figures/{name.replace('_', '-')}.png" in page for name in names)
 
 
+@pytest.mark.slow
 def test_window(study):
     tables = study("window")
     marks = tables["marks"].set_index("model")
@@ -61,6 +62,7 @@ def test_window(study):
     assert exact[4].iloc[0] > exact[1].iloc[0] > exact[1].iloc[-1] > exact[4].iloc[-1]
 
 
+@pytest.mark.slow
 def test_waiting(study):
     tables = study("waiting")
     slopes = tables["slopes"].set_index("beta")
@@ -69,12 +71,14 @@ def test_waiting(study):
     assert slopes["slope"].to_list() == pytest.approx(slopes["action"].to_list(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_convergence(study):
     slopes = study("convergence")["slopes"]
     assert agrees(slopes[:5], -0.5)
     assert (slopes[5:]["low"] > -0.4).all()
 
 
+@pytest.mark.slow
 def test_coinfection(study):
     tables = study("coinfection")
     with_hiv, without = tables["arrival"].to_dict("records")
@@ -86,6 +90,7 @@ def test_coinfection(study):
     assert end["zero_high"][10] < end["zero_low"][0]
 
 
+@pytest.mark.slow
 def test_control(study):
     tables = study("control")
     village = sc.load("mukandavire2009-malaria", "fig5").set(S_H=98, E_M=9, I_M=119)
@@ -100,6 +105,7 @@ def test_control(study):
     assert total["ode_below_one"] < total["low"]
 
 
+@pytest.mark.slow
 def test_mukandavire_states(study):
     end = last(study("mukandavire_states")["courses"], "case")
     assert end["ode"]["2, many cases", "I_M"] == pytest.approx(500 * 0.4117425, rel=1e-3)
@@ -108,6 +114,7 @@ def test_mukandavire_states(study):
     assert end["zero"]["3, many cases", "malaria"] == end["zero"]["5", "malaria"] == 0
 
 
+@pytest.mark.slow
 def test_mukandavire_effects(study):
     mixed = (
         study("mukandavire_effects")["totals"]
@@ -119,12 +126,14 @@ def test_mukandavire_effects(study):
     assert mixed["high"]["psi", 50] < mixed["low"]["psi", 1]
 
 
+@pytest.mark.slow
 def test_barley(study):
     tables = study("barley")
     assert agrees(tables["ratios"], tables["ratios"]["ode"])
     assert tables["horizons"]["rho1"].max() < 1.03 < 2 < tables["horizons"]["rho30"].max()
 
 
+@pytest.mark.slow
 def test_okongo(study):
     end = last(study("okongo")["courses"], "case")
     assert (
@@ -134,6 +143,7 @@ def test_okongo(study):
     assert end["zero"]["Cure in a day, 30% fewer bites", "malaria"] == 1
 
 
+@pytest.mark.slow
 def test_ale(study):
     effects = study("ale")["effects"].query("scenario == 'treated'").set_index(["variable", "time"])
     change = effects["difference"] / effects["baseline"]
@@ -141,6 +151,7 @@ def test_ale(study):
     assert abs(change["I_H", 100]) < 0.05
 
 
+@pytest.mark.slow
 def test_basak(study):
     end = last(study("basak")["courses"], "scenario")
     assert agrees(end.loc["table2", "malaria"], end["ode"]["table2", "malaria"])
