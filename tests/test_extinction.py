@@ -172,6 +172,7 @@ def test_auto_picks_a_method_that_can_answer(monkeypatch):
         assert sc.extinction_time(model, precision=0.3, budget=3e9, seed=1).method == method
 
 
+@pytest.mark.slow
 def test_the_map_and_the_basin_boundary():
     chart = sc.extinction_map(
         sc.load("sis-treatment"),

@@ -65,6 +65,7 @@ def leaps(model, until, runs, method, **options):
 
 
 @pytest.mark.parametrize("method", ALL)
+@pytest.mark.slow
 def test_a_fast_compartment_at_equilibrium_keeps_its_variance(method):
     samples = final(leaps(build(["-> X @ 1e8", "X -> @ 100 * X"], {"X": 1e6}), 0.1, 20_000, method), "X")
     assert_mean(samples, 1e6)

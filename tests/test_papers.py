@@ -232,6 +232,7 @@ def test_ale_malaria_returns_from_zero():
     assert sc.solve_ode(model, 1)["I_M"][-1] > 0
 
 
+@pytest.mark.slow
 def test_sis_vaccination_is_bistable_and_its_start_is_undecided():
     model = sc.load("sis-vaccination")
     p, n = SimpleNamespace(**model.parameters), 100

@@ -85,6 +85,7 @@ def test_designs_fill_their_ranges():
         assert sorted((np.log10(points["b"]) * 4).astype(int)) == list(range(16))
 
 
+@pytest.mark.slow
 def test_sensitivity_indices_of_a_known_function():
     model = build(["-> X @ a + 2 * b"], {"X": 0}, {"a": 1, "b": 1, "c": 1}, until=1)
     ranges = dict.fromkeys("abc", (0, 1))
