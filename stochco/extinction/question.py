@@ -79,5 +79,5 @@ def _condition(model: Model, text: str) -> Expr:
         raise ModelError(f'before must be a condition such as "I >= 100", not {shorten(repr(text))}.')
     network = model.network
     for name in tree.names():
-        choose("name", name, [*network.compartments, *network.parameters, *network.expressions, "t", "pi"])
+        choose("name", name, [*network.names, "t", "pi"])
     return tree

@@ -72,9 +72,9 @@ class Network:
         return {name: i for i, name in enumerate(self.compartments)}
 
     @cached_property
-    def names(self) -> frozenset[str]:
+    def names(self) -> tuple[str, ...]:
         """The names of the compartments, parameters and expressions."""
-        return frozenset((*self.compartments, *self.parameters, *self.expressions))
+        return (*self.compartments, *self.parameters, *self.expressions)
 
     @cached_property
     def ordered_expressions(self) -> dict[str, Expr]:

@@ -27,7 +27,7 @@ _LARGEST_POWER = 64
 
 def symbols(network: Network, expand: bool = True) -> dict[str, Any]:
     """Return what each name stands for. Named expressions are written out, or else left as symbols."""
-    names = (*network.compartments, *network.parameters, *network.expressions, "t")
+    names = (*network.names, "t")
     known = {"pi": sympy.pi, **{name: sympy.Symbol(name, real=True) for name in names}}
     for name, tree in network.ordered_expressions.items() if expand else ():
         known[name] = to_sympy(tree, known)

@@ -40,7 +40,7 @@ def check(model: Model) -> None:
         key = ("reactions", reaction.name)
         for name in (*reaction.reactants, *reaction.products):
             choose("compartment", name, network.index, key)
-    known = dict.fromkeys([*network.compartments, *network.parameters, *network.expressions, "t", "pi"])
+    known = dict.fromkeys([*network.names, "t", "pi"])
     for place, tree in _trees(network):
         for name in tree.names():
             choose("name", name, known, place)

@@ -21,9 +21,8 @@ class Writer:
 
     def __init__(self, model: Model) -> None:
         self.model, network = model, model.network
-        own = [*network.compartments, *network.parameters, *network.expressions]
-        self.names = names = Names(own, _RESERVED)
-        self.counted = {name: symbol(names[name]) for name in own}
+        self.names = names = Names(network.names, _RESERVED)
+        self.counted = {name: symbol(names[name]) for name in network.names}
         """The names as outputs read them."""
         self.scaled = dict(self.counted)
         """The names as rates and events read them."""

@@ -54,7 +54,7 @@ def _check(draft: Model, equations: Mapping[str, Expr]) -> None:
     network = draft.network
     if len(equations) > MAX_EQUATIONS:
         raise ModelError(f"[odes] takes up to {MAX_EQUATIONS} equations. Write [reactions].", ("odes",))
-    known = dict.fromkeys([*network.compartments, *network.parameters, *network.expressions, "t", "pi"])
+    known = dict.fromkeys([*network.names, "t", "pi"])
     for name, tree in equations.items():
         choose("compartment", name, network.index, ("odes", name))
         for used in tree.names():
