@@ -96,8 +96,10 @@ def _stands_still(equations: Equations, point: Point, first: int) -> bool:
     A rate such as 1 - exp(-I) loses its digits as I fades, and its noise would pass for folds.
     """
     pace = np.abs(point.tangent[first:]).max()
-    if not 1e-8 <= pace < 1e-4:
-        return bool(pace < 1e-8)
+    if pace < 1e-8:
+        return True
+    if pace >= 1e-4:
+        return False
     nudge = 1e-6 * point.tangent
     nudge[first:] = 0.0
     with np.errstate(all="ignore"):

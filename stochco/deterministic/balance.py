@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..model.derivative import jacobian
+from .field import Field
 from .steady import Face
 
 _LONGEST = 3.0
@@ -43,14 +44,21 @@ def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tu
     return residual, gain_slope / over_gain - loss_slope / over_loss
 
 
+def scattered_logs(
+    field: Field, rng: np.random.Generator, starts: int, size: int
+) -> tuple[float, np.ndarray]:
+    """Return the logarithm of the model's size, and those of starts for Newton's method, mostly below it."""
+    middle = np.log(max(field.start.max(), 1e-3))
+    return middle, middle + rng.uniform(-1, 0.25, (starts, size)) * rng.uniform(2, 16, (starts, 1))
+
+
 def interior_equilibria(face: Face, starts: int) -> list[np.ndarray]:
     """Return the distinct equilibria with every free count positive that Newton's method finds."""
     size, field = face.free.size, face.field
     if not size:
         return [np.zeros(field.size)]
     rng = np.random.default_rng(0)
-    middle = np.log(max(field.start.max(), 1e-3))
-    logs = middle + rng.uniform(-1, 0.25, (starts, size)) * rng.uniform(2, 16, (starts, 1))
+    middle, logs = scattered_logs(field, rng, starts, size)
     logs[0] = np.log(np.where(field.start > 0, field.start, field.model.scale))[face.free]
     # A population that can grow may rest far above its start.
     far = middle + np.linspace(2, 24, starts // 4)[:, None] + rng.uniform(-2, 2, (starts // 4, size))

@@ -114,7 +114,7 @@ class Family:
         return residual[0], slope[0]
 
     def spectrum(self, point: Point) -> np.ndarray:
-        x = self.state(point.place)
+        x = self.state(point.place)  # First, since it may replace `whole`.
         return spectrum(self.whole, x)
 
 

@@ -12,7 +12,7 @@ from ..arguments import public
 from ..errors import warn
 from ..model.core import Model
 from ..model.stages import counted_form
-from .balance import interior_equilibria
+from .balance import interior_equilibria, scattered_logs
 from .faces import closure, supports
 from .field import Field
 from .steady import Face, autonomous, cured
@@ -62,9 +62,8 @@ def switched_off(whole: Face) -> list[np.ndarray]:
 
     They lie on no face that the ODE cannot leave, so the search by faces misses them.
     """
-    field, rng = whole.field, np.random.default_rng(0)
-    starts = np.exp(rng.uniform(-1, 0.25, (48, field.size)) * rng.uniform(2, 16, (48, 1)))
-    starts *= max(field.start.max(), 1e-3)
+    field = whole.field
+    starts = np.exp(scattered_logs(field, np.random.default_rng(0), 48, field.size)[1])
     running = field.rates(starts) > 0
     if np.array_equal(running.any(axis=0), running.all(axis=0)):
         return []

@@ -164,7 +164,7 @@ def coefficients(
     """Return a, b, w and v of Castillo-Chavez and Song (2004, theorem 4.1) at the threshold `value`."""
     field, x = response.at({parameter: value})
     vectors = invading_vectors(Face(field, field.start), x, field.network.carriers(pathogen))
-    if vectors is None:
+    if vectors is None or jumping(field, x, pathogen):
         return None
     (right, left), system = vectors, System(field.network)
     graph, step = system.graph, 1e-5 * (abs(value) or 1.0)
@@ -182,8 +182,6 @@ def coefficients(
         values = np.array([graph.evaluate(nodes, field.model.inputs(state)) for nodes in twice])
         return (left @ field.changes)[acting] * values[:, acting]
 
-    if jumping(field, x, pathogen):
-        return None
     limit, noise = (_from_above(terms, x, right), 1e-5) if field.tied(x) else (terms(x), 1e-10)
     if limit is None:
         return None
