@@ -7,13 +7,14 @@ from typing import Any
 
 from ..arguments import positive, real, whole
 from ..errors import Key, ModelError, choose, warn
-from ..model import validate
+from ..model import totals, validate
 from ..model.core import Model, Scenario, constant
 from ..model.expression import Expr, number
 from ..model.individuals import DISTRIBUTIONS, races
 from ..model.network import Dispersion, Event, Network, Waiting
 from ..model.parser import normalise, parse
 from ..model.reaction import parse_reaction
+from ..model.sizes import Sizes
 from .document import Document, string, strings, table
 
 FORMAT = 1
@@ -31,27 +32,39 @@ _TABLES = (
     "events",
 )
 _PROSE = ("description", "doc", "source", "notes")
-_SETTINGS = ("name", "format", "time_unit", "until", "scale", "scenario", "outputs", *_PROSE)
+_SETTINGS = ("name", "format", "time_unit", "until", "scale", "scenario", "outputs", "constant", *_PROSE)
 
 
 def read_model(text: str, origin: str, default_name: str = "model") -> Model:
     """Parse and validate a model. `origin` names the text in messages."""
     document = Document(text, origin)
     with document.quoting():
-        reader = _Reader(document.data)
-        equations = reader.equations()
-        model = reader.model(default_name)
-        validate.check(model)
-        if equations is None:
-            cautions = list(validate.cautions(model))
-        else:
-            from ..model.odes import with_channels
-
-            model, cautions = with_channels(model, equations)
-            validate.check(model)
+        model, cautions = _lowered(_Reader(document.data), default_name)
     for message, key in (*cautions, *races(model.network)):
         warn(document.locate(message, key))
     return model
+
+
+def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str, Key]]]:
+    """Return the model as reactions between counts, with no sizes or constant totals left, and cautions."""
+    equations = reader.equations()
+    model = reader.model(default_name)
+    validate.check(model)
+    sizes = Sizes(model, reader.sizes)
+    constants = [totals.members(model.network, tree) for tree in reader.totals]
+    if equations is None:
+        model = sizes.model(model)
+        cautions = list(validate.cautions(model))
+    else:
+        from ..model.odes import with_channels
+
+        model, cautions = with_channels(model, equations, sizes, constants)
+    for names in constants:
+        before, model = model, totals.with_constant_total(model, names)
+        cautions += totals.unused_parameters(before, model)
+    if equations is not None or reader.sizes or constants:
+        validate.check(model)
+    return model, cautions
 
 
 class _Reader:
@@ -64,10 +77,14 @@ class _Reader:
             )
         self.data = table(data, (), _TABLES)
         self.notes: dict[Key, dict[str, str]] = {}
+        self.sizes: dict[str, Expr] = {}
+        self.totals: list[Expr] = []
 
     def model(self, default_name: str) -> Model:
         head = table(self.data.get("model", {}), ("model",), _SETTINGS)
         self.note(("model",), head)
+        key = totals.KEY
+        self.totals = [parse(text, key) for text in strings(head.get("constant", []), key)]
         defined = {
             name for kind in ("parameters", "compartments", "expressions") for name in self.entries(kind)
         }
@@ -118,9 +135,12 @@ class _Reader:
             if entry in values:
                 raise ModelError(f"'{entry}' is defined twice. Remove or rename one.", key)
             if isinstance(value, dict):
-                if "value" not in table(value, key, ("value", "doc", "source")):
+                extras = ("size", "doc", "source") if name == "compartments" else ("doc", "source")
+                if "value" not in table(value, key, ("value", *extras)):
                     raise ModelError(f"'{entry}' has no value. Write {{ value = ..., doc = ... }}.", key)
                 self.note(key, value)
+                if "size" in value:
+                    self.sizes[entry] = _formula(value["size"], (*key, "size"))
                 value = value["value"]
             values[entry] = value
         return values

@@ -10,6 +10,9 @@ from .core import Model
 MAX_COUNT = 9e15
 """Just under 2^53, past which double precision no longer holds every whole number."""
 
+_LARGEST_SHARE = 100
+"""Shares may be percentages."""
+
 
 def with_whole_counts(model: Model) -> Model:
     """Return the model with its initial counts rounded, warning if that changes any."""
@@ -24,13 +27,27 @@ def with_whole_counts(model: Model) -> Model:
     if not rounded:
         return model
     counts = {**initial, **rounded}
+    advice = _scale_advice(model)
     for pathogen, carriers in model.pathogens.items():
         before = sum(initial[name] for name in carriers)
         if before > 0 and not any(counts[name] for name in carriers):
             raise ModelError(
                 f"Rounding to whole counts would remove '{pathogen}', which starts at {before:g} in all. "
-                "Raise the scale, or set a whole initial count."
+                + (advice or "Raise the scale (--scale), or set a whole initial count.")
             )
     changes = [f"{name} from {initial[name]:.12g} to {count:.0f}" for name, count in rounded.items()]
-    warn(f"Initial counts were rounded to whole numbers: {', '.join(changes)}.")
+    warn(f"Initial counts were rounded to whole numbers: {', '.join(changes)}. {advice}".strip())
     return model.set(counts)
+
+
+def _scale_advice(model: Model) -> str:
+    """Return what to do about a start that looks like shares of a population, or nothing."""
+    counts = [count for count in model.initial.values() if count > 0]
+    if min(counts) >= 1 or max(counts) > _LARGEST_SHARE:
+        return ""
+    # The next power of ten that gives the smallest class one individual.
+    scale = 10.0 ** min(math.ceil(math.log10(model.scale) - math.log10(min(counts)) - 1e-9), 15)
+    return (
+        "The model looks as if it is in shares of a population, but 1 counts as one individual. Give the "
+        f"population's size with --scale (in Python, scaled), such as --scale {max(scale, 1000):.15g}."
+    )

@@ -81,7 +81,7 @@ def check(model: Model) -> None:
     """Raise at the first fault in the ``[waiting]`` and ``[dispersion]`` tables."""
     network = model.network
     names = [reaction.name for reaction in network.reactions]
-    changed = {name for event in network.events for name in event.changes}
+    changed = network.assigned
     trees = {("waiting", name): wait.spread for name, wait in network.waiting.items() if wait.spread}
     timed = [reaction for exits in network.clocks.values() for reaction in exits]
     for name, exits in network.clocks.items():

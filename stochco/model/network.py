@@ -77,6 +77,16 @@ class Network:
         return (*self.compartments, *self.parameters, *self.expressions)
 
     @cached_property
+    def assigned(self) -> frozenset[str]:
+        """The compartments and parameters that events change."""
+        return frozenset(name for event in self.events for name in event.changes)
+
+    @cached_property
+    def varying(self) -> frozenset[str]:
+        """The names whose values change in a run, other than expressions."""
+        return self.assigned | {"t", *self.compartments}
+
+    @cached_property
     def ordered_expressions(self) -> dict[str, Expr]:
         """The named expressions, each after those it uses."""
         return in_order(self.expressions, "expressions")

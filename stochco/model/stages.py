@@ -85,7 +85,6 @@ def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counte
     if not network.waiting and not network.dispersion:
         return Counted(model)
     sources = {r.name: str(move_of(r).source) for r in network.reactions if r.name in network.waiting}
-    changed = {name for event in network.events for name in event.changes}
     stages: dict[str, int] = {}
     notes = []
     for name, wait in network.waiting.items():
@@ -96,7 +95,7 @@ def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counte
         if expand and wait.distribution == "gamma" and shape.is_integer():
             obstacles = {
                 f"it would take more than {MAX_STAGES} stages": shape > MAX_STAGES,
-                f"an event sets {source}": source in changed,
+                f"an event sets {source}": source in network.assigned,
                 f"another clock in {source} races it": any(sources[other] == source for other in stages),
                 f"a reaction takes several from {source}": any(
                     r.change.get(source, 0) < -1 for r in network.reactions

@@ -4,9 +4,14 @@ from __future__ import annotations
 
 from functools import cached_property
 
+from .derivative import differentiate
 from .graph import EVENTS, STATE, TIME, Graph
 from .lowering import Lowering, Term, factors, share_factors
 from .network import Network
+
+_LINEAR = ("input", "add", "sub", "neg", "mul", "div")
+_SLIVER = 1e-9
+"""A remainder of less than this share of an individual is rounding error."""
 
 
 class System:
@@ -19,10 +24,8 @@ class System:
         self.network = network
         size = self.size = len(network.compartments)
         self.time, self.scale = size, size + 1
-        changed = {name for event in network.events for name in event.changes}
-        self.graph = Graph(
-            [STATE] * size + [TIME, 0] + [EVENTS if name in changed else 0 for name in network.parameters]
-        )
+        parameters = [EVENTS if name in network.assigned else 0 for name in network.parameters]
+        self.graph = Graph([STATE] * size + [TIME, 0] + parameters)
         self.inputs = {
             **network.index,
             "t": self.time,
@@ -32,8 +35,9 @@ class System:
         """Reads expressions as the model does, with each count divided by the scale."""
         self.rates = share_factors(self.graph, [self.scaled.value(r.rate, 1) for r in network.reactions])
         """The rates as written, which the ODE uses."""
+        self._exhausted: dict[int, int] = {}
         self.propensities = [self._guard(r) for r in range(len(self.rates))]
-        """The rates of the jump process: zero where a reactant is missing."""
+        """The rates of the jump process: zero where a reactant is missing, or a remainder is used up."""
 
     @cached_property
     def counted(self) -> Lowering:
@@ -68,6 +72,27 @@ class System:
         changes = self.network.events[event].changes
         return [self.scaled.value(tree, int(name in self.network.index)) for name, tree in changes.items()]
 
+    def remainder_slopes(self, node: int) -> dict[int, int]:
+        """Return the slopes, by compartment, of a remainder such as N - I; none for any other node."""
+        graph = self.graph
+        if graph.nodes[node].op not in ("add", "sub") or graph.varies[node] & TIME:
+            return {}
+        needed = graph.needed([node])
+        if not any(graph.nodes[i].op in ("sub", "neg") and graph.varies[i] & STATE for i in needed):
+            return {}
+        if any(graph.nodes[i].op not in _LINEAR and graph.varies[i] & STATE for i in needed):
+            return {}
+        slopes = {}
+        # The form decides, not the values, so any positive parameters serve.
+        inputs = [0.5] * (self.scale + 1 + len(self.network.parameters))
+        for i in needed:
+            if i < self.size:
+                (slope,) = differentiate(graph, [node], {i: graph.one})
+                if graph.varies[slope] & STATE or not graph.evaluate([slope], inputs)[0] < 0:
+                    return {}
+                slopes[i] = slope
+        return slopes
+
     def _lowering(self, degree: int) -> Lowering:
         terms = {name: Term(i, degree if i < self.size else 0) for name, i in self.inputs.items()}
         return Lowering(self.graph, terms, self.network.ordered_expressions, self.scale)
@@ -80,7 +105,25 @@ class System:
                 # Comparing with count - 1 equals ">= count" on whole numbers, and suits real ones too.
                 present = graph.apply("lt", graph.number(count - 1), self.inputs[name])
                 rate = graph.apply("where", present, rate, graph.zero)
+        for factor in above:
+            if factor not in self._exhausted:
+                self._exhausted[factor] = self._exhaustion(factor)
+            if self._exhausted[factor] != graph.zero:
+                rate = graph.apply("where", self._exhausted[factor], graph.zero, rate)
         return rate
+
+    def _exhaustion(self, factor: int) -> int:
+        """Return the condition that a remainder is used up: at 0, or less than one individual below.
+
+        Whole counts overshoot N - I by that much if N is not whole. Further below, the rate is an error.
+        """
+        do, slopes = self.graph.apply, self.remainder_slopes(factor)
+        if not slopes:
+            return self.graph.zero
+        step = self.graph.fold("min", dict.fromkeys(slopes.values()))
+        return do(
+            "min", do("lt", step, factor), do("lt", factor, do("mul", step, self.graph.number(-_SLIVER)))
+        )
 
 
 def system_of(network: Network) -> System:

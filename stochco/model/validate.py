@@ -15,6 +15,7 @@ from .expression import Expr
 from .graph import STATE, TIME
 from .network import Network
 from .parser import KEYWORDS, NAME
+from .populations import unlike_shares
 from .system import system_of
 
 MAX_NAME = 100
@@ -85,6 +86,7 @@ def cautions(model: Model) -> Iterator[tuple[str, Key]]:
                     f"multiplied by {name}?",
                     ("reactions", reaction.name),
                 )
+    yield from unlike_shares(model)
 
 
 def returns(model: Model, carriers: Sequence[int]) -> list[str]:
@@ -174,13 +176,12 @@ def _check_pathogens(network: Network) -> None:
 
 
 def _check_events(network: Network) -> None:
-    changed = {name for event in network.events for name in event.changes}
     for i, event in enumerate(network.events):
         for name in event.changes:
             choose(
                 "parameter or compartment", name, [*network.parameters, *network.index], ("events", i, "set")
             )
-        if event.at and (varying := network.uses(event.at) & {"t", *network.compartments, *changed}):
+        if event.at and (varying := network.uses(event.at) & network.varying):
             raise ModelError(
                 f"An event's time must be fixed, but '{min(varying)}' changes during a run. "
                 f'Write when = "t >= {event.at}".',

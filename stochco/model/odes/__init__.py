@@ -3,29 +3,43 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ...errors import Key, ModelError, choose
 from ..core import Model
 from ..expression import Expr
+from ..populations import reservoirs, unlike_shares
 from ..reaction import Reaction
-from .diagnosis import diagnose
-from .expansion import Expansion
-from .pairing import Flow, Pairing
-from .probes import Probes
+from ..sizes import Sizes
+from ..totals import drifting_totals
+from .diagnosis import diagnose, missing_sizes
+from .pairing import Flow
 from .proof import prove
+from .remainders import paired
 
 MAX_EQUATIONS = 200
 
 
-def with_channels(draft: Model, equations: Mapping[str, Expr]) -> tuple[Model, list[tuple[str, Key]]]:
+def with_channels(
+    draft: Model,
+    equations: Mapping[str, Expr],
+    sizes: Sizes | None = None,
+    constant: Sequence[Sequence[str]] = (),
+) -> tuple[Model, list[tuple[str, Key]]]:
     """Give a valid model with no reactions the channels of `equations`.
+
+    Both are in the units of `sizes`, and the result is in counts. `constant` lists the compartments of
+    each total that the caller will keep constant.
 
     Also returns the doubts about the result, each with its place in the file. The model's notes keep them.
     """
     _check(draft, equations)
-    pairing = Pairing(Expansion(Probes(draft)), equations)
+    sizes = sizes or Sizes(draft, {})
+    doubts = list(missing_sizes(draft, equations, sizes.values))
+    draft = sizes.model(draft)
+    equations = {name: sizes.giving(name, tree) for name, tree in equations.items()}
+    pairing = paired(draft, equations, sizes.values)
     order = {name: i for i, name in enumerate([None, *draft.compartments])}
     flows = sorted(pairing.flows, key=lambda f: (f.target is None, order[f.source], order[f.target]))
     reactions = tuple(
@@ -34,7 +48,10 @@ def with_channels(draft: Model, equations: Mapping[str, Expr]) -> tuple[Model, l
     )
     network = replace(draft.network, reactions=reactions)
     prove(network, equations)
-    doubts = list(dict.fromkeys([*diagnose(pairing), *pairing.doubts]))
+    model = replace(draft, network=network)
+    doubts += [(text, ("odes", name)) for text, name in dict.fromkeys([*diagnose(pairing), *pairing.doubts])]
+    doubts += [*drifting_totals(model, constant), *reservoirs(model, sizes.values)]
+    doubts += unlike_shares(model)
     notes = {key: prose for key, prose in draft.notes.items() if key[0] != "odes"}
     remarks = [
         f"Equation of {k[1]}: {'; '.join(v.values())}" for k, v in draft.notes.items() if k[0] == "odes"
@@ -47,7 +64,7 @@ def with_channels(draft: Model, equations: Mapping[str, Expr]) -> tuple[Model, l
             *(f"- {r}" for r in remarks),
         ]
         notes["model",] = {**head, "notes": "\n".join(filter(None, lines)) + "\n"}
-    return replace(draft, network=network, notes=notes), [(text, ("odes", name)) for text, name in doubts]
+    return replace(model, notes=notes), doubts
 
 
 def _check(draft: Model, equations: Mapping[str, Expr]) -> None:

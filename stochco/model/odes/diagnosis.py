@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
 
-from ...errors import shorten
+from ...errors import Key, shorten
+from ..core import Model
 from ..expression import Expr, symbol
+from ..populations import with_size
+from .expansion import Expansion
 from .pairing import End, Pairing
 from .probes import Probes
 from .terms import Term
@@ -46,6 +49,30 @@ def diagnose(pairing: Pairing) -> Iterator[tuple[str, str]]:
                 f"Near miss: {end.term} enters {end.owner} and {near[0].term} leaves {near[0].owner}. They "
                 "differ, so they were read as a birth and a death. If they are one flow, write them alike.",
                 end.owner,
+            )
+
+
+def missing_sizes(
+    draft: Model, equations: Mapping[str, Expr], sizes: Mapping[str, float]
+) -> Iterator[tuple[str, Key]]:
+    """Yield a caution for each compartment with no size that shares a term with one that has a size."""
+    if not 0 < len(sizes) < len(equations):
+        return
+    expansion = Expansion(probes := Probes(draft))
+    terms = {
+        name: {
+            probes.fingerprint(x.tree): x for x in expansion.equation(name, tree) if not probes.fixed(x.tree)
+        }
+        for name, tree in equations.items()
+    }
+    owners = {key: name for name, size in sizes.items() if size != 1 for key in terms[name]}
+    for name in equations:
+        if name not in sizes and (key := next((key for key in terms[name] if key in owners), None)):
+            line = with_size(draft, name, f"{sizes[owners[key]]:.15g}")
+            yield (
+                f"{terms[name][key]} changes both {owners[key]} and {name}, but only {owners[key]} has a "
+                f"size, so one unit of {name} counts as one individual. If they have one unit, write {line}.",
+                ("compartments", name),
             )
 
 

@@ -22,11 +22,14 @@ class Expansion:
         self.budget = Budget(150_000)
         self.doubts: list[tuple[str, str]] = []
         self.owner = ""
+        self._exchanges: set[Expr] = set()
+        """Differences that no other count multiplies, as in d * (S2 - S1). They are plainly two flows."""
 
     def equation(self, owner: str, tree: Expr) -> list[Term]:
         """Return the terms of one compartment's equation."""
         self.owner = owner
         parts = tree.args if tree.op == "+" else (tree,)
+        self._exchanges = set(map(self._core, parts))
         terms = [replace(term, origin=part) for part in parts for term in self._spread(part, 0)]
         gains = {frozenset(term.factors.items()): term for term in terms if term.coefficient > 0}
         for loss in terms:
@@ -89,6 +92,16 @@ class Expansion:
         if high <= 0 and low < -1e-12:
             return [Term(Fraction(-1), {negated: 1})]
         return [Term(Fraction(s), {Expr("max", (x, number(0))): 1}) for s, x in ((1, tree), (-1, negated))]
+
+    def _core(self, tree: Expr) -> Expr:
+        """Return a term without its sign and the factors that read no count."""
+        network = self.probes.network
+        while True:
+            tree = self.named.get(tree.name, tree)
+            inner = [x for x in tree.args if not network.uses(x).isdisjoint(network.index)]
+            if tree.op not in ("neg", "*") or len(inner) != 1:
+                return tree
+            tree = inner[0]
 
     def _summands(self, tree: Expr, depth: int) -> list[Term] | None:
         """Return the rates in a varying sum such as s + (a - b) * N / K, if none as written is negative."""
@@ -186,11 +199,16 @@ class Expansion:
                 return self.signed(label)
         elif low >= 0:
             return self._summands(tree, depth) or whole
+        elif tree in self._exchanges:
+            return parts
+        hint = ""
+        if not self.probes.network.pathogens and not self.probes.fixed(tree):
+            hint = f' If it is the susceptibles, add disease = ["{self.owner}"] under [pathogens].'
         self.doubts.append(
             (
                 f"Ambiguous: ({shorten(summed(parts))}) can be negative, so it was multiplied out into "
                 "opposite channels. If it is one net rate, keep it whole under [reactions]: that has "
-                "less noise, and may have another R0.",
+                f"less noise, and may have another R0.{hint}",
                 self.owner,
             )
         )

@@ -190,18 +190,7 @@ class Pairing:
             others = {
                 o: None for shape in shapes for o in holders[shape, not end.out] if o.owner != end.owner
             }
-            if not any(self._meets(end, other) for other in others):
-                continue
-            if self._renewal(end):
-                self.doubts.append(
-                    (
-                        f"Ambiguous: {end.term} in the equation of {end.owner} was read as births, "
-                        "apart from "
-                        "the deaths that it balances, so the total drifts. To keep the total fixed, write "
-                        f"each death as a move to {end.owner} under [reactions].",
-                        end.owner,
-                    )
-                )
+            if self._renewal(end) or not any(self._meets(end, other) for other in others):
                 continue
             self.ends.remove(end)
             self.ends += [End(end.owner, part) for part in self.expansion.opened(end.owner, end.term) or ()]

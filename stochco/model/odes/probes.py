@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -24,7 +25,8 @@ _POINTS = 256
 class Probes:
     """Signs at the model's own parameter values, and identities that hold for all values."""
 
-    def __init__(self, draft: Model) -> None:
+    def __init__(self, draft: Model, remainders: Sequence[Expr] = ()) -> None:
+        """States are sampled only where none of the `remainders`, such as N - I, is negative."""
         self.network = network = draft.network
         self.system = system_of(network)
         self.varying = {*network.compartments, "t"}
@@ -42,8 +44,27 @@ class Probes:
         settings = np.array([draft.values, *(draft.with_scenario(name).values for name in draft.scenarios)])
         values = settings[np.arange(_POINTS) % len(settings)].T
         self.actual: list[Any] = [*states, times, 1.0, *values]
+        for remainder in remainders:
+            inside = self.exhausting(remainder, 1 - random.uniform(0.01, 1, _POINTS) ** 2)
+            fits = self.values(remainder, self.actual) > 0
+            self.actual = [np.where(fits, x, y) for x, y in zip(self.actual, inside, strict=True)]
         # A parameter that happens to be 0 must not hide a slip.
         self.generic = [*self.actual[: shape[0] + 2], *np.where(values == 0, 0.37, values)]
+
+    def exhausting(self, remainder: Expr, share: np.ndarray | float = 1.0) -> list[Any]:
+        """Return the sampled inputs, with a remainder's compartments scaled to take `share` of its total."""
+        members = {self.network.index.get(name) for name in self.network.uses(remainder)}
+
+        def scaled(factor: np.ndarray | float) -> list[Any]:
+            return [x * factor if i in members else x for i, x in enumerate(self.actual)]
+
+        # Measuring the slope near the total keeps its digits when the sample is far below that.
+        whole, factor = self.values(remainder, scaled(0.0)), np.ones(_POINTS)
+        for _ in range(3):
+            factor = (
+                factor * whole / np.maximum(whole - self.values(remainder, scaled(factor)), 1e-12 * whole)
+            )
+        return scaled(share * factor)
 
     def fixed(self, tree: Expr) -> bool:
         """Whether the value depends on neither the state nor the time."""
@@ -52,20 +73,27 @@ class Probes:
     def range(self, tree: Expr) -> tuple[float, float]:
         """Return the least and greatest values seen over scattered states, times and the scenarios."""
         if tree not in self._ranges:
-            seen = self._values(tree, self.actual)
+            seen = self._defined(tree, self.actual)
             self._ranges[tree] = (seen.min(), seen.max()) if seen.size else (0.0, 0.0)
         return self._ranges[tree]
 
-    def vanishes(self, term: Term, compartment: str) -> bool:
-        """Whether the term is 0 when the compartment is empty."""
-        if term.factors.get(Expr("name", name=compartment), 0) > 0:
+    def vanishes(self, term: Term, *compartments: str) -> bool:
+        """Whether the term is 0 when the compartments are empty."""
+        if any(term.factors.get(Expr("name", name=name), 0) > 0 for name in compartments):
             return True
         inputs = list(self.generic)
-        inputs[self.network.index[compartment]] = 0.0
-        return not self._values(replace(term, coefficient=Fraction(1)).tree, inputs).any()
+        for name in compartments:
+            inputs[self.network.index[name]] = 0.0
+        return not self._defined(replace(term, coefficient=Fraction(1)).tree, inputs).any()
 
-    def _values(self, tree: Expr, inputs: list[Any]) -> np.ndarray:
-        values = np.atleast_1d(self.system.graph.evaluate([self.system.scaled.value(tree)], inputs)[0])
+    def values(self, tree: Expr, inputs: list[Any]) -> np.ndarray:
+        """Return the value at each sampled point."""
+        return np.broadcast_to(
+            self.system.graph.evaluate([self.system.scaled.value(tree)], inputs)[0], _POINTS
+        )
+
+    def _defined(self, tree: Expr, inputs: list[Any]) -> np.ndarray:
+        values = self.values(tree, inputs)
         return values[~np.isnan(values)]
 
     def fingerprint(self, tree: Expr) -> Print:

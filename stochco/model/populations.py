@@ -1,0 +1,108 @@
+"""The separate populations of a model, such as people and mosquitoes, and the units that they are in."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Iterator
+
+from ..errors import Key, shorten
+from .core import Model
+from .expression import Expr, number, symbol
+from .network import Network
+
+_ROUNDED_SHARES = 0.02
+"""Papers start from shares such as s = 1 and i = 0.01, which add up to about 1."""
+
+
+def populations(network: Network) -> list[tuple[str, ...]]:
+    """Group the compartments between which individuals move."""
+    group_of = {name: {name} for name in network.compartments}
+    for reaction in network.reactions:
+        change = reaction.change
+        if min(change.values(), default=0) < 0 < max(change.values(), default=0):
+            joined, *others = sorted((group_of[name] for name in change), key=len, reverse=True)
+            for other in others:
+                if other is not joined:
+                    joined |= other
+                    group_of.update(dict.fromkeys(other, joined))
+    groups = {id(group): group for group in group_of.values()}.values()
+    return [tuple(sorted(group, key=network.index.__getitem__)) for group in groups]
+
+
+def unlike_shares(model: Model) -> Iterator[tuple[str, Key]]:
+    """Yield a caution if several populations are each written in shares of their own total."""
+    start = {name: count / model.scale for name, count in model.initial.items()}
+    if not any(0 < value < 1 for value in start.values()):
+        return
+    network = model.network
+    complements = list(_complements(network))
+    shares: list[tuple[str, ...]] = []
+    for group in populations(network):
+        whole = sum(start[name] for name in group)
+        # Classes that share a remainder, as in 1 - i - r, are one population.
+        related = {name for names in complements if not names.isdisjoint(group) for name in names}
+        in_shares = whole <= 1 if related else math.isclose(whole, 1, rel_tol=_ROUNDED_SHARES)
+        if in_shares and not any(name in related for other in shares for name in other):
+            shares.append(group)
+    if len(shares) > 1:
+        name = shares[-1][0]
+        listed = "; ".join(", ".join(group) for group in shares)
+        yield (
+            f"These look like shares of {len(shares)} populations: {shorten(listed)}. With no sizes, each "
+            "species is taken to be equally many, which changes the noise and the chance of extinction. "
+            f"Give each compartment the size of its population, as in {with_size(model, name, '10000')}.",
+            ("compartments", name),
+        )
+
+
+def reservoirs(model: Model, sized: Container[str]) -> Iterator[tuple[str, Key]]:
+    """Yield a caution for each quantity with no size that others shed, and that acts back on them."""
+    network = model.network
+    reads = [network.uses(reaction.rate) & network.index.keys() for reaction in network.reactions]
+    for group in map(set, populations(network)):
+        shed, acts = [], False
+        for reaction, read in zip(network.reactions, reads, strict=True):
+            if group.isdisjoint(reaction.change):
+                acts = acts or not group.isdisjoint(read)
+            elif read and group.isdisjoint(read) and not reaction.reactants:
+                shed += [name for name in reaction.products if name not in sized]
+        if shed and acts:
+            yield (
+                f"{shed[0]} looks like a concentration, and one unit of it counts as one individual. Its "
+                "unit leaves the ODE as it is, but decides the noise and the chance of extinction. Say how "
+                f"many individuals one unit holds, as in {with_size(model, shed[0], '1e6')}, or size = 1.",
+                ("compartments", shed[0]),
+            )
+
+
+def with_size(model: Model, name: str, size: str) -> str:
+    """Return the line of a model file that gives a compartment a size."""
+    start = model.starts[model.network.index[name]]
+    value = str(start) if start.op == "number" else f'"{shorten(start)}"'
+    return f"{name} = {{ value = {value}, size = {size} }}"
+
+
+def _complements(network: Network) -> Iterator[set[str]]:
+    """Yield the compartments in each difference such as 1 - x or 1 - (i + r)."""
+    for tree in (*network.expressions.values(), *(reaction.rate for reaction in network.reactions)):
+        for node in tree.walk():
+            if node.op == "+" and node.args[0] == number(1) and all(x.op == "neg" for x in node.args[1:]):
+                parts = [summands(network, x.args[0]) for x in node.args[1:]]
+                if all(parts):
+                    yield {name for part in parts for name in part}
+
+
+def summands(network: Network, tree: Expr) -> list[str]:
+    """Return the compartments of a plain sum, through named expressions; none if it is anything else."""
+    found, stack = [], [tree]
+    while stack:
+        node = stack.pop()
+        if node.op == "+":
+            stack += reversed(node.args)
+        elif node.name in network.expressions:
+            stack.append(network.expressions[node.name])
+        elif node == symbol(node.name) and node.name in network.index and node.name not in found:
+            found.append(node.name)
+        else:
+            return []
+    return found
