@@ -180,7 +180,7 @@ def suspects(plan: Plan, registers: np.ndarray) -> tuple[int, ...]:
         op, args, _ = graph.nodes[i]
         if not graph.varies[i] & STATE:
             safe[i] = not graph.varies[i] and not np.signbit(registers[i])
-        elif op in ("add", "mul", "div", "min", "floor", "tanh"):
+        elif op in ("add", "mul", "div", "min", "floor", "atan", "tanh"):
             safe[i] = all(safe[arg] for arg in args)
         elif op in ("where", "max", "pow"):
             safe[i] = {"where": safe[args[1]] and safe[args[-1]], "max": any(map(safe.get, args))}.get(

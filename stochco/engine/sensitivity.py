@@ -10,7 +10,7 @@ from ..model.system import System
 
 Elasticities = dict[int, tuple[float, float]]
 """By compartment, limits on d log(value) / d log(count)."""
-_ABRUPT = (*SWITCHES, "min", "max", "abs", "pow", "exp", "tanh")
+_ABRUPT = (*SWITCHES, "min", "max", "abs", "pow", "exp", "atan", "tanh")
 
 
 class Sensitivity:

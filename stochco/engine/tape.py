@@ -15,9 +15,8 @@ from ..model.graph import OPERATIONS, STATE, TIME, Graph
 from .jit import entry, inline, kernel
 
 CODES = {name: code for code, name in enumerate(OPERATIONS)}
-ADD, SUB, MUL, DIV, NEG, LT, LE, EQ, WHERE, MIN, MAX, ABS, FLOOR, SQRT, POW, EXP, LOG, SIN, COS, TANH = (
-    CODES.values()
-)
+ADD, SUB, MUL, DIV, NEG, LT, LE, EQ, WHERE, MIN, MAX, ABS, FLOOR, *_SMOOTH = CODES.values()
+SQRT, POW, EXP, LOG, SIN, COS, ATAN, TANH = _SMOOTH
 
 
 def assemble(graph: Graph, nodes: Iterable[int]) -> np.ndarray:
@@ -93,6 +92,8 @@ def operate(op: int, a: float, b: float, c: float) -> float:
         return math.sin(a)
     if op == COS:
         return math.cos(a)
+    if op == ATAN:
+        return math.atan(a)
     return math.tanh(a)
 
 

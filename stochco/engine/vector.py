@@ -132,7 +132,9 @@ def _function(name: str) -> Any:
     return apply
 
 
-FUNCTIONS = {name: _function(name) for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "floor", "fabs")}
+FUNCTIONS = {
+    name: _function(name) for name in ("sqrt", "exp", "log", "sin", "cos", "atan", "tanh", "floor", "fabs")
+}
 
 
 @intrinsic

@@ -53,6 +53,7 @@ def _chain(graph: Graph, node: int, slopes: list[int]) -> int:
         "log": lambda: do("div", graph.one, a),
         "sin": lambda: do("cos", a),
         "cos": lambda: do("neg", do("sin", a)),
+        "atan": lambda: do("div", graph.one, do("add", graph.one, do("mul", a, a))),
         "tanh": lambda: do("sub", graph.one, do("mul", node, node)),
     }
     return do("mul", da, outer[op]())

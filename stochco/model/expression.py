@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 FUNCTIONS: Mapping[str, int | None] = {
-    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "abs", "floor", "ceil"), 1),
+    **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh", "abs", "floor", "ceil"), 1),
     "min": None,
     "max": None,
     "mod": 2,

@@ -36,6 +36,7 @@ OPERATIONS: Mapping[str, Callable[..., Any]] = {
     "log": np.log,
     "sin": np.sin,
     "cos": np.cos,
+    "atan": np.arctan,
     "tanh": np.tanh,
 }
 SWITCHES = ("lt", "le", "eq", "floor")

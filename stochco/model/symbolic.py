@@ -12,6 +12,7 @@ from .network import Network
 
 _FUNCTIONS: Mapping[str, Any] = {
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "floor")},
+    "atan": sympy.atan,
     "abs": sympy.Abs,
     "ceil": sympy.ceiling,
     "min": sympy.Min,

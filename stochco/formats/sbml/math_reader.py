@@ -19,6 +19,7 @@ MAX_TOTAL = 2_000_000
 
 _FORMS = {
     **{f"FUNCTION_{f.upper()}": f"{f}(a)" for f in ("exp", "sin", "cos", "tan", "tanh", "abs", "floor")},
+    "FUNCTION_ARCTAN": "atan(a)",
     "FUNCTION_LN": "log(a)",
     "FUNCTION_CEILING": "ceil(a)",
     "FUNCTION_LOG": "log(b) / log(a)",

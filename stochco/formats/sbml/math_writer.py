@@ -15,6 +15,7 @@ from .math_reader import FOLDS, RELATIONS
 _KINDS = {
     **{op: kind for kind, op in {**RELATIONS, **FOLDS}.items()},
     **{f: f"FUNCTION_{f.upper()}" for f in ("exp", "sin", "cos", "tan", "tanh", "abs", "floor")},
+    "atan": "FUNCTION_ARCTAN",
     "log": "FUNCTION_LN",
     "ceil": "FUNCTION_CEILING",
     "^": "FUNCTION_POWER",
