@@ -7,91 +7,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import assert_mean, build, final, python_value, random_expression
+from sbml_helpers import (
+    assert_roadrunner_agrees,
+    bare,
+    decay,
+    document,
+    event,
+    libsbml,
+    listed,
+    mathml,
+    reaction,
+    species,
+)
 
 import stochco as sc
 
-libsbml = pytest.importorskip("libsbml")
 LEVELS = [(2, 1), (2, 2), (2, 3), (2, 4), (2, 5), (3, 1), (3, 2)]
-
-
-def mathml(formula):
-    tree = libsbml.parseL3Formula(str(formula))
-    return libsbml.writeMathMLToString(tree).partition("?>")[2]
-
-
-def species(name, start='initialAmount="100"', amount=True, boundary=False, constant=False):
-    flags = f'hasOnlySubstanceUnits="{amount}" boundaryCondition="{boundary}" constant="{constant}"'
-    flags = flags.replace("True", "true").replace("False", "false")
-    return f'<species id="{name}" compartment="cell" {start} {flags}/>'
-
-
-def reaction(name, left, right, law, local=None, reversible="false"):
-    body = ""
-    for tag, side in (("Reactants", left), ("Products", right)):
-        items = (
-            f'<speciesReference species="{x}" stoichiometry="{n}" constant="true"/>' for x, n in side.items()
-        )
-        body += listed(tag, items)
-    values = listed(
-        "LocalParameters", (f'<localParameter id="{k}" value="{v}"/>' for k, v in (local or {}).items())
-    )
-    law = f"<kineticLaw>{mathml(law)}{values}</kineticLaw>"
-    return f'<reaction id="{name}" reversible="{reversible}">{body}{law}</reaction>'
-
-
-def event(trigger, changes, initial="false", persistent="true", early="true", priority=None, more=""):
-    body = f'<trigger initialValue="{initial}" persistent="{persistent}">{mathml(trigger)}</trigger>{more}'
-    body += "" if priority is None else f"<priority>{mathml(priority)}</priority>"
-    items = (f'<eventAssignment variable="{k}">{mathml(v)}</eventAssignment>' for k, v in changes.items())
-    return f'<event useValuesFromTriggerTime="{early}">{body}{listed("EventAssignments", items)}</event>'
-
-
-def listed(tag, items):
-    body = "".join(items)
-    return f"<listOf{tag}>{body}</listOf{tag}>" if body else ""
-
-
-def document(
-    pools=None, reactions=(), values=None, rules=None, initial=None, events=(), functions=None, more=""
-):
-    def formulas(tag, attribute, entries):
-        return (f'<{tag} {attribute}="{k}">{mathml(v)}</{tag}>' for k, v in (entries or {}).items())
-
-    parts = [
-        listed("FunctionDefinitions", formulas("functionDefinition", "id", functions)),
-        listed("Compartments", ['<compartment id="cell" spatialDimensions="3" size="2" constant="true"/>']),
-        listed("Species", pools or [species("X")]),
-        listed(
-            "Parameters",
-            (f'<parameter id="{k}" value="{v}" constant="false"/>' for k, v in (values or {}).items()),
-        ),
-        listed("InitialAssignments", formulas("initialAssignment", "symbol", initial)),
-        listed("Rules", formulas("assignmentRule", "variable", rules)),
-        more,
-        listed("Reactions", reactions),
-        listed("Events", events),
-    ]
-    head = '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">'
-    return f'{head}<model id="m">{"".join(parts)}</model></sbml>'
-
-
-def decay(law="0.1 * X", **more):
-    return document(reactions=[reaction("death", {"X": 1}, {}, law)], **more)
-
-
-def bare(text):
-    return re.sub(r"<annotation>.*?</annotation>", "", text, flags=re.DOTALL)
-
-
-def assert_roadrunner_agrees(text, ode):
-    runner = pytest.importorskip("roadrunner").RoadRunner(text)
-    runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance = 1e-10, 1e-12
-    runner.integrator.maximum_num_steps = 10**6
-    theirs = runner.simulate(0, float(ode.time[-1]), ode.time.size, selections=list(ode.data_vars))
-    for name, column in zip(ode.data_vars, np.array(theirs).T, strict=True):
-        np.testing.assert_allclose(
-            ode[name], column, rtol=1e-5, atol=1e-7 * np.abs(column).max(), err_msg=name
-        )
 
 
 RICH = document(
@@ -175,11 +106,71 @@ def test_mathml_functions():
         + 1 / math.tanh(1),
         "10 - (3 - 1) - 2 / (4 / 8) / 2 + (-2)^2 + 1.5e-3": 10.0015,
         "death": 10,
+        "factorial(0) + factorial(5) + delay(X, 0)": 221,
+        "piecewise(1, X < INF, NaN) + exp(-INF)": 1,
     }
     names = [f"y{i}" for i in range(len(cases))]
     model = sc.loads(decay(values=dict.fromkeys(names, 0), rules=dict(zip(names, cases, strict=True))))
     ode = sc.solve_ode(model, 1, 2)
     assert [float(ode[name][0]) for name in names] == pytest.approx(list(cases.values()))
+
+
+def test_inverse_functions_and_factorials_match_python():
+    cases = {f"factorial({x})": math.gamma(x + 1) for x in (0.5, 1, 12, 20, 170)}
+    for name, reciprocal, points in [
+        ("sin", "csc", (-1, -0.3, 1e-9, 1)),
+        ("cos", "sec", (-1, -0.3, 0.999, 1)),
+        ("tan", "cot", (-40, 0.3)),
+        ("sinh", "csch", (-1e8, -2e-4, 1e-9, 3)),
+        ("cosh", "sech", (1, 7)),
+        ("tanh", "coth", (-0.9, 1e-9, 2e-4)),
+    ]:
+        for x in points:
+            cases[f"arc{name}({x})"] = cases[f"arc{reciprocal}(1 / {x})"] = getattr(math, f"a{name}")(x)
+    names = [f"y{i}" for i in range(len(cases))]
+    model = sc.loads(decay(values=dict.fromkeys(names, 0), rules=dict(zip(names, cases, strict=True))))
+    ode = sc.solve_ode(model, 1, 2)
+    assert [float(ode[name][0]) for name in names] == pytest.approx(list(cases.values()), rel=1e-11, abs=0)
+
+
+def test_an_infinite_parameter_is_a_limit_that_is_never_met():
+    never = [event("time >= K", {"X": 0}), event("X > K", {"X": 0})]
+    model = sc.loads(decay("0.1 * X * (1 - X / K)", values={"K": "INF", "unused": "NaN"}, events=never))
+    assert float(sc.solve_ode(model, 10)["X"][-1]) == pytest.approx(100 / math.e)
+    assert_mean(final(sc.simulate(model, 10, 500, 2, "ssa", seed=1), "X"), 100 / math.e)
+
+
+def test_rate_of_gives_the_slope_of_a_concentration_in_either_spelling():
+    pools = [species("X", amount=False)]
+    text = decay("cell * 0.1 * X", pools=pools, values={"v": 0}, rules={"v": "rateOf(X)"})
+    ode = sc.solve_ode(sc.loads(text), 10, 5)
+    np.testing.assert_allclose(ode["v"], -5 * np.exp(-0.1 * ode.time), rtol=1e-7)
+    mark = '<symbols xmlns="http://sbml.org/annotations/symbols" definition="http://en.wikipedia.org/wiki/Derivative"/>'
+    copasi = decay(
+        "cell * 0.1 * X", pools=pools, values={"v": 0}, rules={"v": "d(X)"}, functions={"d": "lambda(a, NaN)"}
+    ).replace('id="d">', f'id="d"><annotation>{mark}</annotation>')
+    assert sc.loads(copasi) == sc.loads(text)
+
+
+def test_a_parameter_that_only_records_an_event_is_an_output():
+    """The slope -10 exp(-t / 10) reaches -5 at 10 log 2."""
+    model = sc.loads(decay(values={"seen": 0}, events=[event("rateOf(X) > -5", {"seen": "time"})]))
+    assert float(sc.solve_ode(model, 10)["seen"][-1]) == pytest.approx(10 * math.log(2))
+
+
+def test_flags_that_change_nothing_are_read_past():
+    plain = sc.loads(decay())
+    for package in ("layout", "render", "arrays", "distrib", "comp"):
+        assert sc.loads(decay().replace("level=", PACKAGE.replace("arrays", package))) == plain
+    source = libsbml.readSBMLFromString(decay())
+    assert source.setLevelAndVersion(2, 4, False)
+    flag = PACKAGE.replace("arrays", "layout").replace("true", "false")
+    assert sc.loads(libsbml.writeSBMLToString(source).replace("level=", flag)).reactions == plain.reactions
+    with pytest.warns(sc.StochcoWarning, match="constraints are not checked"):
+        assert (
+            sc.loads(decay(more=listed("Constraints", [f"<constraint>{mathml('X > 1')}</constraint>"])))
+            == plain
+        )
 
 
 def test_a_small_mantissa_keeps_its_digits():
@@ -195,21 +186,6 @@ def test_random_formulas_keep_their_value_both_ways():
     ode = sc.solve_ode(sc.loads(bare(sc.dumps(model, "sbml"))), 1, 2)
     for name, text in texts.items():
         assert float(ode[name][0]) == pytest.approx(python_value(text, values), rel=1e-9)
-
-
-def test_only_a_plain_difference_is_split():
-    def load(law):
-        pools = [species("A"), species("B")]
-        return sc.loads(document(pools, [reaction("r", {"A": 1}, {"B": 1}, law, reversible="true")]))
-
-    assert [str(r) for r in load("cell * (2 * A - B) / 3").reactions] == [
-        "A -> B @ cell / 3 * (2 * A)",
-        "B -> A @ cell / 3 * B",
-    ]
-    assert len(load("2 * A").reactions) == 1
-    for law in ("A * B * (1 - 0.2)", "A * (1 - B / 1000)"):
-        with pytest.warns(sc.StochcoWarning, match="not plainly"):
-            assert len(load(law).reactions) == 1
 
 
 def test_a_conversion_factor_multiplies_the_change_and_moles_are_named():
@@ -278,26 +254,25 @@ def rules(body):
 
 
 DOUBLING = {"f0": "lambda(x, x + x)", **{f"f{i + 1}": f"lambda(x, f{i}(f{i}(x)))" for i in range(30)}}
-PACKAGE = 'xmlns:c="http://www.sbml.org/sbml/level3/version1/comp/version1" c:required="true" level='
+PACKAGE = 'xmlns:c="http://www.sbml.org/sbml/level3/version1/arrays/version1" c:required="true" level='
 REFUSED = {
-    "rate rule for 'p'": rules(f'<rateRule variable="p">{mathml(1)}</rateRule>'),
+    "both a rule and reaction": decay(rates={"X": 1}),
     "algebraic rules": rules(f"<algebraicRule>{mathml('p - 1')}</algebraicRule>"),
-    "constraints": decay(more=listed("Constraints", [f"<constraint>{mathml('X > 1')}</constraint>"])),
-    "delay of event 1": decay(events=[event("X < 1", {"X": 1}, more=f"<delay>{mathml(1)}</delay>")]),
+    "delay of event 1 is -1": decay(events=[event("X < 1", {"X": 1}, delay=-1)]),
     "varying priority": decay(events=[event("X < 1", {"X": 1}, priority="X")]),
     "equal priorities": decay(events=[FIRST, FIRST]),
     "fast reaction": decay()
     .replace("version2", "version1")
     .replace('version="2"', 'version="1"')
     .replace("reversible=", 'fast="true" reversible='),
-    "package 'comp'": decay().replace("level=", PACKAGE),
-    "stoichiometry 1.5": decay().replace('stoichiometry="1"', 'stoichiometry="1.5"'),
+    "package 'arrays'": decay(more="<c:listOfDimensions/>").replace("level=", PACKAGE),
+    "stoichiometry -1": decay().replace('stoichiometry="1"', 'stoichiometry="-1"'),
     "variable stoichiometry": decay(rules={"n": "X"}).replace(
         "<speciesReference", '<speciesReference id="n"'
     ),
     "'delay'": decay("delay(X, 1)"),
-    "'rateOf'": decay("rateOf(X)"),
-    "'factorial'": decay("factorial(X)"),
+    "depends on itself": decay(values={"p": 1}, rates={"p": "rateOf(p)"}),
+    "starts below 0": decay(values={"p": -1}, rates={"p": "X"}),
     "'nowhere' is not defined": decay("nowhere"),
     "no initial value": decay(pools=[species("X", "")]),
     "defined twice": decay(values={"X": 1}),
@@ -440,3 +415,14 @@ def test_the_suite_command_tells_right_from_wrong(tmp_path, rate, status):
     (case / "00001-results.csv").write_text("\n".join(["time,X-mean,X-sd", *rows]))
     script = Path(__file__).parents[1] / "experiments" / "dsmts.py"
     assert subprocess.run([sys.executable, script, tmp_path, "--methods", "ssa"]).returncode == status
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("law", "status"), [("0.1 * X", 0), ("delay(X, 1)", 1)])
+def test_the_biomodels_command_reports_a_failure(tmp_path, law, status):
+    pytest.importorskip("roadrunner")
+    (tmp_path / "model.xml").write_text(decay(law))
+    script = Path(__file__).parents[1] / "experiments" / "biomodels.py"
+    done = subprocess.run([sys.executable, script, tmp_path], capture_output=True, text=True)
+    assert done.returncode == status
+    assert f"{1 - status} of 1 pass" in done.stdout

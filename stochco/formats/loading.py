@@ -21,7 +21,7 @@ def load(source: str | os.PathLike[str], scenario: str | None = None) -> Model:
     path = locate(source)
     name = re.sub(r"^\W+|[\\\x00-\x1f]", "", path.stem)[:100] or "model"
     if is_sbml(path):
-        model = _read_sbml(read_text(path, MAX_SBML_BYTES), path.name, name)
+        model = _read_sbml(read_text(path, MAX_SBML_BYTES), path.name, name, path.parent)
     else:
         model = _read(read_text(path), path.name, name)
     return model if scenario is None else model.with_scenario(scenario)
@@ -70,7 +70,7 @@ def _read(text: str, origin: str, name: str) -> Model:
     return (_read_sbml if re.match(r"[\s\ufeff]*<", text) else read_model)(text, origin, name)
 
 
-def _read_sbml(text: str, origin: str, name: str) -> Model:
+def _read_sbml(text: str, origin: str, name: str, folder: Path | None = None) -> Model:
     from .sbml.reader import read_sbml
 
-    return read_sbml(text, origin, name)
+    return read_sbml(text, origin, name, folder)

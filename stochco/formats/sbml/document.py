@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from typing import Any
 from xml.parsers import expat
 
@@ -20,6 +21,12 @@ _FLAG = re.compile(
     r"|attribute '(initialValue|persistent)' is required",
     re.IGNORECASE,
 )
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(?!core)(\w+)/")
+_DRAWINGS = ("layout", "render")
+_HARMLESS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10805), 99107}
+"""libSBML's codes for faults in metaids, SBO terms, annotations and notes, and for a required package that
+it does not know. None changes the model: `_screen` refuses such a package where it is used."""
+_NOT_IN_LEVEL_2 = re.compile(r"The L3 package '\w+' cannot be used in this document")
 
 
 def libsbml() -> Any:
@@ -46,6 +53,12 @@ def parse_document(text: str) -> tuple[Any, list[str]]:
         if not (error.isError() or error.isFatal()):
             continue
         detail = error.getMessage().strip().rpartition("\n")[2].strip()
+        if (
+            error.getErrorId() in _HARMLESS
+            or error.getPackage() in _DRAWINGS
+            or _NOT_IN_LEVEL_2.match(detail)
+        ):
+            continue
         if flag := _FLAG.search(detail):
             cautions.append(f"The attribute '{flag[1] or flag[2]}' is missing; it has its Level 2 default.")
         else:
@@ -59,6 +72,7 @@ def _screen(text: str) -> None:
     heights: list[list[int]] = []
     """For each open element: its number of children, and the height of the tallest."""
     math = MathScreen()
+    refused: dict[str, str] = {}
 
     def doctype(*_: object) -> None:
         raise unsupported("a DOCTYPE or XML entities", "SBML needs neither; remove the declaration.")
@@ -66,6 +80,11 @@ def _screen(text: str) -> None:
     def start(tag: str, attributes: dict[str, str]) -> None:
         if not heights:
             _check_root(tag.rpartition(" ")[2], attributes)
+            refused.update(_required_packages(attributes))
+        elif refused:
+            for name in (tag, *attributes):
+                if package := refused.get(name.rpartition(" ")[0]):
+                    raise unsupported(f"the required package '{shorten(package)}'")
         if len(heights) >= MAX_NESTING:
             raise ModelError(f"Its XML is nested more than {MAX_NESTING} deep.")
         heights.append([0, 0])
@@ -95,7 +114,14 @@ def _check_root(tag: str, attributes: dict[str, str]) -> None:
         raise ModelError(f"This is XML but not SBML: its outermost element is <{shorten(tag)}>.")
     if (level := attributes.get("level", "").strip()) not in ("2", "3"):
         raise unsupported(f"SBML Level {shorten(level) or '(none given)'}", "Convert it to Level 2 or 3.")
+
+
+def _required_packages(attributes: dict[str, str]) -> Iterator[tuple[str, str]]:
+    """Yield the namespace and name of each package that may change the model in a way that we cannot read."""
     for name, value in attributes.items():
-        if name.endswith(" required") and value.strip() in ("true", "1"):
-            package = re.sub(r".*/level3/version\d+/(\w+)/.*", r"\1", name.removesuffix(" required"))
-            raise unsupported(f"the required package '{shorten(package)}'")
+        namespace, _, flag = name.rpartition(" ")
+        package = match[1] if (match := _PACKAGE.match(namespace)) else namespace
+        if package == "comp" and attributes["level"].strip() == "2":
+            yield namespace, "comp, in Level 2"
+        elif flag == "required" and value.strip() in ("true", "1") and package not in ("comp", *_DRAWINGS):
+            yield namespace, package

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 from itertools import pairwise
@@ -17,9 +18,31 @@ MAX_NODES = 50_000
 """The size of one formula: functions that call each other can grow it exponentially."""
 MAX_TOTAL = 2_000_000
 
+NAN = parse("sqrt(-1)")
+INFINITY = parse("exp(1000)")
+"""The model language has no word for either. This one overflows, and stays a real number for SymPy."""
+
+_INVERSES = {
+    "SIN": "2 * atan(a / (1 + sqrt((1 - a) * (1 + a))))",
+    "COS": "2 * atan(sqrt((1 - a) / (1 + a)))",
+    "TAN": "atan(a)",
+    # Near 0 the logarithms lose their digits, and two terms of the series have them all.
+    "SINH": "where(abs(a) < 1e-4, a - a^3 / 6, where(a < 0, -1, 1) * log(abs(a) + sqrt(a^2 + 1)))",
+    "COSH": "log(a + sqrt((a - 1) * (a + 1)))",
+    "TANH": "where(abs(a) < 1e-4, a + a^3 / 3, log((1 + a) / (1 - a)) / 2)",
+}
+_RECIPROCALS = {"CSC": "SIN", "SEC": "COS", "COT": "TAN", "CSCH": "SINH", "SECH": "COSH", "COTH": "TANH"}
+# Stirling's series for (a + 16)!, divided down (Abramowitz and Stegun 1964, 6.1.41).
+_GAMMA = (
+    "exp((a + 16.5) * log(a + 16) - (a + 16) + log(2 * 3.141592653589793) / 2 + 1 / 12 / (a + 16) "
+    "- 1 / 360 / (a + 16)^3 + 1 / 1260 / (a + 16)^5 - 1 / 1680 / (a + 16)^7 + 1 / 1188 / (a + 16)^9 "
+    f"- log({' * '.join(f'(a + {k})' for k in range(1, 17))}))"
+)
 _FORMS = {
+    **{f"FUNCTION_ARC{name}": text for name, text in _INVERSES.items()},
+    **{f"FUNCTION_ARC{name}": re.sub(r"\ba\b", "(1 / a)", _INVERSES[x]) for name, x in _RECIPROCALS.items()},
+    "FUNCTION_FACTORIAL": f"where(a == floor(a), floor({_GAMMA} + 0.5), {_GAMMA})",
     **{f"FUNCTION_{f.upper()}": f"{f}(a)" for f in ("exp", "sin", "cos", "tan", "tanh", "abs", "floor")},
-    "FUNCTION_ARCTAN": "atan(a)",
     "FUNCTION_LN": "log(a)",
     "FUNCTION_CEILING": "ceil(a)",
     "FUNCTION_LOG": "log(b) / log(a)",
@@ -61,19 +84,20 @@ Scope = Callable[[str], Expr]
 
 def literal(value: float) -> Expr:
     """Return a number as the parser would, with its sign outside."""
-    if not math.isfinite(value):
-        raise unsupported(f"the number {value}")
-    return Expr("neg", (number(-value),)) if value < 0 else number(value)
+    if math.isnan(value):
+        return NAN
+    size = INFINITY if math.isinf(value) else number(abs(value))
+    return Expr("neg", (size,)) if value < 0 else size
 
 
 class MathReader:
     """Translates the formulas of one model."""
 
-    def __init__(self, functions: Mapping[str, Any]) -> None:
+    def __init__(self, functions: Mapping[str, Any], rate_of: Callable[[Expr], Expr]) -> None:
         names = (*_FORMS, *_CONSTANTS, *RELATIONS, *FOLDS, *_CHAINS, *_OTHERS)
         self.kinds = {getattr(libsbml(), f"AST_{name}"): name for name in names}
         self.forms = {kind: parse(text) for kind, text in _FORMS.items()}
-        self.functions = functions
+        self.functions, self.rate_of = functions, rate_of
         self.calling: list[str] = []
         self.spent = self.limit = 0
 
@@ -81,7 +105,9 @@ class MathReader:
         """Translate one formula. `place` says where it stands, for messages."""
         if node is None:
             raise ModelError(f"There is no formula in {place}.")
-        self.limit = min(self.spent + MAX_NODES, MAX_TOTAL)
+        # A rateOf reads other formulas in the middle of this one.
+        outer = self.limit, self.calling
+        self.limit, self.calling = min(self.spent + MAX_NODES, MAX_TOTAL), []
         try:
             # Going through text applies the limits of a model file, and gives the tree that one would.
             return parse(str(self.tree(node, scope)))
@@ -89,6 +115,8 @@ class MathReader:
             raise ModelError(f"The formula in {place} is nested too deeply.") from None
         except ModelError as error:
             raise ModelError(f"In {place}: {error}") from None
+        finally:
+            self.limit, self.calling = outer
 
     def charge(self, tree: Expr) -> Expr:
         for _ in tree.walk():
@@ -129,9 +157,13 @@ class MathReader:
             return Expr("mod", (total(Expr("!=", (arg, number(0))) for arg in args), number(2)))
         if kind == "FUNCTION_PIECEWISE":
             # Where no piece applies the value is undefined, and a NaN stops the run.
-            otherwise = args.pop() if len(args) % 2 else parse("sqrt(-1)")
+            otherwise = args.pop() if len(args) % 2 else NAN
             pieces = reversed(list(zip(args[1::2], args[::2], strict=True)))
             return reduce(lambda rest, piece: Expr("where", (*piece, rest)), pieces, otherwise)
+        if kind == "FUNCTION_RATE_OF" and len(args) == 1:
+            return self.charge(self.rate_of(args[0]))
+        if kind == "FUNCTION_DELAY" and args[1:] == [number(0)]:
+            return args[0]
         name = {"FUNCTION_DELAY": "delay", "FUNCTION_RATE_OF": "rateOf"}.get(kind or "", node.getName())
         raise unsupported(f"the MathML function '{shorten(name)}' of {len(args)} argument(s)")
 
@@ -166,6 +198,8 @@ class MathReader:
             raise unsupported(f"the random function '{name}'")
         if function.getNumArguments() != len(args):
             raise ModelError(f"'{name}' takes {function.getNumArguments()} argument(s), not {len(args)}.")
+        if len(args) == 1 and _stands_for_rate_of(function):
+            return self.charge(self.rate_of(args[0]))
         bound = {function.getArgument(i).getName(): arg for i, arg in enumerate(args)}
 
         def scope(used: str) -> Expr:
@@ -177,3 +211,9 @@ class MathReader:
         body = self.tree(function.getBody(), scope)
         self.calling.pop()
         return body
+
+
+def _stands_for_rate_of(function: Any) -> bool:
+    """Where SBML lacks it, COPASI and libSBML write rateOf as an annotated function whose body is NaN."""
+    annotated = "wikipedia.org/wiki/Derivative" in function.getAnnotationString()
+    return annotated or (function.getId() == "rateOf" and function.getBody().isNaN())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Container
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from ...errors import Key, ModelError, warn
@@ -13,16 +14,20 @@ from ...model.core import Model
 from ...model.network import Network
 from ..toml_reader import read_model
 from ..toml_writer import dumps
-from . import annotation, events, reactions, units
+from . import annotation, closed_form, comp, events, units
 from .document import parse_document, unsupported
+from .net_rates import one_way
+from .rate_rules import with_rate_rules
+from .reactions import read_reactions
 from .symbols import Symbols
 from .writer import Writer
 
 
-def read_sbml(text: str, origin: str, default_name: str = "model") -> Model:
-    """Parse and validate a model. `origin` names the text in messages."""
+def read_sbml(text: str, origin: str, default_name: str = "model", folder: Path | None = None) -> Model:
+    """Parse and validate a model. `origin` names the text in messages, and `folder` holds its file."""
     try:
         document, cautions = parse_document(text)
+        comp.flatten(document, folder, cautions)
         model = _translate(document.getModel(), default_name, cautions)
         if (stored := annotation.stored(document.getModel())) is not None:
             original = read_model(stored, "its stochco annotation", default_name)
@@ -32,6 +37,8 @@ def read_sbml(text: str, origin: str, default_name: str = "model") -> Model:
             if dumps(_translate(again.getModel(), default_name, [])) == dumps(model):
                 return original
             model = _salvage(model, original, writer, cautions)
+    except RecursionError:
+        raise ModelError(f"{origin}: Its rules depend on one another too deeply.") from None
     except ModelError as error:
         raise ModelError(f"{origin}: {error}") from None
     for message in dict.fromkeys([*cautions, *(message for message, _ in validate.cautions(model))]):
@@ -46,18 +53,21 @@ def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
     for name, reaction in symbols.reactions.items():
         for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
             if reference.isSetStoichiometryMath():
-                symbols.formula(reference.getStoichiometryMath().getMath(), f"the stoichiometry of '{name}'")
-    for species in symbols.species.values():
-        if factor := reactions.conversion_factor(species):
+                symbols.stoichiometry(name, reference)
+    for name in symbols.species:
+        if factor := symbols.conversion_factor(name):
             symbols.meaning(factor)
     symbols.settle()
+    solutions, switches = closed_form.solve(symbols)
     if not symbols.starts:
         raise ModelError("The model has no species to count.")
     network = Network(tuple(symbols.starts), (), symbols.expressions, (), outputs=tuple(symbols.outputs))
+    reactions, terms = read_reactions(symbols)
+    arranged = (*switches, *events.arrange(drafts, symbols, network))
     network = replace(
         network,
-        reactions=tuple(x for name in symbols.reactions for x in reactions.channels(name, symbols, network)),
-        events=events.arrange(drafts, symbols, network),
+        reactions=reactions,
+        events=tuple(closed_form.restarted(event, solutions, network) for event in arranged),
     )
     model = Model(
         name=re.sub(r"^\W+", "", source.getId())[: validate.MAX_NAME] or default_name,
@@ -68,7 +78,11 @@ def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
         notes=_notes(source, symbols),
     )
     validate.check(model)
+    model = one_way(with_rate_rules(model, terms, symbols), symbols)
+    validate.check(model)
     cautions.extend(units.cautions(source))
+    if any(constraint.isSetMath() for constraint in source.getListOfConstraints()):
+        cautions.append("Its constraints are not checked. They change no result, but say where it is valid.")
     return model
 
 
@@ -76,10 +90,6 @@ def _refuse_unsupported(source: Any) -> None:
     for rule in source.getListOfRules():
         if rule.isAlgebraic():
             raise unsupported("algebraic rules")
-        if rule.isRate():
-            raise unsupported(f"the rate rule for '{rule.getVariable()}'", "Write the change as reactions.")
-    if source.getNumConstraints():
-        raise unsupported("constraints")
     if (
         source.getNumSpecies() > validate.MAX_COMPARTMENTS
         or source.getNumReactions() > validate.MAX_REACTIONS

@@ -15,6 +15,7 @@ from ...model.parser import KEYWORDS
 from .document import unsupported
 from .math_reader import MathReader, literal
 from .names import Names
+from .rate_of import Slopes
 
 _RESERVED = ("t", "time", "run", "pi", *KEYWORDS)
 
@@ -37,23 +38,30 @@ class Symbols:
         self.references = {x.getId(): x for x in references}
         functions = source.getListOfFunctionDefinitions()
         ids = [x.getId() for group in (*groups, source.getListOfReactions(), references) for x in group]
-        rules = [(x.getVariable(), x.getMath()) for x in source.getListOfRules()]
+        rules = [(x.getVariable(), x.getMath()) for x in source.getListOfRules() if x.isAssignment()]
         initial = [(x.getSymbol(), x.getMath()) for x in source.getListOfInitialAssignments()]
-        for listed in ([*ids, *(x.getId() for x in functions)], [name for name, _ in (*rules, *initial)]):
+        rates = [(x.getVariable(), x.getMath()) for x in source.getListOfRules() if x.isRate()]
+        targets = ([name for name, _ in (*rules, *others)] for others in (initial, rates))
+        for listed in ([*ids, *(x.getId() for x in functions)], *targets):
             for name, count in Counter(listed).items():
                 if count > 1:
                     raise ModelError(f"'{shorten(name)}' is defined twice.")
-        self.rules, self.initial = ({k: m for k, m in x if m is not None} for x in (rules, initial))
+        self.rules, self.rate_rules, self.initial = (
+            {k: m for k, m in x if m is not None} for x in (rules, rates, initial)
+        )
         self.assigned = {
             x.getVariable() for event in source.getListOfEvents() for x in event.getListOfEventAssignments()
         }
-        for name in sorted({*self.rules, *self.initial, *self.assigned}):
-            if name in self.references and (name in self.rules or name in self.assigned):
+        changing = {*self.rules, *self.rate_rules, *self.assigned}
+        for name in sorted({*changing, *self.initial}):
+            if name in self.references and name in changing:
                 raise unsupported(f"variable stoichiometry ('{name}')")
             if name not in self.quantities and name not in self.references:
                 raise ModelError(f"'{shorten(name)}' is assigned to, but it is not defined.")
         self.names = Names(ids, _RESERVED)
-        self.math = MathReader({x.getId(): x for x in functions})
+        self.ids = {self.names[name]: name for name in ids}
+        self.slopes = Slopes(self)
+        self.math = MathReader({x.getId(): x for x in functions}, self.slopes.of)
         self.used: dict[str, None] = {}
         self.starts: dict[str, Expr] = {}
         self.parameters: dict[str, float] = {}
@@ -62,6 +70,8 @@ class Symbols:
         self.slots: dict[str, str] = {}
         """For an id that an event may assign to, the count or parameter that holds it."""
         self.varying = {"t"}
+        self.continuous = {"t"}
+        """The part of `varying` that can change between events."""
         self.laws = {name: self._law(name, reaction) for name, reaction in self.reactions.items()}
         self._at_start: dict[str, float] = {}
 
@@ -90,6 +100,8 @@ class Symbols:
 
     def settle(self) -> None:
         """Sort the quantities. Call this after every formula has been translated."""
+        for name in self.rate_rules:
+            self.slopes.of(symbol(self.names[name]))
         defined = {name: tree for name in self.quantities if (tree := self._definition(name))}
         defined |= {name: self._stoichiometry(name) for name in self.references if name in self.initial}
         for name in self.used:
@@ -100,17 +112,19 @@ class Symbols:
             elif name in self.volumes and name not in defined:
                 self.cautions.append(f"The compartment '{name}' has no size; it is taken to be 1.")
                 defined[name] = number(1)
-        for name in (*self.species, *self.used, *sorted(self.assigned)):
+        for name in (*self.species, *self.used, *self.rate_rules, *sorted(self.assigned)):
             if name not in defined:
                 raise ModelError(f"'{name}' has no initial value.")
         local = {name: literal(value) for name, value in self.parameters.items()}
         trees = in_order({**local, **{self.names[name]: tree for name, tree in defined.items()}}, "SBML")
         self._at_start = {"t": 0.0, **_evaluate(trees, {"t": 0.0})}
-        ids = {self.names[name]: name for name in defined}
         for own, tree in trees.items():
-            name = ids.get(own, "")
+            name = self.ids.get(own, "")
             follows = name in self.rules or name in self.reactions
-            if name in self.assigned or (not self.fixed(tree) if follows else name in self.species):
+            moves = name in self.species or name in self.rate_rules
+            if not self.continuous.isdisjoint(tree.names()) if follows else moves:
+                self.continuous.add(own)
+            if name in self.assigned or (not self.fixed(tree) if follows else moves):
                 self.varying.add(own)
         for name, tree in defined.items():
             self._place(name, tree)
@@ -118,6 +132,13 @@ class Symbols:
     def fixed(self, tree: Expr) -> bool:
         """Whether a formula keeps its value throughout a run."""
         return self.varying.isdisjoint(tree.names())
+
+    def add_parameter(self, hint: str, value: float = 0.0) -> str:
+        """Add a parameter for events to set, and return its name."""
+        name = self.names.fresh(hint)
+        self.parameters[name] = self._at_start[name] = value
+        self.varying.add(name)
+        return name
 
     def at_start(self, tree: Expr) -> float:
         """Return the value of a formula at time 0."""
@@ -128,17 +149,21 @@ class Symbols:
         own = self.slots[name] = self.names[name]
         value = self._at_start[own]
         whole = name not in self.assigned and abs(value - round(value, 0)) <= 1e-12 * value
+        derived = set(tree.names()) - {"pi"} or math.isinf(value)
         if name in self.rules or name in self.reactions:
             self.expressions[own] = tree
-        elif name in self.species and (whole or not self.held(name)):
+        elif name in self.rate_rules or (name in self.species and (whole or not self.held(name))):
             self.starts[own] = tree
         else:
-            if name in self.species:
-                # As a count, a fractional amount that reactions leave alone would be rounded.
+            # As a count, a fractional amount that reactions leave alone would be rounded. A parameter that
+            # events set and nothing reads, such as the time of a peak, can only be meant as a result.
+            if name in self.species or (name in self.assigned and name not in self.used):
                 self.outputs.append(own)
-                self.slots[name] = self.names.fresh(f"{own}_amount")
+                self.slots[name] = self.names.fresh(
+                    f"{own}_amount" if name in self.species else f"{own}_value"
+                )
                 self.expressions[own] = symbol(self.slots[name])
-            if set(tree.names()) - {"pi"} and self.fixed(tree) and name not in self.assigned:
+            if derived and self.fixed(tree) and name not in self.assigned:
                 self.expressions[self.slots[name]] = tree
             else:
                 self.parameters[self.slots[name]] = value
@@ -149,6 +174,23 @@ class Symbols:
         """Whether reactions leave a species as it is."""
         return self.species[name].getBoundaryCondition() or self.species[name].getConstant()
 
+    def conversion_factor(self, name: str) -> str:
+        """Return the id of the parameter that multiplies a species' stoichiometry, if there is one."""
+        return self.species[name].getConversionFactor() or self.species[name].getModel().getConversionFactor()
+
+    def stoichiometry(self, reaction: str, reference: Any) -> Expr:
+        """Return the formula for how many of a species one side of a reaction has."""
+        if reference.isSetStoichiometryMath():
+            return self.formula(
+                reference.getStoichiometryMath().getMath(), f"the stoichiometry of '{reaction}'"
+            )
+        if reference.getId() in self.initial:
+            return self.meaning(reference.getId())
+        if reference.getLevel() > 2 and not reference.isSetStoichiometry():
+            self.cautions.append(f"A stoichiometry in reaction '{reaction}' is missing; it is taken to be 1.")
+            return number(1)
+        return literal(reference.getStoichiometry())
+
     def _definition(self, name: str) -> Expr | None:
         item = self.quantities[name]
         if name in self.rules:
@@ -158,9 +200,9 @@ class Symbols:
         if name in self.initial:
             return self.formula(self.initial[name], f"the initial assignment to '{name}'", name)
         if name in self.volumes:
-            return _finite(name, item.getSize()) if item.isSetSize() else None
+            return _given(item.getSize()) if item.isSetSize() else None
         if name not in self.species:
-            return _finite(name, item.getValue()) if item.isSetValue() else None
+            return _given(item.getValue()) if item.isSetValue() else None
         if item.isSetInitialConcentration():
             return product(
                 [_finite(name, item.getInitialConcentration()), self.meaning(item.getCompartment())]
@@ -187,11 +229,15 @@ class Symbols:
         return self.math.read(law.getMath(), lambda used: local.get(used) or self.meaning(used), place)
 
 
+def _given(value: float) -> Expr | None:
+    """COPASI writes NaN for a value that was never given."""
+    return None if math.isnan(value) else literal(value)
+
+
 def _finite(name: str, value: float) -> Expr:
-    try:
-        return literal(value)
-    except ModelError:
-        raise ModelError(f"The value of '{name}' is {value}; it must be finite.") from None
+    if not math.isfinite(value):
+        raise ModelError(f"The value of '{name}' is {value}; it must be finite.")
+    return literal(value)
 
 
 def _evaluate(trees: dict[str, Expr], known: dict[str, float]) -> dict[str, float]:
