@@ -106,6 +106,18 @@ def test_other_eliminated_classes_stay_whole():
     assert {"-> I @ S * I / N", "-> V @ 0.2 * S"} <= set(channels(vaccine))
 
 
+@pytest.mark.parametrize("exposed", ["N - I - (1 - s)*V", "N - I - V + s*V", "(N - V - I) + s*V"])
+def test_a_sum_that_holds_a_remainder(exposed):
+    """The leaky vaccine of Kribs-Zaleta and Velasco-Hernandez (2000), with S eliminated."""
+    model = quiet(
+        parameters={"N": 100, "s": 0.2, "b": 3},
+        compartments={"I": 10, "V": 0},
+        odes={"I": f"b*({exposed})*I/N - I", "V": "0.5*(N - I - V) - s*b*V*I/N - 0.1*V"},
+        pathogens={"flu": ["I"]},
+    )
+    assert [r.arrow for r in model.reactions] == ["-> I", "-> V", "V -> I", "I ->", "V ->"]
+
+
 def test_a_remainder_that_births_can_overdraw_runs_backwards():
     model, said = read(
         parameters={"N": 50, "mu": 0.5},

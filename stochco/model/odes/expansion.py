@@ -6,7 +6,7 @@ from dataclasses import replace
 from fractions import Fraction
 
 from ...errors import ModelError, shorten
-from ..expression import Expr, number
+from ..expression import Expr, number, total
 from .probes import Probes
 from .terms import Budget, Term, TooLargeError, gathered, summed, whole_power
 
@@ -52,7 +52,7 @@ class Expansion:
         for factor, power in term.factors.items():
             inner = self.named.get(factor.name, factor)
             if power == 1 and (inner is not factor or factor.op == "+"):
-                parts = self._summands(inner, 0) or self._spread(inner, 0)
+                parts = self._summands(inner, 0) or self._with_remainder(inner) or self._spread(inner, 0)
                 if all(part.coefficient > 0 for part in parts) and [p.factors for p in parts] != [
                     {factor: 1}
                 ]:
@@ -92,6 +92,22 @@ class Expansion:
         if high <= 0 and low < -1e-12:
             return [Term(Fraction(-1), {negated: 1})]
         return [Term(Fraction(s), {Expr("max", (x, number(0))): 1}) for s, x in ((1, tree), (-1, negated))]
+
+    def _with_remainder(self, tree: Expr) -> list[Term] | None:
+        """Read a sum as a remainder and other classes: N - I - (1 - s) * V is (N - I - V) + s * V."""
+        if tree.op != "+" or self.probes.fixed(tree):
+            return None
+        for remainder in self.probes.remainders:
+            weights: dict[Expr, list[Term]] = {}
+            for term in self._spread(total([*tree.args, Expr("neg", (remainder,))]), 0):
+                varying = Term(factors={x: n for x, n in term.factors.items() if not self.probes.fixed(x)})
+                weights.setdefault(varying.tree, []).append(term * varying**-1)
+            rest = {x: summed(terms) for x, terms in weights.items()}
+            rest = {x: weight for x, weight in rest.items() if any(self.probes.fingerprint(weight))}
+            if rest and all(x.op == "name" and self.probes.range(w)[0] >= 0 for x, w in rest.items()):
+                others = [Term(factors={weight: 1, x: 1}) for x, weight in rest.items()]
+                return [Term(factors={remainder: 1}), *others]
+        return None
 
     def _core(self, tree: Expr) -> Expr:
         """Return a term without its sign and the factors that read no count."""

@@ -28,6 +28,7 @@ class Probes:
     def __init__(self, draft: Model, remainders: Sequence[Expr] = ()) -> None:
         """States are sampled only where none of the `remainders`, such as N - I, is negative."""
         self.network = network = draft.network
+        self.remainders = remainders
         self.system = system_of(network)
         self.varying = {*network.compartments, "t"}
         self._prints: dict[Expr, Print] = {}
