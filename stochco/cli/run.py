@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,7 +11,7 @@ import typer
 import stochco as sc
 
 from ..arguments import whole
-from ..errors import choose, warn
+from ..errors import choose, collecting, warn
 from . import options as opt
 from .output import Folder, headless, json_text, show, table
 
@@ -66,8 +67,12 @@ def run(
         "progress": not quiet,
     }
     ensemble = sc.simulate(model, until, whole("runs", runs), points, method, seed, threads, **options)
-    comparison = sc.compare(ensemble, pathogen)
-    result = _result(ensemble, comparison, pathogens)
+    with collecting() as warnings:
+        comparison = sc.compare(ensemble, pathogen)
+        result = _result(ensemble, comparison, pathogens)
+    for message in warnings:
+        if message not in result["notes"]:
+            warn(message)
     if as_json:
         print(json_text(result))
     else:
@@ -81,18 +86,18 @@ def run(
 
 
 def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dict[str, Any]:
-    model, last = runs.model, comparison.isel(time=-1)
-    try:
-        numbers = sc.r0(model) if pathogens else {}
-    except sc.StochcoError as error:
-        numbers = {}
-        warn(f"R0 is not shown. {error}")
+    from ..ensemble.extras import reproduction_numbers
+
+    model, last, r0 = runs.model, comparison.isel(time=-1), reproduction_numbers(runs)
+    numbers, notes = r0.warned(), [*runs.notes, *comparison.attrs.get("notes", ())]
+    if r0.left_out:
+        notes.append(r0.left_out)
     fates = {}
     for name in pathogens:
         row = runs.extinction().query("pathogen == @name").iloc[-1]
         fates[name] = {
             "r0": numbers.get(name),
-            "ode_infected": float(last["ode"].sel(variable=list(model.pathogens[name])).sum()),
+            "ode_infected": float(last["ode"].sel(variable=list(model.pathogens[name])).sum(skipna=False)),
             "extinction_probability": {"value": row["extinct"], "low": row["low"], "high": row["high"]},
         }
     columns = [str(name) for name, column in last.items() if column.dims == ("variable",)]
@@ -106,7 +111,7 @@ def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dic
         "initial": model.initial,
         "final": last[columns].to_dataframe()[columns].to_dict("index"),
         "pathogens": fates,
-        "notes": runs.notes,
+        "notes": notes,
         "provenance": runs.provenance,
     }
 
@@ -141,17 +146,24 @@ def _report(runs: Ensemble, result: dict[str, Any]) -> None:
         chance, infected = fate["extinction_probability"], fate["ode_infected"]
         print(f"\n{name}" + (f" (R0 = {fate['r0']:.4g})" if fate["r0"] is not None else ""))
         outcome = "persists, with" if infected >= 1 else "falls below one case, to"
-        print(f"  ODE:       {outcome} {show(infected, 4)} infected at {end}")
+        if math.isnan(infected):
+            print("  ODE:       left out; see the note below")
+        else:
+            print(f"  ODE:       {outcome} {show(infected, 4)} infected at {end}")
         print(
             f"  Ensemble:  P(extinct by {end}) = {chance['value']:.4g} "
             f"(95% interval {chance['low']:.4g} to {chance['high']:.4g})"
         )
-    for note in runs.notes:
+    for note in result["notes"]:
         print(f"\nNote: {note}")
 
 
 def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[str, Any]) -> None:
-    folder.csv("summary.csv", comparison.to_dataframe(dim_order=("variable", "time")).reset_index())
+    summary = comparison.to_dataframe(dim_order=("variable", "time")).reset_index()
+    if "notes" in comparison.attrs:
+        summary.loc[summary["lna_variance"].isna(), "note"] = "lna_variance is left out; see result.json"
+        summary.loc[summary["ode"].isna(), "note"] = "ode and lna_variance are left out; see result.json"
+    folder.csv("summary.csv", summary)
     outcomes = runs.outcomes.drop_dims("pathogen").to_dataframe().reset_index()
     for name in runs.model.pathogens:
         outcomes[f"extinction_time:{name}"] = runs.outcomes["extinction_time"].sel(pathogen=name).values
@@ -162,7 +174,9 @@ def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[
     folder.csv("paths.csv", paths.to_dataframe(dim_order=("run", "time")).reset_index())
     folder.json("result.json", result)
     headless()
-    folder.figure("ensemble.png", runs.plot())
+    with collecting():  # The table has given the same warnings.
+        figure = runs.plot()
+    folder.figure("ensemble.png", figure)
 
 
 def _write_traces(folder: Folder, runs: Ensemble, pathogens: list[str]) -> None:

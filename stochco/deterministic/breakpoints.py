@@ -43,6 +43,16 @@ class Breakpoints:
         )
         return max(min(change, end), math.nextafter(start, math.inf))
 
+    def cause(self, start: float) -> int | None:
+        """Return the function of time that calls for the first stop after `start`, if one does."""
+        stop = self.next(start, self.horizon)
+        if stop == self.horizon:
+            return None
+        allowed = _SHARE * self._spans(0.0, self.horizon)
+        bent = self._spans(start, 2 * stop - start) > allowed
+        jumped = self.low[self.switches] < self.high[self.switches]
+        return next(iter([*np.compress(bent, self.bends).tolist(), *self.switches[jumped].tolist()]), None)
+
     def _spans(self, start: float, end: float) -> np.ndarray:
         self.low[self.field.size], self.high[self.field.size] = start, end
         bounds.enclose(self.tape, self.low, self.high)

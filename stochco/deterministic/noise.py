@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..model.derivative import jacobian
 from ..model.graph import STATE, SWITCHES
 from ..model.system import System
 from .field import Field
-from .integrate import Flow, integrate
+from .integrate import MAX_STEPS, Flow, integrate
+from .rounding import rate_errors
 
 MAX_VARIABLES = 40
 """The covariances grow as the square of this, and the solver's work as the sixth power."""
@@ -28,7 +27,7 @@ class _Noise(Flow):
         self.start = np.append(self.start, np.zeros(self.upper[0].size))
         self.floor = np.where(np.arange(self.start.size) < self.width, 0.0, 1e-8)
         self.jacobian = self._whole_jacobian
-        self.valid_until = math.inf
+        self.cost = 3 + (self.start.size / 200) ** 2
         self.switching = bool(_switches(field.system))
         self.last: tuple[np.ndarray, np.ndarray] | None = None
         """The counts and time of the solver's last step, and the switches there."""
@@ -39,8 +38,14 @@ class _Noise(Flow):
         noise = (self.changes * rates) @ self.changes.T
         return np.append(self.changes @ rates, (pull + pull.T + noise)[self.upper])
 
+    def rounding(self, t: float, y: np.ndarray) -> np.ndarray:
+        errors, sizes = rate_errors(self.field, self.counts(y), t), np.abs(self.changes)
+        return np.append(sizes @ errors, ((sizes * errors) @ sizes.T)[self.upper])
+
     def stepped(self, t: float, y: np.ndarray) -> None:
         """Note when the counts first make a rate jump. That time is random, like an event's."""
+        if self.slide:
+            self.valid_until = min(self.valid_until, t)
         if not self.switching or self.valid_until < t:
             return
         point = np.append(self.counts(y), t)
@@ -106,12 +111,14 @@ def _switches(system: System) -> list[int]:
     ]
 
 
-def variances(field: Field, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray) -> np.ndarray:
+def variances(
+    field: Field, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray, limit: int = MAX_STEPS
+) -> np.ndarray:
     """Return a row per time: the variance of each of `sums` of counts and counted reactions, and of each
     output.
     """
     flow, system = _Noise(field, counted), field.system
-    states, inputs = integrate(flow, times, 1e-7)
+    states, inputs = integrate(flow, times, 1e-7, limit)
     covariance = states[:, flow.place]
     outputs = [system.counted.terms[name].node for name in field.network.outputs]
     inputs[:, : field.size], inputs[:, field.size] = flow.counts(states), times

@@ -14,7 +14,7 @@ from ..model.core import Model, reaction_names
 from ..model.grid import output_times
 from ..model.stages import counted_form
 from .field import Field
-from .integrate import Flow, integrate
+from .integrate import MAX_STEPS, Flow, integrate
 
 
 @public
@@ -29,6 +29,7 @@ def solve_ode(
 
     `points` is a number of evenly spaced times, both ends included, or the times themselves.
     `count` names reactions whose cumulative firings are added as ``count:NAME``.
+    Where a switch in a rate holds the counts at its threshold, the solution slides along it (Filippov).
     """
     names = reaction_names(model, count)
     times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
@@ -39,16 +40,19 @@ def solve_ode(
 
 
 def solve(
-    original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9
+    original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9, limit: int = MAX_STEPS
 ) -> dict[str, np.ndarray]:
-    """Return each variable at `times`."""
+    """Return each variable at `times`. `limit` bounds the work, in steps."""
     form = counted_form(original, ode=True).warned(ode=True)
     model, names = form.model, form.reactions(wanted)
     field = Field(model)
     if field.system.tests_equality:
         warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
     order = [reaction.name for reaction in model.reactions]
-    states, inputs = integrate(Flow(field, tuple(order.index(name) for name in names)), times, rtol)
+    flow = Flow(field, tuple(order.index(name) for name in names))
+    states, inputs = integrate(flow, times, rtol, limit)
+    for note in dict.fromkeys(flow.notes):
+        warn(note)
     # Undershoots of zero within the solver's tolerance are not information.
     states[(states < 0) & (states > -rtol * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
     inputs[:, : field.size], inputs[:, field.size] = states[:, : field.size], times

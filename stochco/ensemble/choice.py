@@ -9,7 +9,7 @@ import numpy as np
 from ..deterministic.field import Field
 from ..engine.methods import METHODS
 from ..engine.stride import FEWEST
-from ..errors import StochcoError, choose, warn
+from ..errors import choose, warn
 from ..model.core import Model
 from ..model.stages import counted_form
 from ..model.system import system_of
@@ -20,6 +20,8 @@ _LEAP_COST, _JUMP_COST = 100, 30
 """A leap, and an exact jump between leaps, in events of the exact kernel."""
 _GAIN = 3
 """An approximation must be this many times faster to be chosen."""
+_TRIAL_STEPS = 50_000
+"""The most work for the trial ODE: about a second."""
 _NAMES = {
     "tau": "Tau-leaping",
     "hybrid": "The hybrid method",
@@ -54,7 +56,7 @@ def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
         return "ssa", "the population is small enough to simulate exactly"
     try:
         events, leaping, mixed = work(model, until, epsilon)
-    except StochcoError:
+    except Exception:  # The runs do not need the trial, whatever became of it.
         return "ssa", "the ODE gave no estimate of the work"
     size = f"a run takes about {float(f'{events:.1g}'):,.15g} events"
     if events <= EXACT_EVENTS:
@@ -77,8 +79,11 @@ def _plainly_small(model: Model, until: float) -> bool:
 
 
 def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool]:
-    """Follow the ODE. Return a run's events, the cost of leaping it, and whether infections get few."""
-    from ..deterministic.integrate import Flow, integrate
+    """Follow the ODE. Return a run's events, the cost of leaping it, and whether infections get few.
+
+    Where the ODE cannot be followed to the end, the rest of the run is taken to be like the part that can.
+    """
+    from ..deterministic.integrate import Flow, Unsolved, integrate
 
     field = Field(model)
     if until == math.inf:
@@ -88,7 +93,14 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
     reactions = tuple(range(len(model.reactions)))
     flow = Flow(field, reactions if len(reactions) <= 100 else ())
     flow.floor += 1e-6
-    states = integrate(flow, times, 1e-3, 20_000)[0].clip(0)
+    try:
+        states = integrate(flow, times, 1e-3, _TRIAL_STEPS)[0].clip(0)
+    except Unsolved as error:
+        states = error.states.clip(0)
+    if len(states) < 2:
+        firings = field.rates(field.start) * times[1]
+        states = np.array([flow.start, np.append(field.start, firings)[: flow.start.size]])
+    times = times[: len(states)]
     counts = states[:, : field.size]
     firings = (
         np.diff(states[:, field.size :], axis=0)
@@ -101,4 +113,5 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
     leaps = turnover.max(axis=1).sum() / math.sqrt(epsilon)
     loads = [counts[:, model.network.carriers(name)].sum(axis=1) for name in model.pathogens]
     mixed = any(np.any((load > 0) & (load < 1 / epsilon)) for load in loads)
-    return float(firings.sum()), _LEAP_COST * leaps + _JUMP_COST * float(firings[critical].sum()), mixed
+    leaping, stretch = _LEAP_COST * leaps + _JUMP_COST * firings[critical].sum(), until / times[-1]
+    return float(firings.sum() * stretch), float(leaping * stretch), mixed

@@ -37,7 +37,8 @@ def _time(view: View) -> tuple[float, str]:
 def paths(view: View) -> Any:
     """Draw some runs, coloured by their fate, with the band of all runs and the ODE."""
     divisor, label = _time(view)
-    chart = _chart("Sample paths and the ODE", label, f"{view.label} (count)")
+    title = "Sample paths and the ODE" if np.isfinite(view.ode).any() else "Sample paths"
+    chart = _chart(title, label, f"{view.label} (count)")
     times, died = view.times / divisor, np.isfinite(view.extinct_at)
     low, high = np.quantile(view.paths, (0.05, 0.95), axis=0)
     chart.varea(times, low, high, color=style.GREY, alpha=0.15, legend_label="Middle 90% of runs")
@@ -46,7 +47,8 @@ def paths(view: View) -> Any:
         if shown := [view.paths[k] for k in sample_runs(len(died), died) if died[k] == fate]:
             chart.multi_line([times] * len(shown), shown, color=colour, alpha=0.75, legend_label=name)
     chart.line(times, view.paths.mean(axis=0), color="black", width=2, dash="dashed", legend_label="Mean")
-    chart.line(times, view.ode, color="black", width=3, legend_label="ODE")
+    if np.isfinite(view.ode).any():
+        chart.line(times, view.ode, color="black", width=3, legend_label="ODE")
     chart.x_range.range_padding = 0
     return chart
 
@@ -76,7 +78,7 @@ def histogram(view: View, outcome: str) -> Any:
             chart.quad(**sides, fill_color=colour, line_color=None, legend_label=name)
         bottom = top
     height = max(bottom.max(), 1)
-    if mark is None:
+    if mark is None or np.isnan(mark):
         chart.line(edges[[0, -1]], [0, 0], color=style.GREY)
     else:
         chart.line([mark, mark], [0, height], color="black", width=2, legend_label="ODE")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import shlex
@@ -13,12 +12,11 @@ import numpy as np
 
 from ..arguments import positive, whole
 from ..deterministic.field import Field
-from ..deterministic.reproduction import r0
 from ..ensemble.choice import work
-from ..ensemble.compare import ode_beside
 from ..ensemble.driver import EPSILON
+from ..ensemble.extras import ode_beside, reproduction_numbers
 from ..ensemble.simulate import simulate
-from ..errors import ModelError, StochcoError, choose, collecting
+from ..errors import ModelError, choose, collecting
 from ..extinction.map import with_infections
 from ..extinction.question import duration
 from ..formats.loading import load, locate
@@ -31,6 +29,8 @@ _BUDGET, _LIMIT = 2e7, 2e9
 """The work aimed at for one view, and the most allowed, in events of the exact kernel."""
 _GENERAL_COST, _STEP_COST = 30, 100
 """An event of agents or with rates in t, and a step of leaping, in the same unit."""
+_ODE_STEPS = 150_000
+"""The most work for the ODE: a few seconds."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ class View:
     times: np.ndarray
     paths: np.ndarray
     ode: np.ndarray
+    """NaN if it is left out."""
     extinct_at: np.ndarray
     probability: tuple[float, float, float] | None
     """With its 95% interval."""
@@ -103,9 +104,10 @@ def compute(choice: Choice) -> View:
         ensemble = simulate(
             model, until, runs, method=method, seed=choice.seed, max_events=int(_LIMIT / runs)
         )
-        ode = ode_beside(ensemble)
-        limit = np.sum([ode[key].values for key in carriers], axis=0)
-        facts = f"{runs:,} runs by {ensemble.method}. The ODE ends at {limit[-1]:,.1f}."
+        ode = ode_beside(ensemble, _ODE_STEPS).warned()
+        limit = np.sum([ode[key] for key in carriers], axis=0)
+        ending = "is left out" if np.isnan(limit[-1]) else f"ends at {limit[-1]:,.1f}"
+        facts = f"{runs:,} runs by {ensemble.method}. The ODE {ending}."
         probability, extinct_at, headline = None, np.full(runs, math.inf), model.title
         if model.pathogens:
             last = (table := ensemble.extinction())[table["pathogen"] == name].iloc[-1]
@@ -114,8 +116,8 @@ def compute(choice: Choice) -> View:
             headline = "P({} extinct by {}) = {:.4g} (95% interval {:.3g} to {:.3g})".format(
                 name, duration(model, until), *probability
             )
-            with contextlib.suppress(StochcoError):
-                facts = f"R0 = {r0(model)[name]:.4g}. {facts}"
+            if numbers := reproduction_numbers(ensemble).warned():
+                facts = f"R0 = {numbers[name]:.4g}. {facts}"
         else:
             notes.append("The model has no [pathogens] table, so there is no extinction probability.")
     if runs < MOST_RUNS:
@@ -140,7 +142,7 @@ def _method(model: Model, until: float) -> tuple[str, float]:
     form = counted_form(model)
     try:
         events, leaping, mixed = work(form.model, until, EPSILON)
-    except StochcoError:
+    except Exception:  # The runs do not need the trial, whatever became of it.
         return "auto", _BUDGET
     if form.approximations:
         return "agents", _GENERAL_COST * events

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import warnings
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,15 +12,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ..deterministic.reproduction import r0
-from ..ensemble.compare import ode_beside, predicted_variance
+from ..ensemble.extras import ode_beside, omissions, predicted_variance, reproduction_numbers
 from ..ensemble.result import Ensemble
-from ..errors import StochcoError, StochcoWarning, choose
+from ..errors import choose
 from ..model.stages import counted_form
 from . import style
 
 _PATHS = 12
 _MOST_PANELS = 12
+_LETTERS_PER_INCH = 13
+"""In a note under the title."""
 
 
 @style.styled
@@ -28,38 +29,55 @@ def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None = None) 
     """Draw each pathogen's story, or a panel for each of `variables`."""
     if variables is None and runs.model.pathogens:
         figure = _pathogens(runs)
+        notes = [ode_beside(runs).left_out, reproduction_numbers(runs).left_out]
     else:
         known = [str(name) for name in runs.data]
         listed = [variables] if isinstance(variables, str) else variables or known[:_MOST_PANELS]
         figure = _variables(runs, [choose("variable", name, known) for name in listed])
+        notes = omissions(runs)
     title = f"{runs.model.title}: {len(runs):,} run{'s' * (len(runs) > 1)} ({runs.method})"
     if counted_form(runs.model).replaced:
         which = "The ODE has" if runs.method == "agents" else "The runs and the ODE have"
         title += f"\n{which} exponential waiting times, unlike the model"
     style.headline(figure, title)
+    _add_notes(figure, [note for note in notes if note])
     style.legend_below(figure, 3 if figure.get_figwidth() < 10 else 6)
     return figure
 
 
+def _add_notes(figure: Figure, notes: list[str]) -> None:
+    """Say under the title what is left out."""
+    width = int(_LETTERS_PER_INCH * figure.get_figwidth())
+    if lines := [line for note in notes for line in textwrap.wrap(note, width, max_lines=4)]:
+        height = 0.17 * len(lines) + 0.1
+        figure.set_figheight(figure.get_figheight() + height)
+        share = height / figure.get_figheight()
+        figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - share))
+        figure.text(
+            0.01, 1 - 0.35 / figure.get_figheight(), "\n".join(lines), va="top", size=9, parse_math=False
+        )
+
+
 def _pathogens(runs: Ensemble) -> Figure:
-    model, ode, extinction = runs.model, ode_beside(runs), runs.extinction()
+    model, ode, extinction = runs.model, ode_beside(runs).warned(), runs.extinction()
     times = runs.data["time"].values
     divisor, label = style.time_axis(model, times[-1])
     columns = len(model.pathogens)
     figure, axes = style.panels(2, columns, 2 + 6 * columns, 6.6, sharex=True, height_ratios=(2, 1))
-    try:
-        with warnings.catch_warnings(action="error", category=StochcoWarning):
-            numbers = {name: f"$R_0$ = {value:.3g}. " for name, value in r0(model).items()}
-    except (StochcoError, StochcoWarning):
-        numbers = {}
+    r0 = reproduction_numbers(runs)
+    # A title has no room for the warnings that qualify an R0.
+    numbers = {} if r0.warnings else {name: f"$R_0$ = {value:.3g}. " for name, value in r0.value.items()}
     for (top, bottom), (pathogen, carriers) in zip(axes.T, model.pathogens.items(), strict=True):
         load = np.sum([runs.data[name].values for name in carriers], axis=0)
-        limit = np.sum([ode[name].values for name in carriers], axis=0)
+        limit = np.sum([ode[name] for name in carriers], axis=0)
         died = np.isfinite(runs.outcomes["extinction_time"].sel(pathogen=pathogen).values)
         _paths(top, times / divisor, load, limit, died, steps=runs._recording.causes is not None)
-        ending = (
-            f"ends with {limit[-1]:,.0f} infected" if limit[-1] >= 1 else "ends with less than one infected"
-        )
+        if np.isnan(limit[-1]):
+            ending = "is left out"
+        elif limit[-1] >= 1:
+            ending = f"ends with {limit[-1]:,.0f} infected"
+        else:
+            ending = "ends with less than one infected"
         top.set_title(f"{numbers.get(pathogen, '')}The ODE {ending}")
         top.set_ylabel(
             f"Infected with {pathogen}" if len(carriers) > 3 else f"Infected ({' + '.join(carriers)})"
@@ -70,18 +88,19 @@ def _pathogens(runs: Ensemble) -> Figure:
 
 
 def _variables(runs: Ensemble, names: Sequence[str]) -> Figure:
-    ode, times = ode_beside(runs), runs.data["time"].values
+    ode, times = ode_beside(runs).warned(), runs.data["time"].values
     divisor, label = style.time_axis(runs.model, times[-1])
     columns = 2 if len(names) == 4 else min(len(names), 3)
     rows = math.ceil(len(names) / columns)
     figure, axes = style.panels(rows, columns, max(7, 4 * columns), 1.4 + 2.6 * rows)
-    reach = dict(zip(runs._recording.series, 1.645 * np.sqrt(predicted_variance(runs)), strict=True))
+    reach = dict(zip(runs._recording.series, 1.645 * np.sqrt(predicted_variance(runs).warned()), strict=True))
     for panel, name in zip(axes.flat, names, strict=False):
         steps = runs._recording.causes is not None
-        _paths(panel, times / divisor, runs.data[name].values, ode[name].values, None, steps)
+        _paths(panel, times / divisor, runs.data[name].values, ode[name], None, steps)
         panel.set_ylim(panel.get_ylim())
-        for edge in (ode[name].values - reach[name], ode[name].values + reach[name]):
-            panel.plot(times / divisor, edge, color=style.ORANGE, lw=1.6, ls=":", label="Linear-noise 90%")
+        if np.isfinite(reach[name]).sum() > 1:
+            edges = np.transpose([ode[name] - reach[name], ode[name] + reach[name]])
+            panel.plot(times / divisor, edges, color=style.ORANGE, lw=1.6, ls=":", label="Linear-noise 90%")
         panel.set(xlabel=label, ylabel=name if name in runs.model.network.outputs else f"{name} (count)")
     for panel in axes.flat[len(names) :]:
         panel.remove()
@@ -103,7 +122,8 @@ def _paths(
         axes.plot(times, values[k], color=colour, lw=0.8, alpha=0.75, label=label, drawstyle=drawing)
     if len(values) > 1:
         axes.plot(times, values.mean(axis=0), color="black", lw=1.6, ls="--", label="Mean of all runs")
-    axes.plot(times, ode, color="black", lw=2.4, label="ODE")
+    if np.isfinite(ode).any():
+        axes.plot(times, ode, color="black", lw=2.4, label="ODE")
     axes.set_xlim(times[0], times[-1])
 
 
