@@ -30,7 +30,7 @@ SHARES_BELOW = 10
 
 def reference(path: Path, names: list[str], times: np.ndarray, population: float) -> dict[str, np.ndarray]:
     """Return libRoadRunner's solution for each of our variables. A species is an amount in both."""
-    runner = roadrunner.RoadRunner(flat_text(path))
+    runner = roadrunner.RoadRunner(plain_text(path))
     runner.integrator.relative_tolerance = 1e-11
     runner.integrator.absolute_tolerance = 1e-18 * population
     runner.integrator.maximum_num_steps = 10**6
@@ -41,14 +41,25 @@ def reference(path: Path, names: list[str], times: np.ndarray, population: float
     return dict(zip(names, np.array(runner.simulate(times=list(times), selections=ids)).T, strict=True))
 
 
-def flat_text(path: Path) -> str:
-    """Return a file's SBML, with any submodels flattened. stochco must have screened its references."""
+def plain_text(path: Path) -> str:
+    """Return a file's SBML as libRoadRunner needs it. stochco must have screened its external references."""
     document = libsbml.readSBMLFromFile(str(path.resolve()))
     if document.getPlugin("comp") is not None:
-        options = libsbml.ConversionProperties()
-        options.addOption("flatten comp", True)
-        document.convert(options)
+        convert(document, {"flatten comp": True})
+    if document.getModel().getFunctionDefinition("rateOf") is not None:
+        # libRoadRunner would take COPASI's stand-in for rateOf at its word, as NaN.
+        document.setLevelAndVersion(3, 2, False)
+        convert(document, {"replaceRateOf": True, "toFunction": False})
     return libsbml.writeSBMLToString(document)
+
+
+def convert(document: libsbml.SBMLDocument, options: dict[str, bool]) -> None:
+    """Run one of libSBML's converters."""
+    properties = libsbml.ConversionProperties()
+    for name, value in options.items():
+        properties.addOption(name, value)
+    if document.convert(properties) != libsbml.LIBSBML_OPERATION_SUCCESS:
+        raise RuntimeError(f"libSBML cannot prepare it for libRoadRunner ({next(iter(options))}).")
 
 
 def check(path: Path, arguments: argparse.Namespace) -> tuple[bool, str]:
