@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 ROWS = 30
 """A longer table is cut short, and says so."""
+TALLY_NOTE = (
+    "A class that no rate reads is inf where it still grows, and has no value where the way there sets it."
+)
 _LEFT = 'style="text-align:left"'
 
 
@@ -65,7 +68,8 @@ def analysis(found: Analysis) -> str:
             (name, value, "no simple one" if found.formulas[name] is None else found.formulas[name])
             for name, value in found.r0.items()
         ]
-        parts = [_table("Basic reproduction numbers", ("pathogen", "R0", "formula"), numbers)]
+        caption = "Reproduction numbers at the start" if found.at_start else "Basic reproduction numbers"
+        parts = [_table(caption, ("pathogen", "R0", "formula"), numbers)]
     except StochcoError as error:
         parts = [_line(f"No R0: {error}")]
     try:
@@ -74,6 +78,8 @@ def analysis(found: Analysis) -> str:
             (" + ".join(e.pathogens) or "none", e.stability, *e.state.values()) for e in found.equilibria
         ]
         parts.append(_table("Equilibria of the ODE", ("infection", "stability", *names), states))
+        if not all(math.isfinite(count) for e in found.equilibria for count in e.state.values()):
+            parts.append(_line(TALLY_NOTE))
         if len(found.model.pathogens) > 1:
             invasions = [(name, *pair) for name, row in found.invasion.items() for pair in row.items()]
             parts.append(_table("Invasion numbers", ("invader", "resident", "number"), invasions))

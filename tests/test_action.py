@@ -164,7 +164,7 @@ def test_models_without_an_action_are_refused():
         with pytest.raises(sc.ModelError, match="no stable equilibrium"):
             extinction_path(model)
     sis = ["S -> I @ 2 * S * I / (S + I)", "I -> S @ I"]
-    with pytest.raises(sc.ModelError, match="ODE conserves a total of S, I"):
+    with pytest.raises(sc.ModelError, match="ODE conserves S \\+ I"):
         extinction_path(
             build("S = 90\nI = 10", [*sis, "-> S @ 0.1 * (S + I)", "S -> @ 0.1 * S", "I -> @ 0.1 * I"])
         )

@@ -100,7 +100,8 @@ def test_cautions():
     assert found.value == 1 and "not few" in found.notes[1] and "bistable" in found.notes[-1]
     assert len(branching.probability(q(sc.load("sis").set(beta=0.5, S=999, I=1))).notes) == 1
     unvaccinated = sc.load("sis-vaccination", "outbreak").set(S=99, V=0)
-    assert "far from" in branching.probability(q(unvaccinated)).notes[1]
+    with pytest.warns(sc.StochcoWarning, match="1.176 there, and 10 at the start"):
+        assert "far from" in branching.probability(q(unvaccinated)).notes[1]
 
 
 @pytest.mark.parametrize(

@@ -216,4 +216,5 @@ def test_the_command_refuses_what_it_would_ignore(cli):
 def test_splitting_from_a_start_that_is_already_decided():
     assert split(sc.extinction_time, clinic(1, 0)).value == 0
     assert split(sc.extinction_probability, clinic(1, 0), by=5).value == 1
-    assert split(sc.extinction_probability, clinic(1, 10), before="I >= 3", budget=1e6).value == 0
+    with pytest.warns(sc.StochcoWarning, match="holds at the start"):
+        assert split(sc.extinction_probability, clinic(1, 10), before="I >= 3", budget=1e6).value == 0

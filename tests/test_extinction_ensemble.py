@@ -53,7 +53,8 @@ def test_certain_answers_keep_a_valid_interval():
     never, always = ensemble(sc.load("sis"), by=0.1, runs=100), ensemble(sc.load("sir"), by=1e5, runs=100)
     assert (never.value, never.low, never.high) == (0, 0, pytest.approx(1 - 0.025**0.01))
     assert (always.value, always.low, always.high) == (1, pytest.approx(0.025**0.01), 1)
-    assert ensemble(sc.load("sis"), before="I >= 1", runs=10).value == 0
+    with pytest.warns(sc.StochcoWarning, match="holds at the start"):
+        assert ensemble(sc.load("sis"), before="I >= 1", runs=10).value == 0
     assert ensemble(sc.load("sis").set(S=3, I=1), before="S >= 4", runs=10).value == 0
 
 

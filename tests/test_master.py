@@ -131,8 +131,8 @@ def test_escape_to_infinity_is_not_called_converged():
 def test_immigration_with_a_tally():
     question = q(build(["-> X + C @ 30", "X -> @ X"], {"X": 1, "C": 0}, extra=X))
     check(master.mean_time(question), math.expm1(30) / 30)
-    states, shares, rate = master.quasi_stationary(question)
-    assert shares[29] == pytest.approx(stats.poisson.pmf(states[29, 0], 30)) and "C" in rate.notes[-1]
+    law = sc.quasi_stationary(question.model, method="master")
+    assert law.marginal("X")[30] == pytest.approx(stats.poisson.pmf(30, 30)) and "C" in law.rate.notes[-1]
 
 
 def test_uncertain_extinction_and_ties():
@@ -160,7 +160,7 @@ def test_refusals():
     check(master.probability(q(later, 1)), 1 - math.exp(-1))
     with pytest.raises(sc.ModelError, match="event 1"):
         master.probability(q(later, 3))
-    bad = q(build(["X -> 2 X @ X * (3.5 - X)", "X -> @ X"], {"X": 1}, extra=X), 1)
+    bad = q(build(["X -> 2 X @ X * (3.5 - X^2 / 4)", "X -> @ X"], {"X": 1}, extra=X), 1)
     with pytest.raises(sc.SimulationError, match=r"'r0'.*X = 4"):
         master.probability(bad)
     for kind in ("probability", "time", "survival", "quasi_stationary"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,6 +11,7 @@ import typer
 
 import stochco as sc
 
+from ..display import TALLY_NOTE
 from ..errors import choose
 from . import options as opt
 from .output import Folder, headless, json_text, table
@@ -25,16 +27,20 @@ def analyze(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    start: opt.Start = None,
+    at_start: opt.AtStart = False,
     pathogen: Annotated[str | None, typer.Option(help="Report on this pathogen only.")] = None,
     out: opt.Out = None,
     force: opt.Force = False,
     as_json: opt.Json = False,
 ) -> None:
     """Find R0, its formula and sensitivity, invasion numbers and equilibria."""
-    model = opt.build(source, scenario, changes, scale)
+    model = opt.build(source, scenario, changes, scale, start)
     folder = Folder(out, force, "analysis.json", "equilibria.csv", "sensitivity.png") if out else None
     result = _analysis(
-        model, [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
+        model,
+        [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens),
+        at_start,
     )
     if as_json:
         print(json_text(result))
@@ -58,11 +64,12 @@ def analyze(
         print(folder, file=sys.stderr)
 
 
-def _analysis(model: Model, pathogens: list[str]) -> dict[str, Any]:
-    analysis = sc.analyze(model) if pathogens else None
+def _analysis(model: Model, pathogens: list[str], at_start: bool) -> dict[str, Any]:
+    analysis = sc.analyze(model, at_start=at_start) if pathogens or at_start else None
     result: dict[str, Any] = {
         "model": model.name,
         "scenario": model.scenario,
+        "at_start": at_start,
         "disease_free": analysis and analysis.disease_free,
     }
     for key in ("r0", "formulas", "invasion", "sensitivity"):
@@ -80,7 +87,7 @@ def _analysis(model: Model, pathogens: list[str]) -> dict[str, Any]:
 def _report(model: Model, result: dict[str, Any]) -> None:
     print(model.title)
     for name, value in result["r0"].items():
-        print(f"\n{name}: R0 = {value:.7g}")
+        print(f"\n{name}: R0 = {value:.7g}" + (" at the start" if result["at_start"] else ""))
         print(
             f"  R0 = {result['formulas'][name]}"
             if result["formulas"][name]
@@ -99,6 +106,8 @@ def _report(model: Model, result: dict[str, Any]) -> None:
         heads = [["", *(" + ".join(e["pathogens"]) or "no infection" for e in found)]] * bool(model.pathogens)
         rows = [[name, *(e["state"][name] for e in found)] for name in model.compartments]
         table([*heads, ["", *(e["stability"] for e in found)], *rows], digits=8)
+    if not all(math.isfinite(count) for e in found for count in e["state"].values()):
+        print(TALLY_NOTE)
 
 
 def bifurcate(

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 _COMMON = ("pathogen", "method", "runs", "seed", "threads")
 _EFFORT = ("precision", "budget", "epsilon", "max_events")
 _TAKES = {
-    "probability": (*_COMMON, *_EFFORT, "by", "before"),
-    "time": (*_COMMON, *_EFFORT, "by"),
-    "survival": (*_COMMON, "by", "points"),
+    "probability": (*_COMMON, *_EFFORT, "at_start", "by", "before"),
+    "time": (*_COMMON, *_EFFORT, "at_start", "by"),
+    "survival": (*_COMMON, "at_start", "by", "points"),
     "qsd": (*_COMMON, "by"),
     "path": ("pathogen",),
     "map": (*_COMMON, "by", "before", "r0", "infections", "scales"),
@@ -84,6 +84,7 @@ def extinction(
     method: Annotated[
         str | None, typer.Option(help="auto, ensemble, branching, master, splitting, or a simulation method.")
     ] = None,
+    at_start: opt.AtStart = False,
     runs: Annotated[float | None, typer.Option(metavar="INTEGER", help="The size of an ensemble.")] = None,
     precision: Annotated[
         float | None, typer.Option(help="The interval's half-width, as a share of the value.")
@@ -99,7 +100,7 @@ def extinction(
     quiet: opt.Quiet = False,
 ) -> None:
     """Estimate the probability that a pathogen dies out, or how and when it does."""
-    given = {name: value for name, value in locals().items() if value is not None}
+    given = {name: value for name, value in locals().items() if value is not None and value is not False}
     flags = {"time": time, "survival": survival, "qsd": qsd, "path": path, "map": chart}
     kind, *others = [name for name, flag in flags.items() if flag] or ["probability"]
     options = {name: given[name] for takes in _TAKES.values() for name in takes if name in given}
@@ -108,7 +109,7 @@ def extinction(
         raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {asked}.")
     model = opt.build(source, scenario, changes, scale, start)
     if kind == "map":
-        options["start"] = {name: model.initial[normalise(name)] for name in opt.pairs(start, "--start")}
+        options["start"] = {name: model.initial[normalise(name)] for name in opt.starts(start)[1]}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
     folder = Folder(out, force, *files) if out else None
     answer = _answer(kind, model, chart, options, not quiet)

@@ -25,7 +25,14 @@ Set = Annotated[
 Scale = Annotated[float, typer.Option(help="Multiply the population, keeping the same ODE.")]
 Start = Annotated[
     list[str] | None,
-    typer.Option(metavar="NAME=COUNT", help="Set an initial count after --scale. Repeatable."),
+    typer.Option(
+        metavar="NAME=COUNT",
+        help="Set an initial count after --scale. Repeatable; the first may be endemic or disease-free.",
+    ),
+]
+AtStart = Annotated[
+    bool,
+    typer.Option("--at-start", help="Take R0 or a branching process at the start, with its immunity."),
 ]
 Until = Annotated[float | None, typer.Option(help="The horizon; by default the model's own.")]
 Seed = Annotated[int | None, typer.Option(help="By default one is drawn, and reported.")]
@@ -44,9 +51,26 @@ def build(
 ) -> Model:
     """Load the model, then apply the scenario, --set, --scale and --start, in that order."""
     model = sc.load(source, scenario).set(pairs(changes, "--set")).scaled(scale)
-    for name in (counts := pairs(start, "--start")).keys() & model.parameters.keys():
+    state, counts = starts(start)
+    for name in counts.keys() & model.parameters.keys():
         raise sc.ModelError(f"'{name}' is a parameter, and --start takes counts. Use --set.")
-    return model.set(counts)
+    return (model.start_at(state) if state else model).set(counts)
+
+
+def starts(items: list[str] | None) -> tuple[str | None, dict[str, float | str]]:
+    """Read the --start flags: the name of an equilibrium, if the first is one, and then counts."""
+    from ..model.core import START_STATES
+
+    first, *others = items or [""]
+    for item in set(others) & set(START_STATES):
+        raise sc.ModelError(f"--start {item} sets every count, so it must be the first --start.")
+    if not items or "=" in first:
+        return None, pairs(items, "--start")
+    if first not in START_STATES:
+        raise sc.ModelError(
+            f"Cannot read '{first}'. Give --start NAME=COUNT, --start endemic or --start disease-free."
+        )
+    return first, pairs(others, "--start")
 
 
 def pairs(items: list[str] | None, flag: str) -> dict[str, float | str]:

@@ -10,30 +10,29 @@ import numpy as np
 from ..arguments import public
 from ..errors import warn
 from ..model.core import Model
-from ..model.stages import counted_form
 from .equilibria import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
-from .reproduction import r0, reproduction_number, warn_of_omissions
+from .reproduction import reproduction_number, reproduction_numbers, warn_of_omissions
 from .steady import Face
 from .threshold import Response
+from .totals import own_counts
 
 
 class Analysis:
     """A model's thresholds and equilibria. Each is computed when it is first read."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self._response = model, Response(model)
-        self._form = counted_form(model)
+    def __init__(self, model: Model, at_start: bool = False) -> None:
+        self.model, self.at_start, self._response = model, at_start, Response(model, at_start)
 
     @cached_property
     def disease_free(self) -> dict[str, float]:
-        """The state that the start settles to once it is cured of every pathogen."""
-        counts = self._form.unstaged(self.model, self._response.state)
+        """Where the start settles once it is cured; if `at_start`, the start without its cases."""
+        counts = own_counts(self.model, self._response.model, self._response.state, not self.at_start)
         return dict(zip(self.model.compartments, counts.tolist(), strict=True))
 
     @cached_property
     def r0(self) -> dict[str, float]:
         """Each pathogen's basic reproduction number."""
-        return r0(self._response.model)
+        return reproduction_numbers(self._response.field, self._response.state)
 
     @cached_property
     def formulas(self) -> dict[str, Any]:
@@ -55,9 +54,7 @@ class Analysis:
     def equilibria(self) -> list[Equilibrium]:
         """All that can be found, from the least infected to the most."""
         whole = whole_space(self._response.field)
-        return [
-            describe(self.model, self._form.unstaged(self.model, x), spectrum(whole, x)) for x in self._states
-        ]
+        return [describe(self.model, whole, x) for x in self._states]
 
     @cached_property
     def _states(self) -> list[np.ndarray]:
@@ -99,10 +96,13 @@ class Analysis:
 
     def __repr__(self) -> str:
         numbers = ", ".join(f"{name} {value:.7g}" for name, value in self.r0.items())
-        return f"<Analysis of {self.model.title}: R0 of {numbers}>"
+        return f"<Analysis of {self.model.title}: R0 {'at the start ' if self.at_start else ''}of {numbers}>"
 
 
 @public
-def analyze(model: Model) -> Analysis:
-    """Return the disease-free state, R0 with its formula and indices, invasion numbers and equilibria."""
-    return Analysis(model)
+def analyze(model: Model, *, at_start: bool = False) -> Analysis:
+    """Return the disease-free state, R0 with its formula and indices, invasion numbers and equilibria.
+
+    With `at_start`, R0 with its formula and indices is that at the model's start, as in `r0`.
+    """
+    return Analysis(model, at_start)

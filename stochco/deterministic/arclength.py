@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _MOST_POINTS = 3000
 _TURN = 0.995
 """The least cosine between successive tangents."""
+_SHORTEST = 1e-7
+"""A curve that cannot be followed with steps this short has a corner, or ends."""
 
 
 class Point(NamedTuple):
@@ -42,21 +45,30 @@ def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray) -> Poin
     return None
 
 
-def trace(equations: Equations, start: Point, limits: np.ndarray) -> tuple[list[Point], bool]:
+def trace(
+    equations: Equations, start: Point, limits: np.ndarray, depth: float = math.inf
+) -> tuple[list[Point], bool]:
     """Follow the curve both ways, with the parameters from 0 to `limits`.
 
-    Say if it was followed to its ends.
+    Say if it was followed to its ends. It also ends where the parameters have all but stopped, and another
+    unknown has fallen by `depth`.
     """
-    ahead, whole = _follow(equations, start, limits)
+    ahead, whole = _follow(equations, start, limits, depth)
     if len(ahead) > 2 and ahead[-1] is start:
         return ahead, whole
-    behind, also = _follow(equations, Point(start.place, -start.tangent), limits)
+    behind, also = _follow(equations, Point(start.place, -start.tangent), limits, depth)
     return [*(Point(p.place, -p.tangent) for p in behind[:0:-1]), *ahead], whole and also
 
 
-def _follow(equations: Equations, start: Point, limits: np.ndarray) -> tuple[list[Point], bool]:
+def _follow(equations: Equations, start: Point, limits: np.ndarray, depth: float) -> tuple[list[Point], bool]:
     points, step, still, first = [start], 0.02, 0, start.place.size - limits.size
-    while len(points) < _MOST_POINTS and step > 1e-7:
+    peaks = start.place
+    while len(points) < _MOST_POINTS:
+        if step <= _SHORTEST:
+            if (beyond := _past_corner(equations, points[-1])) is None:
+                break
+            points.append(beyond)
+            step = 1e-3
         last = points[-1]
         step = min(step, 1.0, 0.1 / max(np.abs(last.tangent[first:]).max(), 1e-9))
         normal, guess = last.tangent, last.place + step * last.tangent
@@ -84,10 +96,48 @@ def _follow(equations: Equations, start: Point, limits: np.ndarray) -> tuple[lis
         points.append(point)
         # A count that fades away, or grows without bound, leaves the parameters standing still.
         still = still + 1 if _stands_still(equations, point, first) else 0
-        if edge or still == 2:
+        peaks = np.maximum(peaks, point.place)
+        faded = (peaks - point.place)[:first].max(initial=0) > depth
+        if edge or still == 2 or (faded and np.abs(point.tangent[first:]).max() < 1e-4):
             return points, True
         step *= 1.6 if point.tangent @ last.tangent > 1 - (1 - _TURN) / 3 else 1.0
     return points, bool(np.abs(points[-1].tangent[first:]).max() < 1e-4)
+
+
+def _past_corner(equations: Equations, last: Point) -> Point | None:
+    """Return a point just past a corner, where a rate such as min(k I, C) changes its formula.
+
+    The curve may turn by any angle there, but it keeps its `orientation`.
+    """
+    across = last.place + 10 * _SHORTEST * last.tangent
+    with np.errstate(all="ignore"):
+        slope = equations(across)[1]
+    if not np.isfinite(slope).all():
+        return None
+    tangent = np.linalg.svd(slope)[2][-1]
+    if abs(tangent @ last.tangent) >= _TURN:
+        return None
+    tangent *= np.sign(orientation(equations, last) * orientation(equations, Point(across, tangent)))
+    point = correct(equations, last.place + 100 * _SHORTEST * tangent, tangent)
+    if (
+        point is None
+        or point.tangent @ tangent < _TURN
+        or math.dist(point.place, last.place) > 1e3 * _SHORTEST
+    ):
+        return None
+    return point
+
+
+def orientation(equations: Equations, point: Point) -> float:
+    """Return a number that changes sign only where another curve crosses (Keller 1977).
+
+    It has the sign of the determinant of the Jacobian bordered by the tangent, and is near 0 when that is.
+    """
+    with np.errstate(all="ignore"):
+        matrix = np.vstack([equations(point.place)[1], point.tangent])
+    if not np.isfinite(matrix).all():
+        return 0.0
+    return float(np.linalg.slogdet(matrix)[0] * np.linalg.svd(matrix, compute_uv=False)[-1])
 
 
 def _stands_still(equations: Equations, point: Point, first: int) -> bool:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,16 +15,19 @@ from ..arguments import public, real, whole
 from ..errors import ModelError, StochcoError, choose, warn
 from ..model.core import Model
 from ..model.individuals import spread_parameters
-from ..model.stages import counted_form
 from . import arclength, threshold
-from .branches import Axis, Branch, Family, all_branches, fold_equations, refine
+from .branches import Axis, Branch, Family, all_branches, fold_equations, refine, valid_range
 from .equilibria import present, verdict
-from .reproduction import warn_of_omissions
+from .reproduction import unlike_start, warn_of_omissions
 from .steady import autonomous
 from .threshold import Response
+from .totals import own_counts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_CUSP = math.log(1e6)
+"""A fold has met the threshold when its log counts have fallen this far. Further on, rounding hides it."""
 
 
 @dataclass(frozen=True)
@@ -51,16 +54,17 @@ class Bifurcation:
     threshold: float | None
     """The parameter's value at which R0 is 1."""
     direction: str | None
-    """``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide."""
+    """``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide; `notes` say why."""
     a: float | None
     b: float | None
     """The coefficients of Castillo-Chavez and Song, with the infected part of w summing to 1 and v.w = 1."""
     w: Mapping[str, float] | None
     v: Mapping[str, float] | None
-    """The right and left null vectors of the Jacobian at the threshold. They list any stages apart."""
+    """The Jacobian's right and left null vectors at the threshold, with stages apart and no tallies."""
     notes: tuple[str, ...]
     _branches: Sequence[Branch]
     _response: Response | None
+    _analysed: Model
 
     @cached_property
     def folds(self) -> list[CriticalPoint]:
@@ -74,7 +78,10 @@ class Bifurcation:
 
     @cached_property
     def crossings(self) -> list[CriticalPoint]:
-        """Where a branch can first be invaded: the threshold, and each invasion number of 1."""
+        """Where a branch can first be invaded: the threshold, and each invasion number of 1.
+
+        Also where two branches with the same classes meet, as at a pitchfork.
+        """
         return self._points("crossing")
 
     @property
@@ -111,16 +118,21 @@ class Bifurcation:
                 f"The diagram has {len(self.folds)} fold(s), so there is no fold {fold} to follow."
             )
         x = self._special("fold")[fold][1]
-        family = Family(self._branches[0].family.model, [first, second], tuple(np.flatnonzero(x).tolist()))
+        family = Family(self._analysed, [first, second], tuple(np.flatnonzero(x).tolist()))
         guess = np.append(np.log(x[x > 0]), [first.place(self.folds[fold].value), second.place(own)])
         start = arclength.correct(equations := fold_equations(family), guess, np.eye(guess.size)[-1])
-        points, complete = arclength.trace(equations, start, family.limits) if start else ([], False)
+        if start is None or math.dist(start.place, guess) > 1e-3:
+            raise ModelError(
+                f"The fold at {self.parameter} = {self.folds[fold].value:.8g} is at a corner of a rate, "
+                "and only a smooth fold can be followed. Choose another, or draw a diagram at each value."
+            )
+        points, complete = arclength.trace(equations, start, family.limits, _CUSP)
         if not complete:
             warn("The fold curve could not be followed to its end.")
         rows = []
         for point in points:
             values = dict(zip((self.parameter, parameter), family.values(point.place), strict=True))
-            rows.append([*values.values(), self._r0(values), *self._own(family.state(point.place))])
+            rows.append([*values.values(), self._r0(values), *self._own(values, family.state(point.place))])
         label = "r0" + "_" * ("r0" in (self.parameter, parameter, *self.model.compartments))
         return pd.DataFrame(rows, columns=[self.parameter, parameter, label, *self.model.compartments])
 
@@ -136,7 +148,8 @@ class Bifurcation:
         for number, branch in enumerate(self._branches):
             refine(branch)
             for point in branch.points:
-                (value,), x = branch.family.values(point.place), self._own(branch.family.state(point.place))
+                (value,) = branch.family.values(point.place)
+                x = self._own({self.parameter: value}, branch.family.state(point.place))
                 critical = any(point is special for _, special in branch.special)
                 stability = verdict(eigenvalues := branch.family.spectrum(point))
                 if critical and not eigenvalues[0].real > 1e-9 * np.abs(eigenvalues).max():
@@ -151,10 +164,10 @@ class Bifurcation:
         except StochcoError:
             return math.nan
 
-    @cached_property
-    def _own(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Gives the model's own counts, from a state that may have stages."""
-        return partial(counted_form(self.model).unstaged, self.model)
+    def _own(self, values: Mapping[str, float], x: np.ndarray) -> np.ndarray:
+        """Return the model's own counts, from a state that has stages and no tallies."""
+        same = self._analysed.compartments == self.model.compartments
+        return x if same else own_counts(self.model.set(values), self._analysed, x)
 
     def _points(self, wanted: str) -> list[CriticalPoint]:
         return [point for point, _ in self._special(wanted)]
@@ -171,7 +184,7 @@ class Bifurcation:
                         key=lambda z: abs(z.real) / (abs(z) or 1e-300) + (z == 0),
                     )
                     period = 2 * math.pi / abs(pair.imag)
-                own, r0 = self._own(x), self._r0({self.parameter: value})
+                own, r0 = self._own({self.parameter: value}, x), self._r0({self.parameter: value})
                 state = dict(zip(self.model.compartments, own.tolist(), strict=True))
                 points.append((CriticalPoint(float(value), r0, present(self.model, own), state, period), x))
         return sorted(
@@ -223,28 +236,39 @@ def bifurcation(
     choose("parameter", parameter, model.parameters)
     given = None if span is None else _axis(model, parameter, span)
     response = Response(model) if model.pathogens or pathogen else None
-    critical, found, notes = None, None, []
+    critical, found, direction, notes = None, None, None, []
     if response:
         pathogen = threshold.pathogen_moved_by(response, parameter, pathogen)
         warn_of_omissions(response.field, response.state, pathogen)
+        if caution := unlike_start(response.field, response.state, pathogen):
+            notes.append(caution)
         critical = response.solve(pathogen, parameter, 1.0, (given.low, given.high) if given else None)
         if critical is None:
             notes.append(f"No value of {parameter} was found at which the R0 of {pathogen} is 1.")
-        elif (found := threshold.coefficients(response, pathogen, parameter, critical)) is None or not found[
-            0
-        ]:
-            notes.append("The threshold is degenerate, so it is neither forward nor backward.")
+        else:
+            found = threshold.coefficients(response, pathogen, parameter, critical)
+            if obstacle := _no_direction(response, {parameter: critical}, found):
+                notes.append(obstacle)
+            elif found:
+                direction = "backward" if found[0] > 0 else "forward"
+    analysed = response.model if response else autonomous(model).model
     ends = [value for value in (model.parameters[parameter], critical) if value] or [1.0]
     axis = given or _axis(model, parameter, (min(min(ends) / 10, min(ends) * 1.5), max(max(ends) * 1.5, 0)))
+    valid = valid_range(model, axis)
+    if given and valid != given:
+        notes.append(
+            f"The range is cut to {valid.low:.6g} to {valid.high:.6g}. Beyond that, an initial count or a "
+            "rate is negative."
+        )
+    axis = valid
     if critical is not None and not axis.low <= critical <= axis.high:
         notes.append("The threshold lies outside the range.")
-    branches = all_branches(response.model if response else autonomous(model).model, axis)
+    branches = all_branches(analysed, axis)
     if not all(branch.complete for branch in branches):
         warn("A branch could not be followed to its end. A rate may have a corner, or turn negative, there.")
     a, b, *vectors = found or (None,) * 4
-    names = counted_form(model).model.compartments
+    names = analysed.compartments
     w, v = (None if x is None else dict(zip(names, x.tolist(), strict=True)) for x in vectors)
-    direction = None if not a or math.isnan(a) else "backward" if a > 0 else "forward"
     return Bifurcation(
         model,
         parameter,
@@ -259,7 +283,24 @@ def bifurcation(
         tuple(notes),
         branches,
         response,
+        analysed,
     )
+
+
+def _no_direction(
+    response: Response, values: Mapping[str, float], found: tuple[float, float, np.ndarray, np.ndarray] | None
+) -> str:
+    """Say why the coefficients `found` at a threshold give it no direction, if they do not."""
+    if found:
+        w, empty = found[2], response.at(values)[1] == 0
+        if negative := [response.model.compartments[i] for i in np.flatnonzero(empty & (w < -1e-9))]:
+            return (
+                f"The branch that leaves the threshold has {' and '.join(negative)} below 0, so it is "
+                "neither forward nor backward: the pathogen feeds a class that already grows by itself there."
+            )
+    if not found or not abs(found[0]) > 0:
+        return "The threshold is degenerate, so it is neither forward nor backward."
+    return ""
 
 
 def _axis(model: Model, parameter: str, span: Any) -> Axis:

@@ -10,19 +10,24 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..errors import warn
+from ..errors import ModelError, StochcoError, warn
 from ..model.core import Model
+from ..model.stages import counted_form
 from . import arclength
 from .arclength import Point
 from .balance import log_balance
 from .equilibria import face_with, faces_of, is_continuum, on_face, spectrum, switched_off, whole_space
-from .faces import closure
+from .faces import closure, probes
 from .field import Field
 from .steady import Face, cured
 from .threshold import invading_vectors
 
 _SEEDS = (0.0, 0.3, 0.6, 1.0)
 _SAME = 0.03
+_MOVING = 1e-4
+"""If the parameter's part of the tangent is less, a count is fading and the Jacobian is nearly singular."""
+_EDGE = 1e-6
+"""The share of its length by which a range stays clear of values at which the model is not valid."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,42 @@ class Axis:
     def slope(self, place: float) -> float:
         span = self.value(place) * math.log(self.high / self.low) if self.low > 0 else self.high - self.low
         return span / self.length
+
+
+def valid_range(model: Model, axis: Axis) -> Axis:
+    """Return the part of the range in which the model's initial counts and rates are not negative."""
+
+    def fault(value: float) -> StochcoError | None:
+        try:
+            field = Field(counted_form(model.set({axis.name: value}), ode=True).model)
+            # A rate such as r X (1 - X / K) is negative at some counts only, and leaves the model valid.
+            states = probes(field, np.arange(field.size), 16)
+            possible = (field.rates(np.vstack([states, 1e-6 * states])) > 0).any(axis=0)
+            field.check_rates(field.start, slack=np.where(possible, np.inf, 0.0))
+        except StochcoError as error:
+            return error
+        return None
+
+    ends = [axis.low, axis.high]
+    if not any(map(fault, ends)):
+        return axis
+    nearest = min(max(model.parameters[axis.name], axis.low), axis.high)
+    inside = [nearest, *np.linspace(axis.low, axis.high, 9).tolist()]
+    anchor = next((value for value in inside if not fault(value)), None)
+    margin = _EDGE * (axis.high - axis.low)
+    for k, invalid in enumerate(tuple(ends)):
+        if anchor is not None and fault(invalid):
+            valid = anchor
+            while abs(valid - invalid) > margin:
+                middle = (valid + invalid) / 2
+                valid, invalid = (valid, middle) if fault(middle) else (middle, invalid)
+            ends[k] = valid + math.copysign(margin, valid - invalid)
+    if anchor is None or not ends[0] < ends[1]:
+        error = fault(axis.high) or fault(axis.low)
+        raise ModelError(
+            f"The model is not valid for {axis.name} from {axis.low:g} to {axis.high:g}. {error}"
+        )
+    return Axis(axis.name, *ends)
 
 
 class Family:
@@ -105,11 +146,17 @@ class Family:
             if self.moves_totals or self.moves_laws:
                 # Weights within 1e-7 of a whole number are rounded, which a shorter step would not outrun.
                 step = 1e-5 if self.moves_laws else 1e-7
+                step = math.copysign(step, axis.length / 2 - place[k])
                 slope[:, k] = (self._balance(place + step * np.eye(place.size)[k])[0] - residual) / step
         return residual, slope
 
     def _balance(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.state(place)
+        try:
+            self.state(place)
+        except ModelError:
+            # Newton's method has stepped past the range, to where an initial count is negative.
+            size = len(self.support)
+            return np.full(size, np.nan), np.full((size, place.size), np.nan)
         residual, slope = log_balance(self.face, place[None, : len(self.support)], self.slots)
         return residual[0], slope[0]
 
@@ -152,13 +199,19 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
         *(share * axis.length for share in _SEEDS),
         *([axis.place(own)] if axis.low < own < axis.high else []),
     ]:
-        whole = whole_space(Field(model.set({axis.name: axis.value(place)})))
+        inner = place + math.copysign(1e-3, axis.length / 2 - place)
+        seed, beside = (Field(model.set({axis.name: axis.value(q)})) for q in (place, inner))
+        # A class that starts empty at this value alone, as p N does at p = 0, would give a false branch.
+        if not np.array_equal(seed.start > 0, beside.start > 0):
+            seed, place = beside, inner
+        whole = whole_space(seed)
         missed = missed or bool(switched_off(whole))
         for face in faces_of(whole):
             for x in on_face(whole, face, 32):
                 support = tuple(np.flatnonzero(x).tolist())
                 if len(support) == face.free.size or is_continuum(whole, face):
                     follow(support, x, place, np.eye(len(support) + 1)[-1])
+    _list_once(branches)
     if missed:
         warn(
             "The diagram lacks the equilibria at which a class is empty because its inflow is switched off. "
@@ -167,11 +220,26 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
     return branches
 
 
-def _insert(branch: Branch, kind: str, found: list[tuple[int, Point]]) -> None:
-    for k, point in reversed(found):
+def _insert(branch: Branch, found: list[tuple[int, str, Point]]) -> None:
+    """Add special points, each given with the number of the point before it and its kind."""
+    for k, _, point in sorted(found, key=lambda item: -item[0]):
         if point is not branch.points[k] and point is not branch.points[k + 1]:
             branch.points.insert(k + 1, point)
-    branch.special += [(kind, point) for _, point in found]
+    branch.special += [(kind, point) for _, kind, point in found]
+
+
+def _list_once(branches: list[Branch]) -> None:
+    """Where two branches on one face meet, keep the crossing on the one that runs along the parameter."""
+    crossings = [(b, point) for b in branches for kind, point in b.special if kind == "crossing"]
+    crossings.sort(key=lambda item: -abs(item[1].tangent[-1]))
+    for k, (branch, point) in enumerate(crossings):
+        if any(
+            other is not branch
+            and other.family is branch.family
+            and math.dist(twin.place, point.place) < _SAME
+            for other, twin in crossings[:k]
+        ):
+            branch.special = [item for item in branch.special if item[1] is not point]
 
 
 def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, float, np.ndarray]]:
@@ -192,12 +260,15 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
             return np.linalg.eigvals(block(point, group)).real.max()
 
         rates = [growth(point) for point in branch.points]
+        # A reproduction number that is 1 all along the branch changes sides by rounding alone.
+        slopes = np.nan_to_num(family.field.rate_jacobian(family.state(branch.points[0].place)), posinf=0)
+        noise = 1e-14 * (np.abs(family.field.changes[group]) @ np.abs(slopes[:, group])).diagonal().min()
         found = [
             (k, arclength.locate(family, branch.points[k], branch.points[k + 1], growth))
             for k, (a, b) in enumerate(pairwise(rates))
-            if (a > 0) != (b > 0)
+            if (a > 0) != (b > 0) and max(abs(a), abs(b)) > noise
         ]
-        _insert(branch, "crossing", found)
+        _insert(branch, [(k, "crossing", point) for k, point in found])
         for _, point in found:
             x = family.state(point.place)
             support = closure(family.field, [*family.support, *group])
@@ -215,27 +286,35 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
 
 
 def _mark(branch: Branch) -> None:
-    """Find the folds and the Hopf points."""
+    """Find the folds, the crossings with branches on the same face, and the Hopf points."""
     family = branch.family
-    found = [
-        (k, arclength.locate(family, a, b, lambda point: point.tangent[-1]))
-        for k, (a, b) in enumerate(pairwise(branch.points))
-        if (a.tangent[-1] > 0) != (b.tangent[-1] > 0) and max(abs(a.tangent[-1]), abs(b.tangent[-1])) > 1e-7
-    ]
-    _insert(branch, "fold", found)
+
+    def orientation(point: Point) -> float:
+        return arclength.orientation(family, point)
+
+    signs = [orientation(point) for point in branch.points]
+    folds, meetings = [], []
+    for k, (a, b) in enumerate(pairwise(branch.points)):
+        pace = max(abs(a.tangent[-1]), abs(b.tangent[-1]))
+        # One arm of a pitchfork turns back too, but it does so where it meets another branch.
+        if signs[k] * signs[k + 1] < 0 and pace > _MOVING:
+            meetings.append((k, arclength.locate(family, a, b, orientation)))
+        elif (a.tangent[-1] > 0) != (b.tangent[-1] > 0) and pace > 1e-7:
+            folds.append((k, arclength.locate(family, a, b, lambda point: point.tangent[-1])))
+    _insert(branch, [*((k, "fold", p) for k, p in folds), *((k, "crossing", p) for k, p in meetings)])
     unstable = [int(np.sum(family.spectrum(point).real > 0)) for point in branch.points]
     found = []
-    for k, (a, b) in enumerate(pairwise(unstable)):
-        if abs(a - b) >= 2:
-            rank = min(a, b)
+    for k, (before, after) in enumerate(pairwise(unstable)):
+        if abs(before - after) >= 2:
+            rank = min(before, after)
 
             def damping(point: Point, rank: int = rank) -> float:
                 return family.spectrum(point)[rank].real
 
             point = arclength.locate(family, branch.points[k], branch.points[k + 1], damping)
             if abs((value := family.spectrum(point)[rank]).imag) > 1e3 * abs(value.real):
-                found.append((k, point))
-    _insert(branch, "hopf", found)
+                found.append((k, "hopf", point))
+    _insert(branch, found)
 
 
 def refine(branch: Branch) -> None:

@@ -11,11 +11,11 @@ from scipy import optimize
 from ..arguments import public
 from ..errors import warn
 from ..model.core import Model
-from ..model.stages import counted_form
 from .balance import interior_equilibria, scattered_logs
 from .faces import closure, supports
 from .field import Field
 from .steady import Face, autonomous, cured
+from .totals import own_counts
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Equilibrium:
     """A state at which the ODE rests."""
 
     state: Mapping[str, float]
+    """A tally, such as the dead, is infinite if it still grows, and NaN if it depends on the way there."""
     stability: str
     """``stable``, ``unstable``, or ``marginal`` where the leading eigenvalue has no real part."""
     pathogens: tuple[str, ...]
@@ -38,21 +39,25 @@ def equilibria(model: Model) -> list[Equilibrium]:
     Conserved quantities keep their initial values. Newton's method runs from many starts on each face
     of the state space; that finds equilibria reliably, but cannot prove that there are no more.
     """
-    whole, form = whole_space(autonomous(model)), counted_form(model)
-    return [describe(model, form.unstaged(model, x), spectrum(whole, x)) for x in resting_states(whole)]
+    whole = whole_space(autonomous(model))
+    return [describe(model, whole, x) for x in resting_states(whole)]
 
 
 def resting_states(whole: Face) -> list[np.ndarray]:
     """Return the counts at each equilibrium, from the least infected to the most."""
     states: list[np.ndarray] = []
-    for face in faces_of(whole):
+    faces = list(faces_of(whole))
+    for face in faces:
         fresh = on_face(whole, face, 96)
         states += [x for x in fresh if not any(np.allclose(x, y, rtol=1e-9, atol=0) for y in states)]
     states += switched_off(whole)
     if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
         rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
         if rest is not None and not any(np.allclose(rest, x, rtol=1e-5) for x in states):
-            states.append(rest)
+            # Where an outbreak ends is one of a continuum, for which the disease-free state already stands.
+            holding = [face for face in faces if set(np.flatnonzero(rest)) <= set(face.free)]
+            if not states or not any(is_continuum(whole, face) for face in holding):
+                states.append(rest)
     infected = whole.field.network.carriers(*whole.field.network.pathogens)
     return sorted(states, key=lambda x: (x[infected].sum(), x.sum()))
 
@@ -92,6 +97,15 @@ def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
     start = cured(field, field.start, empty)
     size = np.abs(whole.laws) @ field.start
     if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
+        # A total may weigh a case by its likely fate, so that a cure changes it. Where the totals do not
+        # single out an equilibrium anyway, the one that stands for the rest is that of the cured start.
+        infected = set(field.network.carriers(*field.network.pathogens))
+        if (
+            infected
+            and infected.isdisjoint(support)
+            and is_continuum(whole, face := Face(field, start, empty))
+        ):
+            return face
         if support:
             start[occupied] = optimize.nnls(whole.laws[:, occupied], whole.totals)[0]
         # A total may be 0, with all of its compartments empty at the start.
@@ -155,7 +169,8 @@ def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
     return tuple(name for name in model.pathogens if x[model.network.carriers(name)].any())
 
 
-def describe(model: Model, x: np.ndarray, values: np.ndarray) -> Equilibrium:
-    """Return the equilibrium at `x`, which has these eigenvalues."""
-    state = dict(zip(model.compartments, x.tolist(), strict=True))
-    return Equilibrium(state, verdict(values), present(model, x), tuple(map(complex, values)))
+def describe(model: Model, whole: Face, x: np.ndarray) -> Equilibrium:
+    """Return the equilibrium of `model` that is at `x` in the space analysed."""
+    counts, values = own_counts(model, whole.field.model, x), spectrum(whole, x)
+    state = dict(zip(model.compartments, counts.tolist(), strict=True))
+    return Equilibrium(state, verdict(values), present(model, counts), tuple(map(complex, values)))

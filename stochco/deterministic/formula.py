@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import sympy
 
 from ..errors import StochcoError
 from ..model import symbolic
+from .algebra import TooComplex, check_rates, checked, factored, solve
 from .field import Field
 from .reproduction import next_generation, relevant, reproduction_number
 from .steady import Face, cured
@@ -30,8 +32,8 @@ def r0_formula(response: Response, pathogen: str) -> Any:
         if value in (0, 1) and name not in response.shapes
     }
     try:
-        formula = _derive(*response.at(nearby), pathogen)
-    except StochcoError:
+        formula = _derive(*response.at(nearby), pathogen, response.at_start)
+    except (StochcoError, TooComplex):
         return None
     values = {
         f"{name}_0": x / response.model.scale
@@ -46,27 +48,29 @@ def r0_formula(response: Response, pathogen: str) -> Any:
     return formula if math.isclose(abs(value), response.r0(pathogen, {}), rel_tol=1e-7) else None
 
 
-def _derive(field: Field, state: np.ndarray, pathogen: str) -> Any:
+def _derive(field: Field, state: np.ndarray, pathogen: str, at_start: bool) -> Any:
     network, number = field.network, reproduction_number(field, state, pathogen)
     classes = np.array(network.carriers(pathogen))[relevant(*next_generation(field, state, pathogen))]
     if not 0 < number < math.inf or classes.size > _MOST_CLASSES:
         return None
-    known = symbolic.symbols(network)
+    used = check_rates(network)
+    expressions = {name: tree for name, tree in network.expressions.items() if name in used}
+    known = symbolic.symbols(replace(network, expressions=expressions))
     counts = [known[name] for name in network.compartments]
     rates = sympy.Matrix([symbolic.to_sympy(r.rate, known) for r in network.reactions]).subs(known["t"], 0)
     signed = {known[n]: sympy.Symbol(n, positive=v > 0 or None) for n, v in field.model.parameters.items()}
     rates, values = rates.xreplace(signed), dict(zip(signed.values(), field.model.values, strict=True))
-    rest = _disease_free(field, state, rates, counts, values)
+    rest = _disease_free(field, state, rates, counts, values, at_start)
     changes = sympy.Matrix(field.changes[classes].astype(int))
     gains = sympy.Matrix((np.maximum(field.changes[classes], 0) * network.infections(pathogen)).astype(int))
     acting = sympy.diag(*field.changes[classes].any(axis=0).astype(int).tolist())
     slopes = (acting * rates).jacobian([counts[i] for i in classes]).xreplace(rest)
-    new = (gains * slopes).applyfunc(sympy.factor)
-    moves = ((gains - changes) * slopes).applyfunc(sympy.factor)
+    new = (gains * slopes).applyfunc(factored)
+    moves = ((gains - changes) * slopes).applyfunc(factored)
     born = [i for i in range(classes.size) if any(new[i, :])]
     try:
-        generation = (new[born, :] * moves.LUsolve(sympy.eye(classes.size)[:, born])).applyfunc(sympy.factor)
-        for candidate in _radii(generation, values):
+        generation = (new[born, :] * solve(moves, sympy.eye(classes.size)[:, born])).applyfunc(factored)
+        for candidate in map(checked, _radii(generation, values)):
             if math.isclose(abs(complex(candidate.xreplace(values))), number, rel_tol=1e-7):
                 return candidate.xreplace({s: sympy.Symbol(s.name) for s in candidate.free_symbols})
     except (ValueError, TypeError, ZeroDivisionError):
@@ -87,8 +91,8 @@ def _radii(matrix: Any, values: dict[Any, float]) -> list[Any]:
         block = matrix[group, group]
         trace = block.trace()
         if trace == 0:
-            radii.append(sympy.sqrt(sympy.factor((block * block).trace() / 2)))
-        elif len(group) == 2 and sympy.factor(block.det()) != 0:
+            radii.append(sympy.sqrt(factored((block * block).trace() / 2)))
+        elif len(group) == 2 and factored(block[0, 0] * block[1, 1] - block[0, 1] * block[1, 0]) != 0:
             radii.append(
                 (trace + sympy.sqrt((block[0, 0] - block[1, 1]) ** 2 + 4 * block[0, 1] * block[1, 0])) / 2
             )
@@ -111,9 +115,9 @@ def _is_eigenvalue(radius: Any, block: Any, values: dict[Any, float]) -> bool:
 
 
 def _disease_free(
-    field: Field, state: np.ndarray, rates: Any, counts: list[Any], values: dict[Any, float]
+    field: Field, state: np.ndarray, rates: Any, counts: list[Any], values: dict[Any, float], at_start: bool
 ) -> dict[Any, Any]:
-    """Solve for the state if its equations are linear.
+    """Solve for the state if its equations are linear, unless it is the one `at_start`.
 
     What stays unknown gets a symbol, added to `values`.
     """
@@ -130,19 +134,21 @@ def _disease_free(
     values.pop(sympy.S.Zero, None)
     rest = dict.fromkeys((counts[i] for i in infected), sympy.S.Zero)
     unknown = [counts[i] for i in face.free[face.kept]]
+    if at_start or not 0 < len(unknown) <= _MOST_CLASSES:
+        return rest | named
     rest |= {count: symbol for count, symbol in named.items() if count not in unknown}
-    drift = (
-        (sympy.Matrix(field.changes[face.free[face.kept]].astype(int)) * rates).xreplace(rest)
-        if unknown
-        else []
-    )
+    drift = (sympy.Matrix(field.changes[face.free[face.kept]].astype(int)) * rates).xreplace(rest)
     try:
         # Dividing by a count turns logistic growth into a linear equation.
         linear = [
-            sympy.factor(f / x) if f.subs(x, 0) == 0 and named[x] != 0 else f
+            factored(f / x) if checked(f).subs(x, 0) == 0 and named[x] != 0 else f
             for f, x in zip(drift, unknown, strict=True)
         ]
-        (solution,) = sympy.linsolve([sympy.fraction(sympy.together(f))[0] for f in linear], unknown)
-        return rest | {x: sympy.factor(y.xreplace(named)) for x, y in zip(unknown, solution, strict=True)}
-    except (ValueError, TypeError):
+        numerators = sympy.Matrix([sympy.fraction(factored(f))[0] for f in linear])
+        matrix = numerators.jacobian(unknown).applyfunc(factored)
+        if matrix.has(*unknown):
+            return rest | named
+        solution = solve(matrix, -numerators.xreplace(dict.fromkeys(unknown, sympy.S.Zero)))
+        return rest | {x: factored(y.xreplace(named)) for x, y in zip(unknown, solution, strict=True)}
+    except (ValueError, TypeError, ZeroDivisionError, TooComplex):
         return rest | named

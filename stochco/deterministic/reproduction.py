@@ -10,23 +10,60 @@ from ..arguments import public
 from ..errors import ModelError, warn
 from ..model.core import Model
 from .field import Field
-from .steady import autonomous, disease_free
+from .steady import autonomous, disease_free, lost_hosts, uninfected_start
+
+_FAR = 1.5
+"""Two reproduction numbers tell different stories if one is this many times the other."""
 
 
 @public
-def r0(model: Model) -> dict[str, float]:
+def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
     """Return each pathogen's basic reproduction number: the spectral radius of F V^-1.
 
     A new infection is a reaction that raises the sum of the pathogen's compartments. For a
     vector-borne disease one step of the cycle is a generation, so R0 is a square root.
+
+    It is taken at the disease-free state that the model settles to. With `at_start` it is taken among
+    those who are not infected at the start, whatever their immunity, and nothing settles.
     """
     field = autonomous(model)
-    state = disease_free(field)
+    return reproduction_numbers(field, uninfected_start(field) if at_start else disease_free(field))
+
+
+def reproduction_numbers(field: Field, state: np.ndarray) -> dict[str, float]:
+    """Return each pathogen's reproduction number at a state free of all, with any warnings."""
     numbers = {}
-    for pathogen in model.pathogens:
+    for pathogen in field.network.pathogens:
         warn_of_omissions(field, state, pathogen)
         numbers[pathogen] = reproduction_number(field, state, pathogen)
+        if caution := unlike_start(field, state, pathogen):
+            warn(caution)
     return numbers
+
+
+def unlike_start(field: Field, state: np.ndarray, pathogen: str, either_way: bool = False) -> str:
+    """Return a caution if the reproduction number at `state` hides an outbreak that the start allows.
+
+    R0 is meant to disregard immunity at the start. With `either_way`, that draws the caution too.
+    """
+    try:
+        settled, now = (reproduction_number(field, x, pathogen) for x in (state, uninfected_start(field)))
+    except ModelError:
+        return ""
+    low, high = sorted((settled, now))
+    if names := lost_hosts(field, state):
+        cause = (
+            f"Even without infection, {', '.join(names)} dies out or moves on for good, so the disease-free "
+            "state has no such hosts. If that is not meant, let births balance deaths."
+        )
+    elif (settled < 1 and now > _FAR) or (either_way and high > max(1, _FAR * low)):
+        cause = "Without infection, the model settles far from its start."
+    else:
+        return ""
+    return (
+        f"{cause} The reproduction number of '{pathogen}' is {settled:.4g} there, and {now:.4g} at the "
+        "start. For an outbreak now, ask for R0 or method 'branching' with at_start=True (--at-start)."
+    )
 
 
 def warn_of_omissions(field: Field, state: np.ndarray, pathogen: str, number: str = "R0") -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from ..model.stages import counted_form
 from .faces import conservation_laws
 from .field import Field
 from .integrate import Flow, integrate
+from .relevance import restricted, untallied
 
 _BALANCE = 1e-10
 """At an equilibrium, each compartment's net flow is below this share of its gross flow."""
@@ -23,16 +23,13 @@ _BALANCE = 1e-10
 def autonomous(model: Model) -> Field:
     """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal.
 
-    Erlang waiting times are stages in it, as in `solve_ode`. `Counted.unstaged` adds them up again.
+    Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. `totals.own_counts`
+    gives the model's own counts again.
     """
     model = counted_form(model, ode=True).warned(ode=True).model
-    if model.network.events:
-        key = (autonomous,)
-        if key not in model.network.memo:
-            model.network.memo[key] = replace(model.network, events=())
-        model = replace(model, network=model.network.memo[key])
     field = Field(model)
     field.check_rates(field.start)
+    field = Field(restricted(model, untallied(model)))
     if field.system.timed:
         warn("The rates depend on t. This analysis holds them at their values at t = 0.")
     return field
@@ -162,9 +159,14 @@ def solve_scaled(matrix: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> np
 def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
     """Map each of `infected` to the nearest other compartment that its members come from, if any."""
     sources: dict[int, list[int]] = {}
+    carries = np.isin(np.arange(len(network.compartments)), network.carriers(*network.pathogens))
     for column in network.stoichiometry.T:
-        if (column < 0).sum() == 1 and (column > 0).sum() == 1:
-            sources.setdefault(int(column.argmax()), []).append(int(column.argmin()))
+        products = column > 0
+        # In S -> I + C, the one who was in S is now in I, and C only counts that.
+        if products.sum() > 1:
+            products &= carries
+        if (column < 0).sum() == 1 and products.sum() == 1:
+            sources.setdefault(int(products.argmax()), []).append(int(column.argmin()))
     found = {}
     for start in infected:
         queue, seen = deque([start]), {start}
@@ -186,13 +188,26 @@ def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
     return state
 
 
-def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
-    """Return where the model's start settles once cured of every pathogen. `near` is a guess."""
-    network = field.network
+def require_pathogens(network: Network) -> None:
+    """Raise if the model does not say what is infected."""
     if not network.pathogens:
         raise ModelError(
             'This needs to know what is infected. Add a [pathogens] table, such as disease = ["I"].'
         )
+
+
+def uninfected_start(field: Field, infected: Sequence[int] | None = None) -> np.ndarray:
+    """Return the start as its first cases meet it: without the `infected`, by default of every pathogen."""
+    require_pathogens(field.network)
+    state = field.start.copy()
+    state[field.network.carriers(*field.network.pathogens) if infected is None else list(infected)] = 0.0
+    return state
+
+
+def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
+    """Return where the model's start settles once cured of every pathogen. `near` is a guess."""
+    network = field.network
+    require_pathogens(network)
     infected = network.carriers(*network.pathogens)
     start = cured(field, field.start, infected)
     face = Face(field, start, infected)
@@ -204,19 +219,16 @@ def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
             "Without infection the model has no equilibrium to settle to, so its cured initial state is used."
         )
         return start
-    if near is None and (names := _lost_hosts(field, infected, start, state)):
-        warn(
-            f"Even without infection, {', '.join(names)} dies out, so the disease-free state has no such "
-            "hosts and an R0 there says nothing of an outbreak now. Let births balance deaths."
-        )
     field.check_rates(state, slack=1e-9 * np.abs(field.rates(state)).max(initial=0))
     return state
 
 
-def _lost_hosts(field: Field, infected: Sequence[int], start: np.ndarray, state: np.ndarray) -> list[str]:
-    """Return the classes that can be infected at the `start`, and whose whole population has gone."""
+def lost_hosts(field: Field, state: np.ndarray) -> list[str]:
+    """Return the classes that can be infected at the start, and whose whole population is gone at `state`."""
     from scipy.sparse.csgraph import connected_components
 
+    infected = field.network.carriers(*field.network.pathogens)
+    start = cured(field, field.start, infected)
     _, groups = connected_components((field.changes > 0) @ (field.changes < 0).T, directed=False)
     # A class that feeds the infected while there are none is a source, and not a host.
     feeding = (field.rates(start) > 0) & (field.changes[list(infected)] > 0).any(axis=0)

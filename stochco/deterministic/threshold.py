@@ -5,28 +5,33 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 from scipy import optimize
 
-from ..errors import ModelError, SimulationError, StochcoError, choose
+from ..errors import ModelError, StochcoError, choose
 from ..model.core import Model
 from ..model.derivative import differentiate
 from ..model.individuals import spread_parameters
 from ..model.system import System
 from .faces import probes
 from .field import Field
-from .reproduction import jumping, reproduction_number, warn_of_omissions
-from .steady import Face, autonomous, disease_free, solve_scaled
+from .reproduction import jumping, reproduction_number, unlike_start, warn_of_omissions
+from .steady import Face, autonomous, disease_free, solve_scaled, uninfected_start
+
+_HALVINGS = 40
+"""Of a bracket, in search of the last value at which the model is valid."""
 
 
 class Response:
-    """Follows the disease-free state, and R0 with it, as parameters change."""
+    """Follows the disease-free state, and R0 with it, as parameters change; or else R0 `at_start`."""
 
-    def __init__(self, model: Model) -> None:
-        self.field = autonomous(model)
-        self.model, self.state = self.field.model, disease_free(self.field)
+    def __init__(self, model: Model, at_start: bool = False) -> None:
+        self.field, self.at_start = autonomous(model), at_start
+        self.model = self.field.model
+        self.state = uninfected_start(self.field) if at_start else disease_free(self.field)
         self.shapes = spread_parameters(model.network)
         # Rates that are 0 at rest can still decide where that is, so they are compared elsewhere too.
         healthy = np.setdiff1d(np.arange(self.field.size), self.field.network.carriers(*self.model.pathogens))
@@ -37,6 +42,8 @@ class Response:
         """Return the field and its disease-free state with other parameters."""
         refuse_shapes(self.shapes, changes)
         field = Field(self.model.set(changes))
+        if self.at_start:
+            return field, uninfected_start(field)
         if np.array_equal(field.rates(self._probes), self._rates) and np.array_equal(
             field.start, self.field.start
         ):
@@ -55,8 +62,10 @@ class Response:
         sides = []
         for shift in (step, -step):
             # A share at its limit of 1 can move one way only.
-            with contextlib.suppress(SimulationError):
+            with contextlib.suppress(StochcoError):
                 sides.append((shift, self.at({parameter: value * math.exp(shift)})))
+        if not sides:
+            return dict.fromkeys(self.model.pathogens, math.nan)
         (up, above), (down, below) = [*sides, (0.0, (self.field, self.state))][:2]
         for name in self.model.pathogens:
             with np.errstate(all="ignore"):
@@ -71,13 +80,15 @@ class Response:
 
         refuse_shapes(self.shapes, [parameter])
 
+        @cache
         def excess(value: float) -> float:
             try:
                 return math.tanh(self.r0(pathogen, {parameter: value}) / target - 1)
             except StochcoError:
                 return math.nan
 
-        for low, high in _brackets(self.model.parameters[parameter], span):
+        for bracket in _brackets(self.model.parameters[parameter], span):
+            low, high = _valid_part(excess, *bracket)
             if excess(low) * excess(high) <= 0:
                 root = optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-14, maxiter=500, disp=False)
                 if abs(excess(root)) < 1e-6:
@@ -87,8 +98,10 @@ class Response:
     def reach(self, pathogen: str, parameter: str, target: float) -> float:
         """Like `solve`, but raise if no value is found."""
         if (value := self.solve(pathogen, parameter, target)) is None:
+            caution = unlike_start(self.field, self.state, pathogen)
             raise ModelError(
-                f"No value of '{parameter}' was found that gives '{pathogen}' an R0 of {target:g}."
+                f"No value of '{parameter}' was found that gives '{pathogen}' an R0 of {target:g}. "
+                f"{caution}".strip()
             )
         warn_of_omissions(*self.at({parameter: value}), pathogen)
         return value
@@ -100,6 +113,22 @@ def refuse_shapes(shapes: set[str], moved: Iterable[str]) -> None:
         raise ModelError(
             f"'{name}' shapes a waiting time, so the ODE does not move smoothly with it. Sweep over it."
         )
+
+
+def _valid_part(function: Callable[[float], float], low: float, high: float) -> tuple[float, float]:
+    """Draw in an end at which `function` is NaN, as where a count turns negative, until the sign changes."""
+    if math.isnan(function(low)) == math.isnan(function(high)):
+        return low, high
+    valid, invalid = (high, low) if math.isnan(function(low)) else (low, high)
+    for _ in range(_HALVINGS):
+        middle = (valid + invalid) / 2
+        if math.isnan(function(middle)):
+            invalid = middle
+        elif function(middle) * function(valid) <= 0:
+            return min(valid, middle), max(valid, middle)
+        else:
+            valid = middle
+    return low, high
 
 
 def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[float, float]]:
@@ -132,9 +161,11 @@ def pathogen_moved_by(response: Response, parameter: str, pathogen: str | None) 
     return moved[0] if moved else next(iter(model.pathogens))
 
 
-def with_r0(model: Model, parameter: str, target: float, pathogen: str | None = None) -> Model:
+def with_r0(
+    model: Model, parameter: str, target: float, pathogen: str | None = None, at_start: bool = False
+) -> Model:
     """Return the model with `parameter` set so that R0 is `target`."""
-    response = Response(model)
+    response = Response(model, at_start)
     name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
     return model.set({parameter: response.reach(name, parameter, target)})
 
@@ -169,9 +200,14 @@ def coefficients(
     (right, left), system = vectors, System(field.network)
     graph, step = system.graph, 1e-5 * (abs(value) or 1.0)
     # b includes the motion of the disease-free state, which the theorem takes to be fixed.
-    shift = (response.at({parameter: value + step})[1] - response.at({parameter: value - step})[1]) / (
-        2 * step
-    )
+    sides = []
+    for moved in (value + step, value - step):
+        with contextlib.suppress(StochcoError):
+            sides.append((moved, response.at({parameter: moved})[1]))
+    if not sides:
+        return None
+    (up, above), (down, below) = [*sides, (value, x)][:2]
+    shift = (above - below) / (up - down)
     along, with_parameter = ({i: graph.number(c) for i, c in enumerate(vector)} for vector in (right, shift))
     with_parameter[system.inputs[parameter]] = graph.one
     once = differentiate(graph, system.rates, along)

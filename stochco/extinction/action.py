@@ -12,10 +12,13 @@ from ..arguments import public
 from ..deterministic.equilibria import equilibria, present, spectrum, verdict
 from ..deterministic.faces import closure
 from ..deterministic.field import Field
+from ..deterministic.relevance import widened
 from ..deterministic.steady import Face, autonomous, cured
+from ..deterministic.totals import drift_advice
 from ..errors import ModelError, SimulationError, warn
 from ..model.core import Model
 from ..model.stages import counted_form
+from .endemic import drift
 from .question import Question, ask
 from .routes import GONE, Route, can_vanish, routes
 
@@ -41,7 +44,8 @@ class ExtinctionPath:
         """Return rows of ``stage``, the ``action`` so far in it, the counts and their momenta ``p_X``.
 
         Where a total is conserved, one of its compartments has momentum 0 and the others are relative to
-        it. A label that the model also uses as a name gets a trailing underscore.
+        it. A tally is NaN, since the path takes unbounded time.
+        A label that the model also uses as a name gets a trailing underscore.
         """
         names = list(self.model.compartments)
         labels = ["stage", "action", *(f"p_{name}" for name in names)]
@@ -73,22 +77,27 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     that there is none cheaper. `pathogen` may be a name, ``any`` or ``all``.
     """
     model = counted_form(model, ode=True).warned().model
-    question = ask(model, pathogen)
+    ask(model, pathogen)
     unit = autonomous(replace(model, scale=1.0))
+    question = ask(unit.model, pathogen)
     notes = ["Events are left out."] * bool(model.network.events)
     notes += ["The rates are held at their values at t = 0."] * bool(unit.system.timed)
     if model.network.events:
         warn("The path to extinction leaves out the model's events.")
     rests = [np.array(list(rest.state.values())) for rest in equilibria(unit.model)]
-    state: np.ndarray | None = _endemic(question, unit, rests, notes)
+    state: np.ndarray | None = _endemic(question, unit, rests, notes, drift(model))
     stages: list[Route] = []
     doubts: list[str] = []
     while state is not None and not _extinct(question, state):
         face = Face(unit, state, np.flatnonzero(state == 0).tolist())
-        mortal = [name for name in present(model, state) if can_vanish(face, name)]
+        mortal = [name for name in present(unit.model, state) if can_vanish(face, name)]
         if not mortal:
             raise ModelError(
                 f"Infection returns from zero in this model, so {question.subject} cannot die out for good."
+            )
+        if advice := drift_advice(model, face):
+            raise ModelError(
+                f"A total that drifts at no cost leaves the time to extinction no action. {advice}"
             )
         found = routes(face, rests, mortal)
         if not found:
@@ -103,7 +112,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
             doubts.append("Refining the mesh did not settle the action.")
         if any(not r.converged and r.action - 10 * r.error < best.action for r in rivals):
             doubts.append("Another route, which did not converge, may be cheaper.")
-        carriers = model.network.carriers(best.pathogen)
+        carriers = unit.network.carriers(best.pathogen)
         empty, state = np.union1d(carriers, np.flatnonzero(state == 0)), cured(unit, best.end, carriers)
         if not _extinct(question, state):
             state = Face(unit, state, empty.tolist()).settle(state)
@@ -116,7 +125,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
         notes.append("Each loss is for good, so the action is that of the slowest stage, not their sum.")
     if doubts:
         warn(f"The path to extinction has not converged. {' '.join(doubts)}")
-    rows = np.vstack([_rows(number, stage, model.scale) for number, stage in enumerate(stages, 1)])
+    rows = np.vstack([_rows(number, stage, model) for number, stage in enumerate(stages, 1)])
     return ExtinctionPath(
         model, question.pathogen, slowest.action, slowest.error, not doubts, (*notes, *doubts), rows
     )
@@ -126,7 +135,9 @@ def _extinct(question: Question, x: np.ndarray) -> bool:
     return any(not x[group].any() for group in question.groups)
 
 
-def _endemic(question: Question, unit: Field, rests: list[np.ndarray], notes: list[str]) -> np.ndarray:
+def _endemic(
+    question: Question, unit: Field, rests: list[np.ndarray], notes: list[str], advice: str
+) -> np.ndarray:
     """Return the stable endemic state. Other pathogens count only if the model starts with them."""
     occupied = np.isin(np.arange(unit.size), closure(unit, np.flatnonzero(unit.start)))
     if _extinct(question, occupied):
@@ -143,7 +154,7 @@ def _endemic(question: Question, unit: Field, rests: list[np.ndarray], notes: li
         what = "every pathogen" if question.pathogen == "any" else " or ".join(question.pathogens)
         raise ModelError(
             f"The ODE has no stable equilibrium with {what} present, so there is no endemic state to leave "
-            "and no action. Use extinction_probability, or see stochco.equilibria(model)."
+            f"and no action. Use extinction_probability, or see stochco.equilibria(model). {advice}".strip()
         )
     if len(stable) == 1:
         return stable[0]
@@ -162,7 +173,7 @@ def _describe(route: Route) -> str:
     return f"{route.pathogen} {how}, with action {route.action:.6g}"
 
 
-def _rows(number: int, route: Route, scale: float) -> np.ndarray:
+def _rows(number: int, route: Route, model: Model) -> np.ndarray:
     """Return a stage's rows of the frame."""
     system, path = route.system, route.path
     x = np.vstack([system.origin, system.states(path.counts)])
@@ -177,4 +188,5 @@ def _rows(number: int, route: Route, scale: float) -> np.ndarray:
         fall = np.vstack([system.states(np.exp(path.logs[-1])), route.downhill])
         x, p = np.vstack([x, fall]), np.vstack([p, 0 * fall])
         cost = np.append(cost, np.full(len(fall), route.action))
-    return np.column_stack([np.full(len(x), number), cost, x * scale, p])
+    x, p = widened(x, system.field.model, model, np.nan), widened(p, system.field.model, model, 0.0)
+    return np.column_stack([np.full(len(x), number), cost, x * model.scale, p])

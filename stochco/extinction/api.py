@@ -15,9 +15,10 @@ from ..ensemble import choice, driver
 from ..ensemble.progress import bar
 from ..ensemble.provenance import describe
 from ..ensemble.simulate import reinfection_notes
-from ..errors import ModelError, choose, warn
+from ..errors import ModelError, choose, shorten, warn
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
+from ..model.expression import Expr
 from ..model.grid import output_times
 from ..model.stages import counted_form
 from . import branching, ensemble, master, splitting
@@ -41,6 +42,7 @@ def extinction_probability(
     before: str | None = None,
     pathogen: str | None = None,
     method: str = "auto",
+    at_start: bool = False,
     runs: int | None = None,
     precision: float | None = None,
     budget: float | None = None,
@@ -58,6 +60,7 @@ def extinction_probability(
         pathogen: Needed if there are several; also ``any`` or ``all``.
         method: ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A simulation method, such
             as ``tau``, means an ensemble by that method.
+        at_start: For ``branching``: spread among the start's counts, and not those that they settle to.
         runs: The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an
             ensemble.
         precision: Go on until the interval's half-width is this share of the value. Splitting aims at 0.1.
@@ -65,7 +68,9 @@ def extinction_probability(
     """
     if by is None and before is None and method != "branching":
         by = horizon(model, None)
-    question = ask(with_whole_counts(model), pathogen, by, before)
+    question = ask(with_whole_counts(model), pathogen, by, before, at_start)
+    if question.before and _holds(question, question.before):
+        warn(_held_at_start(question))
     asked = _Asked(
         question,
         method,
@@ -105,6 +110,7 @@ def extinction_time(
     *,
     pathogen: str | None = None,
     method: str = "auto",
+    at_start: bool = False,
     until: float | None = None,
     runs: int | None = None,
     precision: float | None = None,
@@ -120,7 +126,7 @@ def extinction_time(
     An ensemble follows each run `until` a time, by default as long as the budget allows. If any outlast
     it, the result is a lower bound, and says so. Other arguments are those of `extinction_probability`.
     """
-    question = ask(with_whole_counts(model), pathogen, until and positive("until", until))
+    question = ask(with_whole_counts(model), pathogen, until and positive("until", until), at_start=at_start)
     asked = _Asked(
         question,
         method,
@@ -159,6 +165,7 @@ def survival_curve(
     *,
     pathogen: str | None = None,
     method: str = "ensemble",
+    at_start: bool = False,
     runs: int | None = None,
     seed: int | None = None,
     threads: int | None = None,
@@ -168,12 +175,12 @@ def survival_curve(
 
     `low` and `high` hold at each time, and ``band_low`` and ``band_high`` at all times at once (95%).
     `method` is ``ensemble``, a simulation method, ``master`` or ``branching``. ``attrs`` has the notes and
-    seed.
+    seed. `at_start` is as in `extinction_probability`.
     """
     import pandas as pd
 
     times = output_times(model, until, points, 6)
-    question = ask(with_whole_counts(model), pathogen, times[-1])
+    question = ask(with_whole_counts(model), pathogen, times[-1], at_start=at_start)
     choose("method", method, ("ensemble", "master", "branching", *METHODS))
     asked = _Asked(question, method, runs, None, None, driver.settings("ssa", seed, threads), progress)
     if method in ("master", "branching"):
@@ -194,12 +201,33 @@ def survival_curve(
     return frame
 
 
-def _decided(question: Question) -> bool:
-    """Return whether the start itself is extinct, or past the rival condition."""
-    field, stops = Field(question.model), question.stops
-    return bool(
-        field.evaluate(stops, lambda system: list(map(system.counted.condition, stops)), field.start).any()
+def check_at_start(at_start: bool, method: str) -> None:
+    """Raise if `at_start` is asked of a method to which it means nothing."""
+    if at_start and method != "branching":
+        raise ModelError(
+            f"at_start (--at-start) is for method 'branching'. Method '{method}' always begins at the start."
+        )
+
+
+def _holds(question: Question, *conditions: Expr) -> bool:
+    """Return whether any of the conditions holds at the start."""
+    field = Field(question.model)
+    held = field.evaluate(
+        conditions, lambda system: list(map(system.counted.condition, conditions)), field.start
     )
+    return bool(held.any())
+
+
+def _held_at_start(question: Question) -> str:
+    model = question.model
+    read = model.network.uses(question.stops[-1])
+    counts = ", ".join(f"{name} = {count:g}" for name, count in model.initial.items() if name in read)
+    message = f"The condition {question.before} holds at the start, so the probability is 0."
+    if counts:
+        message += f" It reads counts ({shorten(counts)}), not shares of a population."
+    if counts and model.scale != 1:
+        message += f" At this scale, one unit of the model's formulas is {model.scale:,.10g} individuals."
+    return message
 
 
 class _Asked:
@@ -221,6 +249,7 @@ class _Asked:
         self.caveats = () if self.individual else form.warned().approximations
         self.question = question if self.individual else replace(question, model=form.model)
         self.method = choose("method", method, (*ESTIMATORS, *METHODS))
+        check_at_start(question.at_start, method)
         self.runs = None if runs is None else whole("runs", runs)
         self.precision = None if precision is None else fraction("precision", precision)
         self.budget = None if budget is None else positive("budget", budget)
@@ -249,7 +278,7 @@ class _Asked:
         """Call an estimator. A `trial` is an ensemble of the usual size."""
         if method in ("master", "branching"):
             return getattr(master if method == "master" else branching, quantity)(self.question)
-        if method == "splitting" and _decided(self.question):
+        if method == "splitting" and _holds(self.question, *self.question.stops):
             method = "ensemble"
         estimator: Callable[..., Estimate] = getattr(
             splitting if method == "splitting" else ensemble, quantity
@@ -285,6 +314,8 @@ class _Asked:
             "epsilon": how.epsilon,
             "max_events": how.max_events,
         }
+        if question.at_start:
+            settings["at_start"] = True
         return replace(
             estimate,
             question=label,

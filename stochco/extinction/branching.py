@@ -11,8 +11,9 @@ import numpy as np
 
 from ..deterministic.equilibria import equilibria, present, spectrum, verdict
 from ..deterministic.field import Field
-from ..deterministic.reproduction import jumping
-from ..deterministic.steady import Face, autonomous, cured, disease_free
+from ..deterministic.relevance import bearing_on_pathogens
+from ..deterministic.reproduction import jumping, unlike_start
+from ..deterministic.steady import Face, autonomous, cured, disease_free, uninfected_start
 from ..engine import failures
 from ..errors import ModelError, SimulationError, warn
 from ..model import validate
@@ -74,7 +75,7 @@ class _Invasion:
                 f"infected. Leave before out for the chance that an outbreak fails. {_INSTEAD}"
             )
         Relevant(question, "branching")
-        self.question, self.field = question, autonomous(question.model)
+        self.question, self.field = question, autonomous(bearing_on_pathogens(question.model))
         network, names = self.field.network, question.pathogens
         self.infected = network.carriers(*names)
         self.state = self._surroundings()
@@ -108,8 +109,10 @@ class _Invasion:
         return Estimate(value, value, value, "branching", "", detail, (*self.notes, *more), "bounds")
 
     def _surroundings(self) -> np.ndarray:
-        """Return the state that the start settles to without the pathogens in question."""
+        """Return the state that the start settles to without the pathogens in question, or that start."""
         field, model = self.field, self.field.model
+        if self.question.at_start:
+            return uninfected_start(field, self.infected)
         carriers = field.network.carriers
         others = [
             name
@@ -157,6 +160,8 @@ class _Invasion:
         field, state = self.field, self.state
         residents = " and ".join(present(field.model, state))
         place = f"the stable equilibrium of {residents}" if residents else "the disease-free state"
+        if self.question.at_start:
+            place = "the model's start"
         yield f"An approximation: each infection spreads on its own, with all else held at {place}."
         start = cured(field, field.start, self.infected)
         slopes = field.rate_jacobian(state)[:, self.infected]
@@ -167,8 +172,16 @@ class _Invasion:
             other = field.rate_jacobian(x)[:, self.infected]
             return not np.all(np.abs(other - slopes)[acting].sum(axis=0) <= 0.05 * gross)
 
-        if differs(start):
-            yield f"The model's start is far from {place}, so the approximation may be poor."
+        if not self.question.at_start:
+            for name in () if residents else self.question.pathogens:
+                if caution := unlike_start(field, state, name, either_way=True):
+                    warn(caution)
+                    yield caution
+            if differs(start):
+                yield (
+                    f"The model's start is far from {place}, so the approximation may be poor. "
+                    "at_start=True (--at-start) holds all else at the start."
+                )
         crowded = state.copy()
         crowded[self.infected] = field.start[self.infected]
         sources = np.flatnonzero(start > field.start)
@@ -188,8 +201,13 @@ class _Invasion:
             x = np.array(list(equilibrium.state.values()))
             if held and around.issuperset(equilibrium.pathogens) and _stable(field, x, around):
                 fading = [name for name in fading if name not in held]
+                cause = (
+                    "The start differs from the long run"
+                    if self.question.at_start
+                    else "The model is bistable"
+                )
                 message = (
-                    f"The model is bistable: {' and '.join(held)} has a stable endemic state although its "
+                    f"{cause}: {' and '.join(held)} has a stable endemic state although its "
                     "reproduction number is not above 1. A branching process cannot see that state, and "
                     "calls extinction certain. Use method 'master', 'splitting' or 'ensemble'."
                 )

@@ -1,27 +1,55 @@
-"""Long-lived states that a sample of runs may never have seen."""
+"""Long-lived states that a sample of runs, or a truncated state space, may never have reached."""
 
 from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..deterministic.equilibria import equilibria, whole_space
-from ..deterministic.steady import autonomous, origins
+from ..deterministic.faces import closure, supports
+from ..deterministic.field import Field
+from ..deterministic.relevance import bearing_on_pathogens, widened
+from ..deterministic.steady import Face, origins
+from ..deterministic.totals import drift_advice, drifting
+from ..errors import StochcoError, collecting
+from ..model.core import Model
+from ..model.expression import Expr, number, symbol, total
+from ..model.network import Event
+from ..model.stages import counted_form
 from .question import Question
 
 _SEARCHABLE = 16
 """With more compartments, a search for all equilibria takes longer than an ensemble."""
+_MANY = 100
+"""Where cases come from no class, a large outbreak is this many times the start's largest count."""
+_DEVIATIONS = 5
+"""How far a drifting total is taken to wander, in standard deviations."""
+
+
+class Search(NamedTuple):
+    """Where the infection may last. With no `state`, the search was complete and found no such place."""
+
+    state: np.ndarray | None
+    doubt: str = ""
+    """Why an endemic state could not be ruled out, if `state` is merely a large outbreak."""
 
 
 def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
     """Return the equilibria of the pathogens at the start; then, of the endemic ones, the wells and the rest.
 
-    The wells are the stable ones, or else the centres of cycles.
+    The wells are the stable ones, or else the centres of cycles. Classes that bear on no pathogen have
+    their counts there if those are finite, and else their initial ones.
     """
     model = question.model
+    start = np.array(list(model.initial.values()))
     absent = {name for name, carriers in model.pathogens.items() if not any(map(model.initial.get, carriers))}
     found = [
         (np.array(list(e.state.values())), e) for e in equilibria(model) if not absent & set(e.pathogens)
     ]
+    found = [(np.where(np.isfinite(x), x, start), e) for x, e in found]
     endemic = [(x, e) for x, e in found if all(x[group].any() for group in question.groups)]
     wells = [x for x, e in endemic if e.stability == "stable"] or [
         x for x, e in endemic if e.eigenvalues and e.eigenvalues[0].imag
@@ -29,16 +57,95 @@ def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarra
     return [x for x, _ in found], wells, [x for x, _ in endemic if not any(x is well for well in wells)]
 
 
-def endemic_state(question: Question) -> np.ndarray | None:
-    """Return a state at which the ODE keeps the infection, if one is found."""
-    field = autonomous(question.model)
-    if field.size <= _SEARCHABLE:
-        wells = resting_places(question)[1]
-        return wells[-1] if wells else None
-    state = field.start.copy()
-    sources = origins(field.network, field.network.carriers(*question.pathogens))
+def search(question: Question, span: float = 0.0) -> Search:
+    """Seek a state at which the ODE keeps the infection. A drifting total has `span` in which to wander."""
+    model = question.model
+    form = counted_form(model, ode=True)
+    part = replace(question, model=bearing_on_pathogens(form.model))
+    field = Field(part.model)
+    with collecting():
+        try:
+            state, doubt = _search(part, field, span)
+        except StochcoError as error:
+            state, doubt = _large_outbreak(part, field), f"the search failed ({error})"
+    if state is None and model.network.events:
+        state, doubt = _large_outbreak(part, field), "the search leaves out the model's events"
+    if state is None:
+        return Search(None)
+    wide = widened(state, part.model, form.model, Field(form.model).start)
+    return Search(form.unstaged(model, wide), doubt)
+
+
+def _search(question: Question, field: Field, span: float) -> Search:
+    if field.size <= _SEARCHABLE and (wells := resting_places(question)[1]):
+        return Search(wells[-1])
+    whole, outbreak = whole_space(field), _large_outbreak(question, field)
+    rest = whole.settle(outbreak)
+    if rest is not None and all(rest[group].sum() >= 1 for group in question.groups):
+        return Search(rest)
+    if (laws := drifting(whole)).size:
+        variance = (laws @ field.changes) ** 2 @ field.rates(field.start).clip(0) * span
+        growth = _DEVIATIONS * np.sqrt(variance) / np.maximum(np.abs(laws) @ field.start, 1)
+        return Search(outbreak * (1 + np.abs(laws).T.astype(bool) @ growth), "a total drifts by chance")
+    if field.system.timed:
+        return Search(outbreak, "the search holds the rates at their values at t = 0")
+    if field.size > _SEARCHABLE or not supports(field)[1]:
+        return Search(outbreak, "the model is too large to search in full")
+    if rest is None:
+        return Search(outbreak, "the ODE does not come to rest after a large outbreak")
+    return Search(None)
+
+
+def _large_outbreak(question: Question, field: Field) -> np.ndarray:
+    """Return the start with half of the hosts infected, or with as many more as leaves no rate negative."""
+    carriers = sorted(
+        set(field.network.carriers(*question.pathogens)) & set(closure(field, np.flatnonzero(field.start)))
+    )
+    sources, change = origins(field.network, carriers), np.zeros(field.size)
     for compartment, origin in sources.items():
         moved = field.start[origin] / (2 * list(sources.values()).count(origin))
-        state[[compartment, origin]] += moved, -moved
-    rest = whole_space(field).settle(state)
-    return rest if rest is not None and all(rest[group].sum() >= 1 for group in question.groups) else None
+        change[[compartment, origin]] += moved, -moved
+    if not change.any():
+        change[carriers] = _MANY * max(field.start.max(), field.model.scale)
+    # Where the susceptibles are a remainder such as N - I, too many cases make a rate negative.
+    while change.max() > 1 and not np.all(field.rates(field.start + 1.5 * change) >= 0):
+        change /= 2
+    return field.start + change
+
+
+def late_form(model: Model, delay: float) -> Model | None:
+    """Return the model as it ends up: with the parameters that its events set, and t moved on by `delay`.
+
+    There is none if neither an event nor the time changes a rate.
+    """
+    network, field = model.network, Field(model)
+    graph, values = field.system.graph, dict(model.parameters)
+
+    def value(tree: Expr) -> float:
+        inputs = replace(model, values=tuple(values.values())).inputs(field.start, delay)
+        return float(graph.evaluate([field.system.scaled.value(tree, 0)], inputs)[0])
+
+    def moment(event: Event) -> float:
+        return value(event.at) if event.at else math.inf
+
+    for event in sorted(network.events, key=moment):
+        changes = {name: value(tree) for name, tree in event.changes.items() if name in values}
+        values |= {name: x for name, x in changes.items() if math.isfinite(x)}
+    if values == model.parameters and not field.system.timed:
+        return None
+    later = {"t": total([symbol("t"), number(delay)])}
+    network = replace(
+        network,
+        events=(),
+        expressions={name: tree.substitute(later) for name, tree in network.expressions.items()},
+        reactions=tuple(replace(r, rate=r.rate.substitute(later)) for r in network.reactions),
+    )
+    return replace(model, network=network).set({**values, **model.initial})
+
+
+def drift(model: Model) -> str:
+    """Name any total that bears on a pathogen and drifts by chance, with the edit that holds it."""
+    form = counted_form(model, ode=True).model
+    field = Field(bearing_on_pathogens(form))
+    filled = closure(field, {*np.flatnonzero(field.start), *field.network.carriers(*model.pathogens)})
+    return drift_advice(form, Face(field, field.start, sorted(set(range(field.size)) - set(filled))))

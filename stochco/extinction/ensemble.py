@@ -15,7 +15,7 @@ from ..engine.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report
 from ..errors import StochcoError, collecting
-from .endemic import endemic_state
+from .endemic import drift, late_form, search
 from .estimate import Effort, Estimate
 from .question import Question, duration
 
@@ -23,6 +23,9 @@ RUNS = 4000
 _BATCH = 200_000
 _PILOT = 32
 _PROBES = 8
+_MOST_LEAPS = 10**6
+_LONGER = 3
+"""A large outbreak takes longer to end than a small one even if nothing holds it up, so it gets longer."""
 
 
 class Sample:
@@ -124,8 +127,8 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
             return result
         note = (
             f"This is only a lower bound: {censored:,} of {runs:,} runs still had the infection at "
-            f"{duration(question.model, float(f'{question.by:.6g}'))}, and count as ending then. Try "
-            "method 'splitting'."
+            f"{duration(question.model, float(f'{question.by:.6g}'))}, and count as ending then. "
+            f"{_advice(question)}"
         )
         return replace(result, high=math.inf, notes=(note,), converged=False)
 
@@ -133,11 +136,10 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
     if result.converged and 0 < result.value < result.high < math.inf:
         # One more run of this length would take the mean out of its interval.
         span = max(float(sample.times.max()), (result.high - result.value) * sample.runs)
-        if _endures(replace(question, by=span), how, 40 * sample.events // sample.runs + 10**7):
+        if reason := _may_last(replace(question, by=span), how, 40 * sample.events // sample.runs + 10**7):
             note = (
-                "This is only a lower bound: the model has an endemic state that lasts longer than any of "
-                f"the {sample.runs:,} runs did, and the rare runs that reach it may make up most of the "
-                "mean. Try method 'splitting'."
+                f"This is only a lower bound: {reason} lasts longer than any of the {sample.runs:,} runs "
+                f"did, and the rare runs that reach it may make up most of the mean. {_advice(question)}"
             )
             return replace(result, high=math.inf, notes=(*result.notes, note), converged=False)
         if _lopsided(sample.times):
@@ -155,17 +157,40 @@ def _lopsided(times: np.ndarray) -> bool:
     return bool(skew > 3 and times.size < 10 * skew**2)
 
 
-def _endures(question: Question, how: driver.Settings, events: int) -> bool:
-    """Return whether most runs from an endemic state outlast ``question.by``, or so many `events`."""
-    with collecting(), contextlib.suppress(StochcoError):
-        if (state := endemic_state(question)) is not None:
-            model = question.model.set(dict(zip(question.model.compartments, np.rint(state), strict=True)))
-            probes = Sample(replace(question, model=model), replace(how, max_events=events))
-            try:
-                return probes.extend(_PROBES).times.size < _PROBES / 2
-            except LimitError:
-                return True
-    return False
+def _advice(question: Question) -> str:
+    if question.model.network.events or Field(question.model).system.timed:
+        return "Splitting would need a model without events, in which nothing depends on t."
+    return drift(question.model) or "Try method 'splitting'."
+
+
+def _may_last(question: Question, how: driver.Settings, events: int) -> str:
+    """Name a state from which most runs outlast ``question.by``, or so many `events`, if there is one."""
+    model = question.model
+    forms = {"the model": model}
+    if late := late_form(model, max(question.by, model.until or 0)):
+        forms["the model, with the rates that it has in the end,"] = late
+    for subject, form in forms.items():
+        asked = replace(question, model=form)
+        state, doubt = search(asked, question.by)
+        if doubt:
+            asked = replace(asked, by=_LONGER * question.by)
+        if state is not None and _endures(asked, state, replace(how, max_events=events)):
+            if doubt:
+                return f"{subject} may have an endemic state, since {doubt}. A large outbreak, it seems,"
+            return f"{subject} has an endemic state that"
+    return ""
+
+
+def _endures(question: Question, state: np.ndarray, how: driver.Settings) -> bool:
+    """Return whether most runs from `state` outlast ``question.by``, or cannot be followed that far."""
+    model = question.model.set(dict(zip(question.model.compartments, np.rint(state), strict=True)))
+    # Leaping can see out an outbreak that is too large to follow event by event.
+    for method in dict.fromkeys((how.method, "tau" if how.method == "ssa" else how.method)):
+        with collecting(), contextlib.suppress(StochcoError):
+            probes = Sample(replace(question, model=model), replace(how, method=method))
+            return probes.extend(_PROBES).times.size < _PROBES / 2
+        how = replace(how, max_events=_MOST_LEAPS)
+    return True
 
 
 def survival(

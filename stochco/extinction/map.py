@@ -14,6 +14,7 @@ import xarray as xr
 from ..arguments import positive, public, whole
 from ..deterministic.bifurcation import Bifurcation, bifurcation
 from ..deterministic.equilibria import whole_space
+from ..deterministic.field import Field
 from ..deterministic.steady import autonomous, origins
 from ..deterministic.threshold import Response, pathogen_moved_by
 from ..ensemble import driver
@@ -101,6 +102,7 @@ def extinction_map(
     if scales is None and infections is None:
         peak = diagram.to_frame()[list(model.pathogens[name])].sum(axis=1).max()
         infections = np.unique(np.linspace(1, max(1.1 * peak, 2), 16).round()).tolist()
+        infections = [total for total in infections if _has_room(model, name, total)] or infections
     axis = "scale" if scales is not None else "infections"
     sizes = _axis(axis, scales, positive) if scales is not None else _axis(axis, infections, whole)
     seed = driver.settings("ssa", seed, threads).seed
@@ -168,6 +170,15 @@ def with_infections(model: Model, pathogen: str, total: float, rounded: bool = T
     if x.min() < -1e-9:
         raise ModelError(f"There are too few in '{model.compartments[x.argmin()]}' for {total:g} infections.")
     return model.set(dict(zip(model.compartments, x.clip(0).tolist(), strict=True)))
+
+
+def _has_room(model: Model, pathogen: str, total: float) -> bool:
+    """Return whether the model has hosts for so many infections, as a class or as a remainder."""
+    try:
+        field = Field(with_infections(model, pathogen, total))
+    except ModelError:
+        return False
+    return bool(np.all(field.rates(field.start) >= 0))
 
 
 def _boundary(

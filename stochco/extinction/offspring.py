@@ -24,13 +24,16 @@ class Process:
     ) -> None:
         self.parents, self.children, self.start, self.size = parents, children, start, start.size
         self.rates = (parents == np.arange(self.size)[:, None]) * rates
+        added = children - np.eye(self.size)[parents]
+        self._lives = (added >= 0).all(axis=1)
+        self._added = added[self._lives]
         self.origin = np.repeat([0.0, 1.0], self.size)
         """The state at time 0."""
-        means = self.rates @ children - np.diag(self.rates.sum(axis=1))
+        means = self.rates @ added
         self._reach = np.isfinite(csgraph.shortest_path((means != 0).astype(float), unweighted=True))
         classes = self._reach & self._reach.T
         own = np.array([np.linalg.eigvals(means[np.ix_(c, c)]).real.max() for c in classes])
-        own[np.abs(own) <= 1e-14 * (classes * self.rates.sum(axis=1)).max(axis=1)] = 0.0
+        own[np.abs(own) <= 1e-14 * (classes * (self.rates @ np.abs(added)).diagonal()).max(axis=1)] = 0.0
         self._growth = np.where(self._reach, own, -np.inf).max(axis=1)
         self.growth = float(self._growth[start > 0].max(initial=-np.inf))
         """The exponential rate at which the mean number of the start's descendants grows."""
@@ -42,14 +45,17 @@ class Process:
     def drift(self, y: np.ndarray) -> np.ndarray:
         """Return dy/dt, by the backward equation."""
         q, u, logs = y[self.parents], y[self.size + self.parents], self.children @ self._logs(y)
-        change = self.rates @ np.where(q < 0.5, np.exp(logs) - q, u + np.expm1(logs))
+        gains = np.where(q < 0.5, np.exp(logs) - q, u + np.expm1(logs))
+        # A parent that lives on is factored out, or a case that sheds 1e9 units a day would lose 9 digits.
+        gains[self._lives] = q[self._lives] * np.expm1(self._added @ self._logs(y))
+        change = self.rates @ gains
         return np.append(change, -change)
 
     def slope(self, y: np.ndarray) -> np.ndarray:
         """Return the Jacobian of dq/dt by q."""
         logs = self._logs(y)
         others = np.exp(np.minimum((self.children @ logs)[:, None] - logs, 1.0))
-        return self.rates @ (self.children * others) - np.diag(self.rates.sum(axis=1))
+        return self.rates @ (self.children * others - np.eye(self.size)[self.parents])
 
     def outcome(self, y: np.ndarray) -> np.ndarray:
         """Return the probabilities that all the lines of the start are extinct, and that some is not."""

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ..arguments import positive, public, whole
+from ..deterministic.relevance import fixed_by, restricted, untallied, widened
 from ..ensemble import driver, intervals
 from ..ensemble.stepper import Stepper
 from ..errors import ModelError, SimulationError, choose, warn
@@ -17,6 +18,7 @@ from ..model.core import Model
 from ..model.counts import with_whole_counts
 from ..model.stages import counted_form
 from . import master
+from .endemic import drift
 from .estimate import Estimate
 from .question import Question, ask
 from .splitting.landscape import Landscape
@@ -69,14 +71,24 @@ def quasi_stationary(
     question = ask(counted_form(with_whole_counts(model), expand=False).warned().model, pathogen)
     if choose("method", method, ("auto", "master", "ensemble")) == "auto":
         method = "master" if master.affordable(question, "quasi_stationary") else "ensemble"
+    counted = question.model
+    kept = fixed_by(counted.network, untallied(counted))
     if method == "master":
         states, chances, rate = master.quasi_stationary(question)
         means = np.tile(chances @ states, (3, 1))
     else:
         how = driver.settings("ssa", seed, threads)
         size = whole("runs", runs, least=20 * _GROUPS) // _GROUPS
-        states, chances, means, rate = _fleming_viot(question, how, size, until and positive("until", until))
+        part = counted if counted.network.events else restricted(counted, kept)
+        states, chances, means, rate = _fleming_viot(
+            replace(question, model=part), how, size, until and positive("until", until)
+        )
+        start = np.array(list(counted.initial.values()))
+        states, means = (widened(x, part, counted, start) for x in (states, means))
     names = list(model.compartments)
+    if tallies := [name for i, name in enumerate(names) if i not in kept]:
+        note = f"Left at the initial count, since it can grow for ever: {', '.join(tallies)}."
+        rate = replace(rate, notes=(*rate.notes, note))
     return QuasiStationary(
         pd.DataFrame(states.astype(np.int64), columns=names),
         chances,
@@ -96,7 +108,8 @@ def _fleming_viot(
         raise ModelError(f"The model starts without {question.subject}.")
     period = (until or 30 * land.relaxation) / (1.5 * _SNAPSHOTS)
     # From a start that rarely takes off, no walker might find the state in which the long survivors are.
-    endemic = bool(land.wells) and not land.wanders()
+    advice = drift(question.model)
+    endemic = bool(land.wells) and not advice
     start = land.core() if endemic else land.start
     states, group = np.tile(start, (_GROUPS * size, 1)), np.repeat(np.arange(_GROUPS), size)
     snapshots, deaths, lived, parts = [], np.zeros(_GROUPS), np.zeros(_GROUPS), 4
@@ -118,15 +131,20 @@ def _fleming_viot(
         parts = max(1, math.ceil(20 * lost / len(states)))
         snapshots += [states] * (number >= 0)
     by_group = np.reshape(snapshots, (2, -1, _GROUPS, size, land.start.size)).mean(axis=(1, 3))
-    means, drift = by_group.mean(axis=0), by_group[1] - by_group[0]
+    means, change = by_group.mean(axis=0), by_group[1] - by_group[0]
     half = intervals.half_width(means.std(axis=0, ddof=1), _GROUPS)
     settled = bool(
-        np.all(np.abs(drift.mean(axis=0)) <= 3 * intervals.half_width(drift.std(axis=0, ddof=1), _GROUPS))
+        np.all(np.abs(change.mean(axis=0)) <= 3 * intervals.half_width(change.std(axis=0, ddof=1), _GROUPS))
     )
     notes = [f"Restarting from the other {size - 1} walkers of a group leaves a bias of order 1/{size}."]
     if endemic:
         notes.append("The walkers began at the ODE's endemic state, taken to be reachable from the start.")
-    if doubts := land.doubts() + ["The counts were still drifting; give a longer until."] * (not settled):
+    doubts = land.doubts()
+    if advice:
+        doubts.append(advice)
+    elif not settled:
+        doubts.append("The counts were still drifting; give a longer until.")
+    if doubts:
         notes.insert(0, " ".join(["Not converged.", *doubts]))
         warn(notes[0])
     total, value = deaths.sum(), deaths.sum() / lived.sum()

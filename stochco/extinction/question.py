@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..arguments import positive
+from ..deterministic.relevance import bearing_on_pathogens
 from ..errors import ModelError, choose, shorten
 from ..model.core import Model
 from ..model.expression import COMPARISONS, Expr, number, symbol, total
@@ -20,6 +21,8 @@ class Question:
     pathogen: str
     by: float = math.inf
     before: Expr | None = None
+    at_start: bool = False
+    """Whether a branching process spreads among the start's counts, and not those that they settle to."""
 
     @property
     def pathogens(self) -> tuple[str, ...]:
@@ -49,6 +52,14 @@ class Question:
         """The pathogen, in words."""
         return {"any": "any pathogen", "all": "all pathogens"}.get(self.pathogen, self.pathogen)
 
+    def pared(self) -> Question:
+        """Return the question about only the classes that bear on it. A model with events stays whole."""
+        network = self.model.network
+        if network.events:
+            return self
+        read = network.uses(self.before) if self.before else ()
+        return replace(self, model=bearing_on_pathogens(self.model, read))
+
     def __str__(self) -> str:
         by = f" by {duration(self.model, self.by)}" if self.by < math.inf else ""
         before = f" before {self.before}" if self.before else ""
@@ -62,7 +73,13 @@ def duration(model: Model, time: float) -> str:
     return f"{time:,.10g} {unit}{plural}" if unit else f"t = {time:,.10g}"
 
 
-def ask(model: Model, pathogen: str | None, by: float | None = None, before: str | None = None) -> Question:
+def ask(
+    model: Model,
+    pathogen: str | None,
+    by: float | None = None,
+    before: str | None = None,
+    at_start: bool = False,
+) -> Question:
     """Check the arguments and return the question."""
     if not model.pathogens:
         raise ModelError('Extinction of what? Add a [pathogens] table to the model, such as disease = ["I"].')
@@ -70,7 +87,7 @@ def ask(model: Model, pathogen: str | None, by: float | None = None, before: str
         raise ModelError(f"Say which pathogen: {', '.join(model.pathogens)}, any or all.")
     name = choose("pathogen", pathogen or next(iter(model.pathogens)), [*model.pathogens, "any", "all"])
     limit = math.inf if by is None or by in (math.inf, "inf") else positive("by", by)
-    return Question(model, name, limit, None if before is None else _condition(model, before))
+    return Question(model, name, limit, None if before is None else _condition(model, before), bool(at_start))
 
 
 def _condition(model: Model, text: str) -> Expr:

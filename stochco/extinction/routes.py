@@ -13,9 +13,8 @@ import numpy as np
 from scipy import integrate
 
 from ..deterministic.equilibria import spectrum
-from ..deterministic.faces import closure, probes
+from ..deterministic.faces import closure
 from ..deterministic.steady import Face, cured
-from ..errors import ModelError
 from . import ritz
 from .hamiltonian import Hamiltonian
 
@@ -67,7 +66,6 @@ class Route:
 
 def routes(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) -> list[Route]:
     """Return the routes from `face.start` that were found, cheapest first. `rests` are the equilibria."""
-    _check_totals(face)
     found = [route for route in _guesses(face, rests, pathogens) if route]
     for route in found:
         route.path, _ = ritz.relax(route.system, route.path, route.pinned, 150, 1e-6)
@@ -116,18 +114,6 @@ def can_vanish(face: Face, pathogen: str) -> bool:
     """Return whether the pathogen stays away once it has gone."""
     carriers = face.field.network.carriers(pathogen)
     return not set(carriers) & set(closure(face.field, np.setdiff1d(face.free, carriers)))
-
-
-def _check_totals(face: Face) -> None:
-    running = (np.abs(face.field.rates(probes(face.field, face.free, 16))) > 0).any(axis=0)
-    changes = face.changes[:, running]
-    for law in face.laws[np.abs(face.laws @ changes).max(axis=1, initial=0) > 1e-9]:
-        names = ", ".join(face.field.model.compartments[i] for i in face.free[law != 0])
-        raise ModelError(
-            f"The ODE conserves a total of {names}, but the reactions do not. That total drifts at no cost, "
-            "so the time to extinction has no action. Give births a constant rate, or replace each death "
-            "by a birth in the same reaction."
-        )
 
 
 def _guesses(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) -> Iterator[Route | None]:

@@ -24,6 +24,8 @@ from .reaction import Reaction
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+START_STATES = ("endemic", "disease-free")
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -115,6 +117,17 @@ class Model:
         """Return a copy with a population `factor` times as large and the same ODE per unit of scale."""
         scale = positive("The scale", self.scale * positive("The scale", factor))
         return replace(self, scale=scale).checked()
+
+    def start_at(self, state: str) -> Model:
+        """Return a copy that starts at the ODE's ``endemic`` or ``disease-free`` state.
+
+        The counts are whole at the present scale and keep conserved totals, so set parameters and the scale
+        first. Of several stable endemic states the most infected is taken, with a warning. If the model
+        starts with some of its pathogens, the others stay absent.
+        """
+        from ..deterministic.starts import start_at
+
+        return start_at(self, state)
 
     def with_scenario(self, name: str) -> Model:
         """Return a copy with one of the model's scenarios applied.
@@ -221,7 +234,7 @@ def reaction_names(model: Model, count: str | Sequence[str] | bool) -> tuple[str
 def start_counts(model: Model, start: Any) -> dict[str, float]:
     """Read a `start` argument: initial counts that hold at any scale."""
     if not isinstance(start, Mapping | None):
-        raise ModelError('start must give counts, as in start={"I": 1}.')
+        raise ModelError('start must give counts, as in start={"I": 1}. For an equilibrium, use start_at.')
     return {
         choose("compartment in start:", normalise(str(name)), model.compartments): constant(
             name, count, defined=model.network.names

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..deterministic.bifurcation import Bifurcation
+from ..deterministic.relevance import untallied
 from ..errors import ModelError, choose
 from . import style
 
@@ -36,11 +37,16 @@ def draw_branches(
     if variable is None and diagram.pathogen:
         names, label = list(model.pathogens[diagram.pathogen]), f"Infected with {diagram.pathogen} (count)"
     else:
-        names = [choose("compartment", variable or model.compartments[0], model.compartments)]
+        first = model.compartments[untallied(model)[0]]
+        names = [choose("compartment", variable or first, model.compartments)]
         label = f"{names[0]} (count)"
     frame = diagram.to_frame()
     branch, value, r0, stability, pathogens = frame.iloc[:, :5].T.to_numpy()
     x, y = (r0 if by_r0 else value).astype(float), frame[names].sum(axis=1).to_numpy()
+    if not np.isfinite(y).all():
+        raise ModelError(
+            f"'{names[0]}' is a tally, which has no count at equilibrium. Draw another compartment."
+        )
     kinds = sorted(set(pathogens), key=lambda kind: (kind != diagram.pathogen, len(kind), kind))
     colours = dict(zip((kind for kind in kinds if kind), style.PALETTE * 9, strict=False))
 

@@ -15,6 +15,8 @@ def plot_path(path: ExtinctionPath) -> Figure:
     """Draw against distance along the path, because its ends take unbounded time."""
     names, rows = path.model.compartments, path.to_frame().to_numpy(float)
     stage, action, (counts, momenta) = rows[:, 0], rows[:, 1], np.hsplit(rows[:, 2:], 2)
+    # A tally has no count on the path, and is not drawn.
+    counts = np.nan_to_num(counts)
     peaks = counts.max(axis=0)
     steps = np.linalg.norm(np.diff(counts / np.where(peaks > 0, peaks, 1), axis=0), axis=1)
     breaks = np.flatnonzero(np.diff(stage)) + 1

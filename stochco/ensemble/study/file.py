@@ -27,6 +27,7 @@ _PASSED = (
     "count",
     "ode",
     "pathogen",
+    "at_start",
     "paired",
     "seed",
     "epsilon",
@@ -46,7 +47,7 @@ def read_study(path: Path) -> tuple[Model, dict[str, Any]]:
         data = table(document.data, (), ("study", "design", "factors", "extinction"))
         if "model" not in table(head, ("study",), (*_MODEL, *_PASSED)):
             raise ModelError('A study needs a [study] table with model = "a catalogue name or a file".')
-        for flag in head.keys() & {"ode", "paired"}:
+        for flag in head.keys() & {"ode", "at_start", "paired"}:
             if not isinstance(head[flag], bool):
                 raise ModelError(f"'{flag}' must be true or false.", ("study", flag))
         source = string(head["model"], ("study", "model"))

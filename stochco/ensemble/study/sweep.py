@@ -15,7 +15,7 @@ from ... import memory
 from ...arguments import location, positive, public, whole
 from ...engine.methods import METHODS
 from ...errors import ModelError, choose, warn
-from ...model.core import Model, horizon, reaction_names, start_counts
+from ...model.core import START_STATES, Model, horizon, reaction_names, start_counts
 from ...model.grid import output_times
 from .. import driver, streaming
 from ..progress import bar
@@ -26,7 +26,17 @@ from .design import Design, as_design
 from .result import Sweep, assemble
 
 _MOST_WARNINGS = 8
-_OPTIONS = ("quantity", "pathogen", "method", "runs", "precision", "budget", "epsilon", "max_events")
+_OPTIONS = (
+    "quantity",
+    "pathogen",
+    "method",
+    "at_start",
+    "runs",
+    "precision",
+    "budget",
+    "epsilon",
+    "max_events",
+)
 _QUESTIONS = {"probability": (*_OPTIONS, "by", "before"), "time": (*_OPTIONS, "until")}
 
 
@@ -35,7 +45,7 @@ def sweep(
     model: Model,
     design: Any,
     *,
-    start: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | str | None = None,
     runs: int = 100,
     until: float | None = None,
     points: int | Sequence[float] | None = None,
@@ -44,6 +54,7 @@ def sweep(
     extinction: Mapping[str, Mapping[str, Any]] | None = None,
     ode: bool = True,
     pathogen: str | None = None,
+    at_start: bool = False,
     paired: bool = False,
     seed: int | None = None,
     epsilon: float = driver.EPSILON,
@@ -58,12 +69,14 @@ def sweep(
     Args:
         design: A grid such as ``{"beta": [0.2, 0.3]}``, a `design`, a DataFrame or a CSV file. Its names are
             parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter.
-        start: Initial counts that are set after the scale, such as one case in any population.
+        start: Initial counts that are set after the scale, such as one case in any population. Or
+            ``endemic`` or ``disease-free``, for each point's own such state.
         runs: At each point; 0 for only the ODE and the `extinction` estimates.
         points: Output times, as in `simulate`; by default only the horizon.
         extinction: Named estimates, each the arguments of `extinction_probability`, or with
             ``"quantity": "time"`` of `extinction_time`.
         pathogen: For ``r0:NAME`` and `extinction`, if the model has several.
+        at_start: Whether ``r0:NAME`` is the reproduction number at the start, as in `r0`.
         paired: Whether all points share their random numbers; by default they are independent.
         client: A Dask client. The numbers are the same as on threads.
         checkpoint: A folder for finished chunks. The same call goes on from them.
@@ -81,7 +94,9 @@ def sweep(
         seed = earlier["seed"]
     how = driver.settings(choose("method", method, ("auto", *METHODS)), seed, threads, max_events, epsilon)
     settings = {
-        "start": start_counts(model, start),
+        "start": choose("start", start, START_STATES)
+        if isinstance(start, str)
+        else start_counts(model, start),
         "runs": whole("runs", runs, least=0),
         "points": times,
         "method": method,
@@ -94,7 +109,11 @@ def sweep(
         "epsilon": how.epsilon,
         "max_events": how.max_events,
     }
-    for name in plan.points.columns.intersection(list(start or ())):
+    if at_start:
+        if isinstance(start, str):
+            raise ModelError(f"at_start needs a start that the R0 does not move, and '{start}' is not one.")
+        settings["at_start"] = True
+    for name in plan.points.columns.intersection(list(start if isinstance(start, Mapping) else ())):
         raise ModelError(f"'{name}' cannot both vary and be fixed by start.")
     table = {"kind": plan.kind, "columns": list(plan.points), "rows": plan.points.to_numpy()}
     provenance = describe("sweep", model, {**settings, "design": table})
@@ -152,7 +171,7 @@ def _restored(table: Mapping[str, Any]) -> Design:
 
 def _questions(model: Model, given: Any, pathogen: str | None, until: float) -> dict[str, dict[str, Any]]:
     """Check the estimates now, and not at every point of a night's work."""
-    from ...extinction.api import ESTIMATORS
+    from ...extinction.api import ESTIMATORS, check_at_start
     from ...extinction.question import ask
 
     if not isinstance(given, Mapping) or not all(isinstance(options, Mapping) for options in given.values()):
@@ -167,6 +186,7 @@ def _questions(model: Model, given: Any, pathogen: str | None, until: float) -> 
         for key in options.keys() & {"runs", "precision", "budget", "until"}:
             positive(key, options[key])
         method = choose("method", options.get("method", "auto"), (*ESTIMATORS, *METHODS))
+        check_at_start(options.get("at_start", False), method)
         ask(model, options.get("pathogen", pathogen), options.get("by"), options.get("before"))
         open_ended = (
             quantity == "probability" and method != "branching" and not options.keys() & {"by", "before"}

@@ -53,9 +53,16 @@ def run_chunk(
 
 
 def at_point(
-    model: Model, values: Mapping[str, float], start: Mapping[str, float], pathogen: str | None
+    model: Model,
+    values: Mapping[str, float],
+    start: Mapping[str, float] | str,
+    pathogen: str | None,
+    at_start: bool = False,
 ) -> Model:
-    """Set parameters and counts, then the scale and the `start`, and last reach any target R0."""
+    """Set parameters and counts, then the scale and the `start`, and then reach any target R0.
+
+    A `start` at an equilibrium comes last.
+    """
     own = {
         name: value
         for name, value in values.items()
@@ -64,18 +71,19 @@ def at_point(
     model = model.set(own)
     if "scale" in values.keys() - own.keys():
         model = model.scaled(values["scale"])
-    model = model.set(start)
+    if not isinstance(start, str):
+        model = model.set(start)
     targets = {name[3:]: target for name, target in values.items() if name.startswith("r0:")}
     for name, target in targets.items():
-        model = with_r0(model, name, target, pathogen)
+        model = with_r0(model, name, target, pathogen, at_start)
     for name, target in list(targets.items())[:-1]:
-        response = Response(model)
+        response = Response(model, at_start)
         reached = response.r0(pathogen_moved_by(response, name, pathogen), {})
         if not math.isclose(reached, target, rel_tol=1e-5):
             raise ModelError(
                 f"'r0:{name}' asks for an R0 of {target:g}, but a later target moves it to {reached:g}."
             )
-    return model
+    return model.start_at(start) if isinstance(start, str) else model
 
 
 def _measure(
@@ -88,7 +96,7 @@ def _measure(
     report: Report | None,
 ) -> None:
     model, times, counted = (
-        at_point(model, values, settings["start"], settings["pathogen"]),
+        at_point(model, values, settings["start"], settings["pathogen"], settings.get("at_start", False)),
         np.array(settings["points"]),
         tuple(settings["count"]),
     )

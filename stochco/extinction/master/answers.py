@@ -10,8 +10,9 @@ from functools import cache, partial
 
 import numpy as np
 
+from ...deterministic.relevance import restricted
 from ...errors import ModelError, StochcoError, warn
-from ..endemic import endemic_state
+from ..endemic import drift, search
 from ..estimate import Estimate
 from ..question import Question
 from .elimination import Elimination
@@ -37,7 +38,9 @@ def probability(question: Question) -> Estimate:
         return _estimate(trial, value, low, high)
     escapes = trial.settled and question.by == math.inf
     if trial.chain.truncated and not escapes and high - low > 0.01 * high:
-        raise _refusal(f" The states that fit only put the answer between {low:.3g} and {high:.3g}.")
+        raise _refusal(
+            question, f" The states that fit only put the answer between {low:.3g} and {high:.3g}."
+        )
     note = f"The value is a lower bound: a probability of {trial.lost.item():.3g} could not be followed."
     if escapes:
         note += " It left the states that fit; the value did not change when their range was last widened."
@@ -54,7 +57,7 @@ def survival(question: Question, times: Sequence[float] | np.ndarray) -> tuple[n
         return tuple(np.full(back.shape, float(space.decided == SPARED)) for _ in range(3))
     trial = _solve(space, partial(_by_times, grid, True))
     if trial.lost.max() > 0.01:
-        raise _refusal(f" A probability of {trial.lost.max():.3g} leaves the states that fit.")
+        raise _refusal(question, f" A probability of {trial.lost.max():.3g} leaves the states that fit.")
     if not trial.tight:
         warn(f"The bounds on survival are up to {trial.lost.max():.3g} apart: no more states fit.")
     return tuple(x[back] for x in _bounds(trial))
@@ -79,7 +82,8 @@ def mean_time(question: Question) -> Estimate:
         f"The chance of leaving first is {lost:.2g}; the time spent after that has no proven limit."
     )
     if not trial.tight:
-        note += " The true mean may be far larger, or infinite: try method 'splitting' or 'ensemble'."
+        advice = drift(question.model) or "Try method 'splitting' or 'ensemble'."
+        note += f" The true mean may be far larger, or infinite. {advice}"
     return _estimate(trial, value, low, math.inf, note)
 
 
@@ -91,7 +95,9 @@ def quasi_stationary(question: Question) -> tuple[np.ndarray, np.ndarray, Estima
     trial = _solve(space, _past_endemic(question, space, _mode))
     chain, shares, (low, high) = trial.chain, trial.value[2:], trial.value[:2].tolist()
     if chain.truncated and not trial.tight:
-        raise _refusal(" If the infection can grow without limit, it has no quasi-stationary distribution.")
+        raise _refusal(
+            question, " If the infection can grow without limit, it has no quasi-stationary distribution."
+        )
     states = np.tile(space.start.astype(np.int64), (chain.size, 1))
     states[:, space.kept] = chain.states
     value, notes = float(shares @ chain.exits[:, EXTINCT]), []
@@ -104,8 +110,6 @@ def quasi_stationary(question: Question) -> tuple[np.ndarray, np.ndarray, Estima
         )
     if not trial.tight:
         notes.append("The iteration did not converge, so the distribution is rough. The rate's bounds hold.")
-    if tallies := [name for i, name in enumerate(question.model.compartments) if i not in space.kept]:
-        notes.append(f"Left at the initial count, since it only ever grows: {', '.join(tallies)}.")
     order = np.lexsort(states.T[::-1])
     return states[order], shares[order], _estimate(trial, value, low, high, *notes)
 
@@ -199,13 +203,16 @@ def _mode(chain: Chain, budget: Budget) -> Trial:
 def _past_endemic(question: Question, space: Space, solver: Solver) -> Solver:
     """Call a box tight only if it also holds runs from the ODE's endemic state.
 
-    However rarely that state is reached, the time spent there may make up most of the mean.
+    However rarely that state is reached, the time spent there may make up most of the mean. Where the
+    search for it could not be complete, a large outbreak stands in for it.
     """
-    endemic = cache(partial(endemic_state, question))
+    # The events, if the master equation takes the model at all, do not bear on the question.
+    model = restricted(question.model, range(space.start.size))
+    endemic = cache(partial(search, replace(question, model=model)))
 
     def solve(chain: Chain, budget: Budget) -> Trial:
         trial = solver(chain, budget)
-        if not (trial.tight and chain.truncated) or (state := endemic()) is None:
+        if not (trial.tight and chain.truncated) or (state := endemic().state) is None:
             return trial
         there = _time(chain.starting_near(state[space.kept]), budget)
         return trial if there.tight else trial._replace(tight=False, walls=there.walls)
@@ -223,13 +230,13 @@ def _solve(space: Space, solver: Solver) -> Trial:
     try:
         return project(space, Budget(_STATES, _WORK), solver)
     except TooLarge:
-        raise _refusal() from None
+        raise _refusal(space.part.question) from None
 
 
-def _refusal(detail: str = "") -> ModelError:
+def _refusal(question: Question, detail: str = "") -> ModelError:
     return ModelError(
         f"This question needs too many states, or too much work on them, for method 'master'.{detail} "
-        "Use method 'ensemble', or 'splitting' if extinction is rare."
+        f"Use method 'ensemble', or 'splitting' if extinction is rare. {drift(question.model)}".strip()
     )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...deterministic.relevance import fixed_by, untallied, upstream
 from ...errors import ModelError
 from ...model.system import System
 from ..question import Question
@@ -15,29 +16,20 @@ class Relevant:
     def __init__(self, question: Question, method: str, whole_state: bool = False) -> None:
         """Refuse, in the name of `method`, whatever changes that part in time before ``question.by``.
 
-        With `whole_state`, only tallies are left out: compartments that grow for ever and are not read.
+        With `whole_state`, only tallies are left out, and only those that the other counts do not give.
         """
         self.question, network = question, question.model.network
         system = self.system = System(network)
         self.stops = [system.counted.condition(tree) for tree in question.stops]
-        changes = network.stoichiometry
         read = self._inputs(self.stops)
         if system.time in read:
             raise ModelError(f"Method '{method}' cannot read t in before. Use by, or method 'ensemble'.")
+        asked = untallied(question.model) if whole_state else []
+        self.kept = upstream(network, [*asked, *(i for i in read if i < system.size)])
+        self.reactions = np.flatnonzero(network.stoichiometry[self.kept].any(axis=0)).tolist()
+        read |= {*self.kept, *self._inputs([system.propensities[r] for r in self.reactions])}
         if whole_state:
-            read |= set(np.flatnonzero((changes < 0).any(axis=1)).tolist())
-        while True:
-            self.kept = sorted(i for i in read if i < system.size)
-            self.reactions = np.flatnonzero(changes[self.kept].any(axis=0)).tolist()
-            more = self._inputs([system.propensities[r] for r in self.reactions])
-            if more <= read:
-                break
-            read |= more
-        if whole_state:
-            rank = np.linalg.matrix_rank
-            self.kept = [
-                i for i in range(system.size) if rank(changes[[*self.kept, i]]) == rank(changes[self.kept])
-            ]
+            self.kept = fixed_by(network, self.kept)
         self._require_constant(read, method)
 
     def _inputs(self, roots: list[int]) -> set[int]:

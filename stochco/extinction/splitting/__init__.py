@@ -11,6 +11,7 @@ from ...engine.plan import plan_of
 from ...ensemble import driver, intervals
 from ...ensemble.progress import Report
 from ...errors import ModelError
+from ..endemic import drift
 from ..estimate import Effort, Estimate
 from ..question import Question
 from .landscape import Landscape
@@ -25,15 +26,15 @@ _MODEST = 2e9
 
 def applies(question: Question, settled: bool = False) -> bool:
     """Return whether splitting can take the question; if `settled`, whether it has an endemic state too."""
-    network = question.model.network
-    if network.events or plan_of(network, stops=question.stops).timed:
+    part = question.pared()
+    if part.model.network.events or plan_of(part.model.network, stops=part.stops).timed:
         return False
-    return not settled or bool((land := Landscape(question)).wells and not land.wanders())
+    return not settled or (not drift(part.model) and bool(Landscape(part).wells))
 
 
 def probability(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
     """Return the probability of extinction by a time, before a condition, or both."""
-    sampler, notes = Sampler(question, how, effort.budget), list[str]()
+    sampler, notes = Sampler(question.pared(), how, effort.budget), list[str]()
 
     def batch(replicates: int, size: int) -> np.ndarray:
         values, ended = sampler.chance(replicates, size)
@@ -51,8 +52,13 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
     """Return the time lived until the runs have settled, plus the survivors' share of 1 / their decay
     rate.
     """
-    sampler = Sampler(question, how, effort.budget)
-    if not sampler.landscape.wells or sampler.landscape.wanders():
+    if applies(question) and (advice := drift(question.model)):
+        raise ModelError(
+            "Splitting finds a mean time from the slow decay of an endemic state, and this model's runs "
+            f"never settle. {advice} Or use method 'ensemble'."
+        )
+    sampler = Sampler(question.pared(), how, effort.budget)
+    if not sampler.landscape.wells:
         raise ModelError(
             "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
             "such state for its runs to settle in. Use method 'ensemble'."
@@ -67,9 +73,9 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
         return means[2] + means[3] / ((means[0] + means[1]) / 2)
 
     rows, notes = _gather(sampler, batch, combine, effort, report), []
-    drift = rows[1] - rows[0]
-    if abs(drift.mean()) > max(
-        1.7 * intervals.half_width(drift.std(ddof=1), drift.size), 0.05 * rows[:2].mean()
+    change = rows[1] - rows[0]
+    if abs(change.mean()) > max(
+        1.7 * intervals.half_width(change.std(ddof=1), change.size), 0.05 * rows[:2].mean()
     ):
         notes.append("The rate of extinction was still changing when it was measured.")
     if sampler.hurried:

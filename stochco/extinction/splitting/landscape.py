@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ...deterministic.equilibria import whole_space
 from ...deterministic.field import Field
 from ...deterministic.steady import cured, origins
 from ...model import validate
@@ -143,8 +142,3 @@ class Landscape:
             if self.centre[own].any() and kept & set(own) and not (decides or validate.returns(model, own)):
                 notes.append(f"'{name}' can be lost first, and what follows that was not measured.")
         return notes
-
-    def wanders(self) -> bool:
-        """Return whether noise moves a total that the ODE conserves, so that the runs never settle."""
-        laws = whole_space(self.field).laws
-        return bool(laws.size and np.abs(laws @ self.noise).max() > 1e-9 * np.abs(self.noise).max())
