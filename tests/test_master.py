@@ -160,7 +160,7 @@ def test_refusals():
     check(master.probability(q(later, 1)), 1 - math.exp(-1))
     with pytest.raises(sc.ModelError, match="event 1"):
         master.probability(q(later, 3))
-    bad = q(build(["X -> 2 X @ X * (3.5 - X^2 / 4)", "X -> @ X"], {"X": 1}, extra=X), 1)
+    bad = q(build(["X -> 2 X @ X * (3.5 - X)", "X -> @ X"], {"X": 1}, extra=X), 1)
     with pytest.raises(sc.SimulationError, match=r"'r0'.*X = 4"):
         master.probability(bad)
     for kind in ("probability", "time", "survival", "quasi_stationary"):

@@ -81,7 +81,7 @@ def test_events_at_the_start_on_the_grid_together_and_with_no_rate(method):
 def test_conditions_on_the_time(method, background):
     extra = '[[events]]\nwhen = "1 <= mod(t, 2) < 1.000001"\nset = { X = "X + 1" }\n'
     extra += '[[events]]\nwhen = "t > 2 * X + 1.5"\nset = { Y = "Y + 1" }\n'
-    extra += '[[events]]\nwhen = "t^2 >= 5 * X + 3"\nset = { Z = "1000 * t" }\n'
+    extra += '[[events]]\nwhen = "t^2 >= 5 * X + 3"\nset = { Z = "floor(1000 * t + 0.5)" }\n'
     model = build([f"-> B @ {background}"], {"X": 0, "Y": 0, "Z": 0, "B": 0}, extra=extra)
     data = paths(model, method, 4.5, [0.5, 1, 2.9, 4.5])
     assert (data["X"] == [0, 1, 1, 2]).all()

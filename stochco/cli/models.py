@@ -110,13 +110,7 @@ def _describe(model: Model) -> None:
             for n, w in model.network.waiting.items()
         ],
         "Dispersion": [(n, f"k = {d.k}", ", ".join(d.among)) for n, d in model.network.dispersion.items()],
-        "Events": [
-            (
-                f"at {e.at}" if e.at else f"when {e.when}",
-                ", ".join(f"{n} = {x}" for n, x in e.changes.items()),
-            )
-            for e in model.network.events
-        ],
+        "Events": [event.describe() for event in model.network.events],
         "Scenarios": [(name, scenario.doc) for name, scenario in model.scenarios.items()],
     }
     for heading, rows in sections.items():

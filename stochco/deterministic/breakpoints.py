@@ -10,7 +10,7 @@ from ..engine import bounds, tape
 from ..model.graph import STATE, SWITCHES, TIME
 from .field import Field
 
-_BENDS = ("div", "pow", "exp", "sin", "cos", "tanh", "min", "max")
+_BENDS = ("div", "pow", "exp", "sin", "cos", "tanh", "atan", "min", "max")
 _SHARE = 0.25
 """No smooth function of time may cover more than this share of its range between two stops."""
 

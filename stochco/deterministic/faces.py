@@ -10,7 +10,7 @@ from scipy import linalg
 from .field import Field
 
 _MOST_SUPPORTS = 256
-_KEEP_ZERO = ("add", "sub", "neg", "min", "max", "abs", "floor", "sqrt", "sin", "tanh")
+_KEEP_ZERO = ("add", "sub", "neg", "min", "max", "abs", "floor", "sqrt", "sin", "tanh", "atan")
 
 
 def probes(field: Field, occupied: np.ndarray, count: int) -> np.ndarray:

@@ -9,15 +9,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.integrate import LSODA
 
-from ..engine import failures
+from ..engine import failures, schedule
 from ..engine.lifecycle import MAX_CASCADE
-from ..errors import ModelError, SimulationError
+from ..errors import SimulationError
 from ..model.system import System
 from .breakpoints import Breakpoints
 from .effort import RESTART, SEARCH, SLIDING_STEP, Effort, name_event, name_reaction
 from .faces import reachable
-from .field import Field
-from .rounding import rate_errors
+from .flow import Flow
 from .sliding import Slide
 from .switches import SWING, Switches
 
@@ -26,8 +25,8 @@ MAX_STEPS = 5_000_000
 _FLOORS = (1e-30, 1e-10)
 """Absolute tolerances per unit of scale. The first follows an infection through a deep trough, where the
 timing of its return is decided; the second serves if rounding in the rates makes that impossible."""
+_NEVER = schedule.Firing(math.inf, schedule.UNKNOWN)
 _SAMPLES = np.linspace(0, 1, 9)[1:]
-_DENSE_JACOBIAN = 100
 _REVIEW = 32
 """The steps between two looks for a switch or for rounding that holds the solver back."""
 _REACH = 100
@@ -53,76 +52,6 @@ class Unsolved(SimulationError):
 
 class _Stuck(Unsolved):
     """The solver cannot meet its tolerance."""
-
-
-class Flow:
-    """The ODE of the counts, followed by the cumulative firings of some reactions. Subclasses add more."""
-
-    def __init__(self, field: Field, counted: tuple[int, ...] = ()) -> None:
-        self.field, self.size, self.timed = field, field.size, True
-        self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
-        self.start = np.append(field.start, np.zeros(len(counted)))
-        self.alive = np.ones(self.size)
-        """0 for each compartment that is empty and must stay so."""
-        self.floor: np.ndarray | float = 0.0
-        """An absolute tolerance on top of the usual one."""
-        self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
-            self._jacobian if self.size <= _DENSE_JACOBIAN else None
-        )
-        self.cost = 1.0
-        """The work of a step, in steps of a plain ODE."""
-        self.valid_until = math.inf
-        """The time from which the solution is not wanted, and is NaN."""
-        self.slide: Slide | None = None
-        """The switches that the state is now sliding along."""
-        self.notes: list[str] = []
-        """What the solution approximates."""
-
-    def counts(self, y: np.ndarray) -> np.ndarray:
-        """Rates see no negative count, so an overshoot of zero by the solver cannot grow."""
-        return np.maximum(y[..., : self.size], 0.0) * self.alive
-
-    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
-        if self.slide is None:
-            return self.changes @ self.field.rates(self.counts(y), t)
-        change = self.changes @ self.slide.rates(self.counts(y), t)
-        change[: self.size][self.slide.held] = 0.0
-        return change
-
-    def rounding(self, t: float, y: np.ndarray) -> np.ndarray:
-        """Return how far rounding in the rates can move each derivative."""
-        errors = rate_errors(self.field, self.counts(y), t)
-        if self.slide:
-            errors += np.spacing(self.slide.sides(self.counts(y), t).rates.max(axis=0))
-        return np.asarray(np.abs(self.changes) @ errors)
-
-    def _jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
-        matrix = np.zeros((y.size, y.size))
-        slopes = np.nan_to_num(self.field.rate_jacobian(self.counts(y), t), posinf=0, neginf=0)
-        matrix[:, : self.size] = self.changes @ slopes * self.alive
-        return matrix
-
-    def pinned(self, y: np.ndarray) -> np.ndarray:
-        """Clear the solver's rounding from empty compartments, where it could start an epidemic."""
-        clean = y.copy()
-        clean[: self.size][self.alive == 0] = 0.0
-        return clean
-
-    def stepped(self, t: float, y: np.ndarray) -> None:
-        """Be shown each state that the solver accepts."""
-
-    def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
-        """Return the state after an event, and set the parameters that it sets."""
-        field, changes = self.field, self.field.network.events[event].changes
-        values = field.evaluate(("event", event), lambda s: s.assignments(event), self.counts(y), t)
-        after = y.copy()
-        for name, value in zip(changes, values, strict=True):
-            slot = field.system.inputs[name]
-            if not math.isfinite(value) or (slot < self.size and value < -1e-9 * abs(y[slot])):
-                place = failures.where(field.network, t, y)
-                raise SimulationError(failures.bad_event(event, name, value, place))
-            (after if slot < self.size else field.inputs)[slot] = value
-        return after
 
 
 def integrate(
@@ -153,10 +82,9 @@ class _Integration:
         self.states = np.full((times.size, self.y.size), np.nan)
         self.inputs = np.tile(self.field.inputs, (times.size, 1))
         self.seen = np.array([float(not event.at_start) for event in self.events])
-        self.watching = any(event.when for event in self.events)
-        self.due = self.field.evaluate("schedule", _schedule, self.field.start)
-        for i in np.flatnonzero(~(self.due >= 0)):
-            raise ModelError(f"Event {i + 1} is at time {self.due[i]:g}. Runs start at time 0.")
+        self.watching = any(node != self.field.system.graph.zero for node in self.field.system.triggers())
+        self.schedule = schedule.firings(self.field.network, self.field.inputs.copy())
+        self.due = next(self.schedule, _NEVER)
         self.peak = np.zeros(self.field.changes.shape[1])
         self.effort = Effort(self.field, times[-1], limit)
         self.switches = Switches(self.field, flow.changes, flow.timed)
@@ -169,7 +97,7 @@ class _Integration:
         end = self.times[-1]
         self.respond()
         while self.t < min(end, self.flow.valid_until):
-            stop = min(end, self.due.min(initial=math.inf))
+            stop = min(end, self.due.time)
             self.segment(self.breakpoints.next(self.t, stop) if self.breakpoints else stop)
             self.respond()
         self.record(self.flow.valid_until, lambda times: self.y[:, None])
@@ -402,8 +330,13 @@ class _Integration:
 
     def respond(self) -> None:
         """Fire what is due now, in file order, as the stochastic methods do."""
-        pending = self.due <= self.t
-        self.due[pending] = math.inf
+        pending = np.zeros(len(self.events), bool)
+        while self.due.time <= self.t:
+            if self.due.event == schedule.UNKNOWN:
+                raise SimulationError(
+                    failures.unscheduled(failures.where(self.field.network, self.t, self.y))
+                )
+            pending[self.due.event], self.due = True, next(self.schedule, _NEVER)
         for _ in range(MAX_CASCADE + pending.size):
             holds = self.triggers(self.t, self.y)
             pending |= holds > self.seen
@@ -421,9 +354,3 @@ class _Integration:
             self.y = self.flow.fire(event, self.t, self.y)
             self.flow.alive = np.ones(self.flow.size)
         raise SimulationError(failures.event_loop(event, failures.where(self.field.network, self.t, self.y)))
-
-
-def _schedule(system: System) -> list[int]:
-    return [
-        system.scaled.value(e.at) if e.at else system.graph.number(math.inf) for e in system.network.events
-    ]

@@ -8,7 +8,8 @@ from ..model.derivative import jacobian
 from ..model.graph import STATE, SWITCHES
 from ..model.system import System
 from .field import Field
-from .integrate import MAX_STEPS, Flow, integrate
+from .flow import Flow
+from .integrate import MAX_STEPS, integrate
 from .rounding import rate_errors
 
 MAX_VARIABLES = 40
@@ -91,7 +92,7 @@ class _Noise(Flow):
         carry = np.eye(self.width)
         # An event at a random time, or one that makes a parameter random, is beyond this approximation.
         random = system.graph.varies[system.triggers()[event]] & STATE
-        for name, slope in zip(field.network.events[event].changes, slopes, strict=True):
+        for name, slope in zip(field.network.events[event].assignments, slopes, strict=True):
             if system.inputs[name] < self.size:
                 carry[system.inputs[name], : self.size] = slope
             else:
@@ -99,8 +100,24 @@ class _Noise(Flow):
         if random and t > 0:
             self.valid_until = min(self.valid_until, t)
         after, self.last = super().fire(event, t, y), None
-        after[self.width :] = (carry @ y[self.place] @ carry.T)[self.upper]
+        after[self.width :] = (carry @ y[self.place] @ carry.T + self._move_noise(event, t, y))[self.upper]
         return after
+
+    def _move_noise(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
+        """Return the covariance of an event's binomial or hypergeometric draw."""
+        network, move = self.field.network, self.field.network.events[event].move
+        if move is None or not move.sources:
+            return np.zeros((self.width, self.width))
+        sources = [network.index[name] for name in move.sources]
+        counts, share = self.counts(y)[sources], self.move_amount(event, t, y)
+        drawn = np.diag(counts)
+        if not move.by_share and counts.any():
+            share = min(share / counts.sum(), 1.0)
+            drawn -= np.outer(counts, counts) / counts.sum()
+        steps = -np.eye(self.width)[sources]
+        if move.target:
+            steps[:, network.index[move.target]] = 1.0
+        return share * (1 - share) * steps.T @ drawn @ steps
 
 
 def _switches(system: System) -> list[int]:

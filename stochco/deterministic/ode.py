@@ -14,7 +14,8 @@ from ..model.core import Model, reaction_names
 from ..model.grid import output_times
 from ..model.stages import counted_form
 from .field import Field
-from .integrate import MAX_STEPS, Flow, integrate
+from .flow import Flow
+from .integrate import MAX_STEPS, integrate
 
 
 @public

@@ -12,6 +12,8 @@ from ..model.core import Model
 from .field import Field
 from .steady import autonomous, disease_free, lost_hosts, uninfected_start
 
+_FEW = 0.1
+"""With more than this share infected, the start is an epidemic under way, and not an introduction."""
 _FAR = 1.5
 """Two reproduction numbers tell different stories if one is this many times the other."""
 
@@ -51,12 +53,13 @@ def unlike_start(field: Field, state: np.ndarray, pathogen: str, either_way: boo
     except ModelError:
         return ""
     low, high = sorted((settled, now))
+    introduced = field.start[field.network.carriers(pathogen)].sum() <= _FEW * field.start.sum()
     if names := lost_hosts(field, state):
         cause = (
             f"Even without infection, {', '.join(names)} dies out or moves on for good, so the disease-free "
             "state has no such hosts. If that is not meant, let births balance deaths."
         )
-    elif (settled < 1 and now > _FAR) or (either_way and high > max(1, _FAR * low)):
+    elif (settled < 1 and now > _FAR and introduced) or (either_way and high > max(1, _FAR * low)):
         cause = "Without infection, the model settles far from its start."
     else:
         return ""

@@ -13,7 +13,8 @@ from ..model.network import Network
 from ..model.stages import counted_form
 from .faces import conservation_laws
 from .field import Field
-from .integrate import Flow, integrate
+from .flow import Flow
+from .integrate import integrate
 from .relevance import restricted, untallied
 
 _BALANCE = 1e-10

@@ -9,8 +9,9 @@ import numpy as np
 
 from ..errors import SimulationError, shorten
 from ..model.network import Network
-from .job import BAD_EVENT, BAD_RATE, CROWDED, EVENT_LOOP, TOO_LONG, Run
+from .job import BAD_EVENT, BAD_MOVE, BAD_RATE, CROWDED, EVENT_LOOP, TOO_LONG, UNSCHEDULED, Run
 from .plan import Plan
+from .schedule import LONGEST
 
 
 class LimitError(SimulationError):
@@ -19,6 +20,10 @@ class LimitError(SimulationError):
 
 class Crowded(SimulationError):
     """A run of ``agents`` needs more room; the driver gives it that."""
+
+
+class Unscheduled(LimitError):
+    """A run has reached the end of the schedule as listed; the driver lists more, up to a limit."""
 
 
 def where(network: Network, time: float, state: Sequence[float] | np.ndarray) -> str:
@@ -44,6 +49,21 @@ def bad_event(event: int, name: str, value: float, place: str) -> str:
     )
 
 
+def bad_move(network: Network, event: int, amount: float, place: str) -> str:
+    """Describe a share or a count that cannot be moved."""
+    move = network.events[event].move
+    rule = "A share must be from 0 to 1." if move and move.by_share else "A count must be from 0 to 9e15."
+    return f"Event {event + 1} cannot {shorten(move)}: that is {amount:g} {place}. {rule}"
+
+
+def unscheduled(place: str) -> str:
+    """Describe a schedule that is too long to follow."""
+    return (
+        f"The schedule of events cannot be followed further {place}: it has over {LONGEST:,} firings, or a "
+        "condition on t is too hard to solve. Shorten the horizon, or write frequent events as a rate."
+    )
+
+
 def event_loop(event: int, place: str) -> str:
     """Describe events that never let time move on."""
     return f"Events keep triggering one another {place}; event {event + 1} is one of them."
@@ -66,6 +86,10 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
         event = bisect.bisect_right(tables.set_start.tolist(), run.culprit)
         name = next(n for n, slot in plan.system.inputs.items() if slot == tables.set_slot[run.culprit])
         return SimulationError(bad_event(event - 1, name, run.value, place))
+    if run.status == BAD_MOVE:
+        return SimulationError(bad_move(network, run.culprit, run.value, place))
+    if run.status == UNSCHEDULED:
+        return Unscheduled(unscheduled(place))
     if run.status == EVENT_LOOP:
         return SimulationError(event_loop(run.culprit, place))
     if run.status == TOO_LONG:

@@ -52,14 +52,19 @@ def _plain(kind: Any) -> Any:
 
 
 def compile_source(source: str, name: str, signature: Any, namespace: Mapping[str, Any]) -> Any:
-    """Compile the generated function `name` to a C callback, whose ``address`` kernels can call."""
+    """Compile the generated function `name` to a `callback`."""
     scope = {**namespace, "__name__": __name__}
     exec(compile(source, "<stochco kernel>", "exec"), scope)
     # The machine-code symbol comes from the function's name, so it must differ between kernels.
     unique = f"{name}_{hashlib.sha256(f'{source}{signature}'.encode()).hexdigest()[:32]}"
     function = scope[name]
     function.__name__ = function.__qualname__ = unique
-    callback: Any = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
-    callback._cache = KernelCache(unique)
-    callback.compile()
-    return callback
+    return callback(function, signature, unique)
+
+
+def callback(function: Callable[..., Any], signature: Any, name: str) -> Any:
+    """Compile a function to a C callback, whose ``address`` kernels can call. It is cached as `name`."""
+    compiled: Any = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
+    compiled._cache = KernelCache(name)
+    compiled.compile()
+    return compiled

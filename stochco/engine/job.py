@@ -11,6 +11,9 @@ from .structs import Bits, Floats, Floats2, Floats3, Ints, Ints3, Slots, Slots2,
 HORIZON, ABSORBED, STOPPED = 0, 1, 2
 """Why a run ended: it reached the horizon, no reaction could fire any more, or the stop condition held."""
 RUNNING, CANCELLED, BAD_RATE, BAD_EVENT, EVENT_LOOP, TOO_LONG, TOO_LARGE, CROWDED = range(-1, -9, -1)
+BAD_MOVE, UNSCHEDULED = -9, -10
+
+NO_MOVE, BY_SHARE, BY_COUNT = range(3)
 
 CLAIMED, DONE, CANCEL = 0, 1, 16
 """Places in `Job.control`."""
@@ -40,11 +43,31 @@ class Tables(Struct):
     set_start: Slots
     set_slot: Slots
     set_value: Slots
+    """Event e sets register ``set_slot[i]`` to register ``set_value[i]`` for i from ``set_start[e]`` on."""
+    move_kind: Ints
+    move_amount: Slots
+    move_sources: Ints
+    """By event: how many of its first assignments are to the sources of a move. The target's is next."""
     fixed_tape: Slots2
     rate_tape: Slots2
     watch_tape: Slots2
     event_tape: Slots2
     output_tape: Slots2
+
+
+class Rounding(Struct):
+    """The groups of assignments that are rounded together, and the directions that `rounding` takes."""
+
+    group_start: Ints
+    """By event."""
+    member_start: Ints
+    members: Ints
+    """By group, positions in `Tables.set_slot`."""
+    direction_start: Ints
+    directions: Floats
+    """By group, a square matrix."""
+    room: int
+    """The working space that the largest group needs."""
 
 
 class Job(Struct):
@@ -67,6 +90,10 @@ class Job(Struct):
     event_times: Floats
     """The times of the scheduled events in order, then infinity."""
     event_order: Ints
+    """Their numbers. The last is negative if the schedule goes on beyond it."""
+    assign: int
+    """The address of the function that carries out an event, if there are any."""
+    rounding: Rounding
     whole: int
     """Whether counts are whole numbers."""
     control: Ints
@@ -115,8 +142,11 @@ class Run(Struct):
     registers: Floats
     rates: Floats
     stream: Bits
+    event_stream: Bits
+    """A stream for the draws that events make, since the lanes keep `stream` to themselves."""
     seen: Floats
     """The watched conditions, as last evaluated."""
     pending: Ints
     """Which events are due."""
     assigned: Floats
+    rounding_space: Floats

@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ..model.counts import MAX_COUNT
 from .jit import inline, kernel
 from .job import (
     ABSORBED,
-    BAD_EVENT,
     BAD_RATE,
     CANCEL,
     CANCELLED,
@@ -25,10 +22,11 @@ from .job import (
     STOPPED,
     TOO_LARGE,
     TOO_LONG,
+    UNSCHEDULED,
     Run,
 )
 from .streams import seed_stream
-from .structs import fetch_add, peek
+from .structs import call_with, fetch_add, peek
 from .tape import execute
 
 MAX_CASCADE = 10_000
@@ -52,6 +50,7 @@ def claim(run: Run) -> bool:
         run.index, run.status = index, RUNNING
         run.steps = run.point = run.scheduled = run.logged = run.fired = 0
         seed_stream(run.stream, job.key, job.first + index)
+        seed_stream(run.event_stream, run.stream, 1)
         for i in range(registers.size):
             registers[i] = job.initial[i]
         for i in range(job.starts.shape[1]):
@@ -201,6 +200,9 @@ def _respond(run: Run, pausing: bool) -> None:
     job, tables, registers, pending = run.job, run.tables, run.registers, run.pending
     time, pathogens = now(run), tables.pathogens
     while job.event_times[run.scheduled] <= time:
+        if job.event_order[run.scheduled] < 0:
+            fail(run, UNSCHEDULED, run.scheduled, 0.0)
+            return
         pending[job.event_order[run.scheduled]] = 1
         run.scheduled += 1
     earlier, run.fired, event = run.fired, 0, run.event
@@ -226,34 +228,13 @@ def _respond(run: Run, pausing: bool) -> None:
         if event == pending.size:
             return
         pending[event] = 0
-        _fire(run, event)
-        if run.status != RUNNING:
+        status = call_with(job.assign, run, event)
+        if status != RUNNING:
+            fail(run, status, run.culprit, run.value)
             return
+        run.steps += 1
+        log(run, EVENT)
         if pausing:
             run.fired, run.event = fired + 1, event
             return
     fail(run, EVENT_LOOP, event, 0.0)
-
-
-@kernel
-def _fire(run: Run, event: int) -> None:
-    """Make an event's assignments, all computed from the state before it."""
-    tables, registers = run.tables, run.registers
-    execute(tables.event_tape, registers)
-    first, last = tables.set_start[event], tables.set_start[event + 1]
-    for i in range(first, last):
-        slot, value = tables.set_slot[i], registers[tables.set_value[i]]
-        if slot < tables.size:
-            if run.job.whole:
-                # Rounding the change, not the result, keeps a transfer between compartments balanced.
-                value = registers[slot] + np.rint(np.rint((value - registers[slot]) * 1024.0) / 1024.0)
-            value = 0.0 if -1e-9 * registers[slot] <= value <= 0.0 else value
-        if not (0.0 <= value < MAX_COUNT if slot < tables.size else math.isfinite(value)):
-            fail(run, BAD_EVENT, i, value)
-            return
-        run.assigned[i] = value
-    for i in range(first, last):
-        registers[tables.set_slot[i]] = run.assigned[i]
-    execute(tables.fixed_tape, registers)
-    run.steps += 1
-    log(run, EVENT)

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Sequence, Sized
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
 from ..model.core import Model
+from ..model.events import Event
 from ..model.expression import Expr
 from ..model.graph import TIME
 from ..model.network import Network
 from ..model.system import System
 from . import tape
 from .contagion import Contagion
-from .job import Job, Run, Tables
+from .job import BY_COUNT, BY_SHARE, NO_MOVE, Job, Run, Tables
 from .sensitivity import Sensitivity
 from .structs import scratch
 
@@ -42,7 +41,7 @@ class Plan:
         ]
         outputs = [*(system.counted.terms[name].node for name in network.outputs), *stop_nodes]
         assigned = [node for i in range(len(network.events)) for node in system.assignments(i)]
-        self.scheduled = [(i, system.scaled.value(e.at)) for i, e in enumerate(network.events) if e.at]
+        amounts = [system.move_amount(i) for i in range(len(network.events))]
         sense = self.sensitivity = (
             Sensitivity(system, [*stop_nodes, *triggers]) if family == "leaping" else None
         )
@@ -57,7 +56,7 @@ class Plan:
             *self.watched,
             *outputs,
             *assigned,
-            *(node for _, node in self.scheduled),
+            *amounts,
         ]
 
         tallies = {name: len(graph.nodes) + i for i, name in enumerate(counted)}
@@ -80,13 +79,16 @@ class Plan:
             watched=self.watched,
             pathogens=len(loads),
             armed=[0.0] * (len(loads) + 1) + [float(not event.at_start) for event in network.events],
-            set_start=offsets(event.changes for event in network.events),
-            set_slot=[system.inputs[name] for event in network.events for name in event.changes],
+            set_start=offsets(event.assignments for event in network.events),
+            set_slot=[system.inputs[name] for event in network.events for name in event.assignments],
             set_value=assigned,
+            move_kind=[_move_kind(event) for event in network.events],
+            move_amount=amounts,
+            move_sources=[len(event.move.sources) if event.move else 0 for event in network.events],
             fixed_tape=tape.fixed(graph, roots),
             rate_tape=tape.moving(graph, system.propensities),
             watch_tape=tape.moving(graph, self.watched),
-            event_tape=tape.moving(graph, assigned),
+            event_tape=tape.moving(graph, [*assigned, *amounts]),
             output_tape=tape.moving(graph, outputs),
         )
         self.memo: dict[Any, Any] = {}
@@ -100,19 +102,11 @@ class Plan:
         )
         return registers
 
-    def schedule(self, registers: np.ndarray) -> tuple[list[float], list[int]]:
-        """Return the times of the scheduled events, then infinity, and the events' numbers."""
-        for i, node in self.scheduled:
-            if not 0 <= registers[node] < math.inf:
-                raise ModelError(f"Event {i + 1} is at time {registers[node]:g}. Runs start at time 0.")
-        order = sorted((float(registers[node]), i) for i, node in self.scheduled)
-        return [*(time for time, _ in order), math.inf], [i for _, i in order]
-
     def run(self, job: Job) -> Run:
         """Return fresh working space for one run at a time."""
         sizes = [self.blank.size, len(self.changes), len(self.watched), self.tables.set_slot.size]
         ends = list(accumulate(sizes, initial=0))
-        floats, ints = scratch(ends[-1]), scratch(4 + len(self.network.events), np.int64)
+        floats, ints = scratch(ends[-1]), scratch(8 + len(self.network.events), np.int64)
         return Run(
             job=job,
             tables=self.tables,
@@ -121,8 +115,16 @@ class Plan:
             seen=floats[ends[2] : ends[3]],
             assigned=floats[ends[3] :],
             stream=ints[:4].view(np.uint64),
-            pending=ints[4:],
+            event_stream=ints[4:8].view(np.uint64),
+            pending=ints[8:],
+            rounding_space=scratch(job.rounding.room),
         )
+
+
+def _move_kind(event: Event) -> int:
+    if not event.move:
+        return NO_MOVE
+    return BY_SHARE if event.move.by_share else BY_COUNT
 
 
 def offsets(groups: Iterable[Sized]) -> list[int]:

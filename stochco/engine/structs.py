@@ -160,6 +160,17 @@ def struct_at(typing: Any, like: Any, address: Any) -> Any:
 
 
 @intrinsic
+def call_with(typing: Any, address: Any, struct: Any, number: Any) -> Any:
+    """Call the callback at `address` with a struct and an integer, and return its integer."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(WORD, [WORD.as_pointer(), WORD])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+
+    return types.int64(types.int64, struct, types.int64), generate
+
+
+@intrinsic
 def fetch_add(typing: Any, array: Any, index: Any, step: Any) -> Any:
     """Atomically add to an entry of an int64 array, and return its earlier value."""
 

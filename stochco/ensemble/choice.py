@@ -83,7 +83,8 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
 
     Where the ODE cannot be followed to the end, the rest of the run is taken to be like the part that can.
     """
-    from ..deterministic.integrate import Flow, Unsolved, integrate
+    from ..deterministic.flow import Flow
+    from ..deterministic.integrate import Unsolved, integrate
 
     field = Field(model)
     if until == math.inf:

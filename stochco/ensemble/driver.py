@@ -12,10 +12,12 @@ import numpy as np
 
 from .. import memory
 from ..arguments import fraction, whole
-from ..engine import methods
-from ..engine.failures import Crowded, explain
+from ..engine import methods, schedule
+from ..engine.failures import Crowded, Unscheduled, explain
+from ..engine.firing import assign_address
 from ..engine.job import CANCEL, CANCELLED, DONE, Job
 from ..engine.plan import Plan, plan_of
+from ..engine.rounding import rounding_of
 from ..engine.streams import stream_key
 from ..engine.structs import scratch
 from ..model import individuals
@@ -78,11 +80,9 @@ def make_job(
     integers = tables.tracked if is_whole else 0
     if plan.contagion:
         individuals.check(model)
-    registers = plan.registers(model)
-    event_times, event_order = plan.schedule(registers)
-    return Job(
+    job = Job(
         tables=tables,
-        initial=registers,
+        initial=plan.registers(model),
         key=stream_key(how.seed),
         first=first,
         runs=runs,
@@ -90,8 +90,8 @@ def make_job(
         max_steps=how.max_events,
         epsilon=how.epsilon,
         times=np.append(times, np.inf),
-        event_times=event_times,
-        event_order=event_order,
+        assign=assign_address() if model.network.events else 0,
+        rounding=rounding_of(model),
         whole=is_whole,
         room=min(2 * sum(model.initial.values()) + 100_000, 2**40),
         control=scratch(CANCEL + 1, np.int64),
@@ -103,17 +103,32 @@ def make_job(
         status=np.empty(runs, np.int64),
         steps=np.empty(runs, np.int64),
     )
+    _list_schedule(plan, job, schedule.FIRST_LENGTH)
+    return job
+
+
+def _list_schedule(plan: Plan, job: Job, length: int) -> None:
+    firings = schedule.listed(plan.network, job.initial, job.until, length)
+    job.event_times = np.array([*(firing.time for firing in firings), np.inf])
+    job.event_order = np.array([firing.event for firing in firings])
 
 
 def execute(plan: Plan, job: Job, how: Settings, report: Report | None = None) -> list[methods.Worker]:
     """Simulate the job's runs, or raise `SimulationError`."""
+    length = schedule.FIRST_LENGTH
     while True:
         workers = methods.METHODS[how.method].hire(plan, job, min(how.threads, job.runs))
         try:
             work(workers, plan, job, how, report)
             return workers
         except Crowded:
-            job.room, job.control[:] = 4 * job.room, 0
+            job.room *= 4
+        except Unscheduled:
+            if length >= schedule.LONGEST:
+                raise
+            length *= 8
+            _list_schedule(plan, job, length)
+        job.control[:] = 0
 
 
 def work(

@@ -16,8 +16,8 @@ from ..deterministic.steady import Face, origins
 from ..deterministic.totals import drift_advice, drifting
 from ..errors import StochcoError, collecting
 from ..model.core import Model
+from ..model.events import Event
 from ..model.expression import Expr, number, symbol, total
-from ..model.network import Event
 from ..model.stages import counted_form
 from .question import Question
 
@@ -126,7 +126,9 @@ def late_form(model: Model, delay: float) -> Model | None:
         return float(graph.evaluate([field.system.scaled.value(tree, 0)], inputs)[0])
 
     def moment(event: Event) -> float:
-        return value(event.at) if event.at else math.inf
+        if event.at and not event.every:
+            return max(map(value, event.at))
+        return math.inf
 
     for event in sorted(network.events, key=moment):
         changes = {name: value(tree) for name, tree in event.changes.items() if name in values}

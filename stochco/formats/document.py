@@ -8,7 +8,10 @@ import tomllib
 from collections.abc import Collection, Iterator
 from typing import Any
 
+from ..arguments import real
 from ..errors import Key, ModelError, choose, shorten
+from ..model import expression
+from ..model.parser import normalise, parse
 from .text import MAX_BYTES
 
 MAX_NESTING = 20
@@ -142,3 +145,15 @@ def string(value: Any, key: Key) -> str:
 def strings(value: Any, key: Key) -> tuple[str, ...]:
     """Return `value`, a list of names or a single one, as a tuple."""
     return tuple(string(item, key) for item in (value if isinstance(value, list) else [value]))
+
+
+def names(value: Any, key: Key) -> tuple[str, ...]:
+    """Return `value`, a list of a model's names or a single one, as formulas spell them."""
+    return tuple(normalise(name).strip() for name in strings(value, key))
+
+
+def formula(value: Any, key: Key) -> expression.Expr:
+    """Return `value`, a number or the text of an expression, as a tree."""
+    return (
+        parse(value, key) if isinstance(value, str) else expression.number(real(f"'{key[-1]}'", value, key))
+    )

@@ -5,17 +5,19 @@ from __future__ import annotations
 from collections.abc import Container, Iterator
 from typing import Any
 
-from ..arguments import positive, real, whole
+from ..arguments import positive, whole
 from ..errors import Key, ModelError, choose, warn
 from ..model import totals, validate
 from ..model.core import Model, Scenario, constant
-from ..model.expression import Expr, number
+from ..model.events import Event
+from ..model.expression import Expr
 from ..model.individuals import DISTRIBUTIONS, races
-from ..model.network import Dispersion, Event, Network, Waiting
+from ..model.network import Dispersion, Network, Waiting
 from ..model.parser import normalise, parse
 from ..model.reaction import parse_reaction
 from ..model.sizes import Sizes
-from .document import Document, string, strings, table
+from .document import Document, formula, names, string, strings, table
+from .toml_events import read_event
 
 FORMAT = 1
 _TABLES = (
@@ -59,8 +61,8 @@ def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str,
         from ..model.odes import with_channels
 
         model, cautions = with_channels(model, equations, sizes, constants)
-    for names in constants:
-        before, model = model, totals.with_constant_total(model, names)
+    for members in constants:
+        before, model = model, totals.with_constant_total(model, members)
         cautions += totals.unused_parameters(before, model)
     if equations is not None or reader.sizes or constants:
         validate.check(model)
@@ -100,9 +102,9 @@ class _Reader:
                 parse_reaction(name, string(text, ("reactions", name)))
                 for name, text in self.entries("reactions").items()
             ),
-            pathogens={n: _names(v, ("pathogens", n)) for n, v in self.entries("pathogens").items()},
+            pathogens={n: names(v, ("pathogens", n)) for n, v in self.entries("pathogens").items()},
             events=self.events(),
-            outputs=_names(head.get("outputs", []), ("model", "outputs")),
+            outputs=names(head.get("outputs", []), ("model", "outputs")),
             waiting={key[1]: _waiting(body, key) for key, body in self.bodies("waiting", "distribution")},
             dispersion={key[1]: _dispersion(body, key) for key, body in self.bodies("dispersion", "k")},
         )
@@ -140,7 +142,7 @@ class _Reader:
                     raise ModelError(f"'{entry}' has no value. Write {{ value = ..., doc = ... }}.", key)
                 self.note(key, value)
                 if "size" in value:
-                    self.sizes[entry] = _formula(value["size"], (*key, "size"))
+                    self.sizes[entry] = formula(value["size"], (*key, "size"))
                 value = value["value"]
             values[entry] = value
         return values
@@ -153,7 +155,7 @@ class _Reader:
             yield key, body
 
     def formulas(self, name: str) -> dict[str, Expr]:
-        return {entry: _formula(value, (name, entry)) for entry, value in self.entries(name).items()}
+        return {entry: formula(value, (name, entry)) for entry, value in self.entries(name).items()}
 
     def equations(self) -> dict[str, Expr] | None:
         """Return the ``[odes]`` table by compartment, if there is one."""
@@ -171,38 +173,10 @@ class _Reader:
         listed = self.data.get("events", [])
         if not isinstance(listed, list):
             raise ModelError("Start each event with [[events]], in double brackets.", ("events",))
-        events = []
+        events = tuple(read_event(body, ("events", i)) for i, body in enumerate(listed))
         for i, body in enumerate(listed):
-            key = ("events", i)
-            table(body, key, ("at", "when", "set", "at_start", "doc"))
-            if ("at" in body) == ("when" in body) or not body.get("set"):
-                raise ModelError("An event needs either 'at' or 'when', and set = { name = value }.", key)
-            if not isinstance(body.get("at_start", True), bool):
-                raise ModelError("'at_start' must be true or false.", (*key, "at_start"))
-            if "at" in body and not body.get("at_start", True):
-                raise ModelError(
-                    "'at_start' applies only to an event with 'when'. Remove it.", (*key, "at_start")
-                )
-            self.note(key, body)
-            changes = table(body["set"], (*key, "set"))
-            events.append(
-                Event(
-                    {
-                        normalise(name): _formula(value, (*key, "set", name))
-                        for name, value in changes.items()
-                    },
-                    at=_formula(body["at"], (*key, "at")) if "at" in body else None,
-                    when=parse(string(body["when"], (*key, "when")), (*key, "when"))
-                    if "when" in body
-                    else None,
-                    at_start=body.get("at_start", True),
-                )
-            )
-        return tuple(events)
-
-
-def _formula(value: Any, key: Key) -> Expr:
-    return parse(value, key) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))
+            self.note(("events", i), body)
+        return events
 
 
 def _waiting(body: dict[str, Any], key: Key) -> Waiting:
@@ -216,7 +190,7 @@ def _waiting(body: dict[str, Any], key: Key) -> Waiting:
             key,
         )
     return Waiting(
-        name, _formula(body[spread], key) if spread else None, _names(body.get("shared_with", []), key)
+        name, formula(body[spread], key) if spread else None, names(body.get("shared_with", []), key)
     )
 
 
@@ -225,11 +199,7 @@ def _dispersion(body: dict[str, Any], key: Key) -> Dispersion:
         raise ModelError("'among' is empty. List compartments, or leave it out to mean all of them.", key)
     if "k" not in body:
         raise ModelError(f"Give the dispersion, as in {key[-1]} = {{ k = 0.5 }}.", key)
-    return Dispersion(_formula(body["k"], key), _names(body.get("among", []), key))
-
-
-def _names(value: Any, key: Key) -> tuple[str, ...]:
-    return tuple(normalise(name).strip() for name in strings(value, key))
+    return Dispersion(formula(body["k"], key), names(body.get("among", []), key))
 
 
 def _positive(body: dict[str, Any], name: str, key: Key, defined: Container[str]) -> float | None:

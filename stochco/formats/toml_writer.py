@@ -12,6 +12,7 @@ from ..errors import choose, warn
 from ..model.core import Model
 from ..model.expression import Expr
 from ..model.individuals import DISTRIBUTIONS
+from .toml_events import event_table
 from .toml_reader import FORMAT
 
 
@@ -26,6 +27,8 @@ def dumps(model: Model, format: str = "toml") -> str:
 
         if model.network.waiting or model.network.dispersion:
             warn("SBML has no waiting times or dispersion. Only stochco reads them back, from an annotation.")
+        if any(event.move for event in model.network.events):
+            warn("SBML has no random moves, so other tools see their means. stochco reads them back whole.")
         return Writer(model).text()
     network = model.network
     head = {
@@ -64,11 +67,7 @@ def dumps(model: Model, format: str = "toml") -> str:
         body = {"doc": scenario.doc or None, "set": scenario.changes, "until": scenario.until}
         blocks.append(_block(f"[scenarios.{_key(name)}]", {**body, "scale": scenario.scale}))
     for i, event in enumerate(network.events):
-        when = str(event.when) if event.when else None
-        fields = {"at": event.at, "when": when, "at_start": None if event.at_start else False}
-        blocks.append(
-            _block("[[events]]", {**model.notes.get(("events", i), {}), **fields, "set": event.changes})
-        )
+        blocks.append(_block("[[events]]", {**model.notes.get(("events", i), {}), **event_table(event)}))
     return "\n".join(blocks)
 
 

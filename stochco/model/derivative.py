@@ -27,6 +27,24 @@ def jacobian(graph: Graph, roots: Sequence[int], inputs: Sequence[int]) -> list[
     return [column[row] for row in range(len(roots)) for column in columns]
 
 
+def steepness(graph: Graph, root: int, source: int, step: int) -> int:
+    """Return a bound on how far `root` moves, between its jumps, when the input `source` moves by `step`."""
+    reach = {source: graph.apply("abs", step)}
+    for i in graph.needed([root]):
+        op, args, _ = graph.nodes[i]
+        moves = [reach.get(arg, graph.zero) for arg in args]
+        if all(move == graph.zero for move in moves):
+            continue
+        if op in ("where", "min", "max", "abs"):
+            reach[i] = graph.fold("max", dict.fromkeys(moves[-2:]))
+        elif op not in SWITCHES:
+            alone = [
+                [move if j == k else graph.zero for j, move in enumerate(moves)] for k in range(len(moves))
+            ]
+            reach[i] = graph.fold("add", [graph.apply("abs", _chain(graph, i, slopes)) for slopes in alone])
+    return reach.get(root, graph.zero)
+
+
 def _chain(graph: Graph, node: int, slopes: list[int]) -> int:
     op, args, _ = graph.nodes[node]
     do, a, b, da, db = graph.apply, args[0], args[-1], slopes[0], slopes[-1]

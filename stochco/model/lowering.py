@@ -7,11 +7,14 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from .derivative import steepness
 from .expression import COMPARISONS, Expr, number
 from .graph import STATE, TIME, Graph
 
 _MAX_FACTORS = 32
 _MAX_DEGREE = 8
+_ROUNDING = 2.0**-50
+"""A few units in the last place."""
 
 
 class Term(NamedTuple):
@@ -96,8 +99,24 @@ class Lowering:
         if degree == 1:
             a, b = self._snapped(a), self._snapped(b)
         if op in ("==", "!="):
-            return Term(do("eq", a, b) if op == "==" else self._not(do("eq", a, b)))
+            return Term(self._equal(a, b) if op == "==" else self._not(self._equal(a, b)))
         return Term(do("le" if "=" in op else "lt", *((a, b) if "<" in op else (b, a))))
+
+    def _equal(self, a: int, b: int) -> int:
+        """Compare. A function of time, as in mod(t, 1) == 0.3, need only be equal but for rounding.
+
+        It passes through the value once a year, but in most years no float gives exactly that.
+        """
+        graph, do = self.graph, self.graph.apply
+        if (graph.varies[a] | graph.varies[b]) & (STATE | TIME) != TIME:
+            return do("eq", a, b)
+        time = self.terms["t"].node
+        if [node for node in (a, b) if graph.varies[node] & TIME] == [time]:
+            return do("eq", a, b)
+        gap = do("sub", a, b)
+        size = graph.fold("add", [do("abs", a), do("abs", b), steepness(graph, gap, time, time)])
+        size = do("where", do("lt", size, graph.number(math.inf)), size, graph.zero)
+        return do("le", do("abs", gap), do("mul", graph.number(_ROUNDING), size))
 
     def _snapped(self, node: int) -> int:
         """Make a threshold whole if only rounding keeps it from being so: 50 * 1.1 is 55.00000000000001."""

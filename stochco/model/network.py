@@ -11,19 +11,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError, shorten
+from .events import Event
 from .expression import Expr
 from .reaction import Reaction
-
-
-@dataclass(frozen=True)
-class Event:
-    """A change of parameters or counts, at a time or when a condition turns true."""
-
-    changes: Mapping[str, Expr]
-    at: Expr | None = None
-    when: Expr | None = None
-    at_start: bool = True
-    """Whether a condition that already holds at time 0 fires then."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +69,7 @@ class Network:
     @cached_property
     def assigned(self) -> frozenset[str]:
         """The compartments and parameters that events change."""
-        return frozenset(name for event in self.events for name in event.changes)
+        return frozenset(name for event in self.events for name in event.assignments)
 
     @cached_property
     def varying(self) -> frozenset[str]:

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 from ..errors import ModelError, choose, shorten
 from .core import Model, Scenario
+from .events import Event
 from .expression import Expr, number, product, symbol, total
-from .network import Event
 from .parser import normalise, parse
 from .reaction import Reaction
 from .system import system_of
@@ -72,6 +72,7 @@ class Sizes:
             event,
             changes={name: self.giving(name, tree) for name, tree in event.changes.items()},
             when=event.when and self._reading(event.when),
+            move=event.move and replace(event.move, amount=self._reading(event.move.amount)),
         )
 
     def _scenario(self, scenario: Scenario) -> Scenario:

@@ -63,14 +63,30 @@ class System:
             for i in graph.needed([*self.rates, *self.triggers()])
         )
 
+    @cached_property
+    def timed_triggers(self) -> dict[int, int]:
+        """By event, the node of each condition that reads only t and fixed values. These are scheduled."""
+        conditions = {i: self.scaled.condition(e.when) for i, e in enumerate(self.network.events) if e.when}
+        return {i: node for i, node in conditions.items() if self.graph.varies[node] == TIME}
+
     def triggers(self) -> list[int]:
         """Return the node of each event's condition; it is 0 for a scheduled event."""
-        return [self.scaled.condition(e.when) if e.when else self.graph.zero for e in self.network.events]
+        return [
+            self.scaled.condition(event.when)
+            if event.when and i not in self.timed_triggers
+            else self.graph.zero
+            for i, event in enumerate(self.network.events)
+        ]
 
     def assignments(self, event: int) -> list[int]:
-        """Return the nodes of the values that an event assigns."""
-        changes = self.network.events[event].changes
+        """Return the nodes of the values that an event assigns; for a move, of their means."""
+        changes = self.network.events[event].assignments
         return [self.scaled.value(tree, int(name in self.network.index)) for name, tree in changes.items()]
+
+    def move_amount(self, event: int) -> int:
+        """Return the node of the share, or of the count at this scale, that an event moves."""
+        move = self.network.events[event].move
+        return self.scaled.value(move.amount, 0 if move.by_share else 1) if move else self.graph.zero
 
     def remainder_slopes(self, node: int) -> dict[int, int]:
         """Return the slopes, by compartment, of a remainder such as N - I; none for any other node."""
@@ -113,17 +129,25 @@ class System:
         return rate
 
     def _exhaustion(self, factor: int) -> int:
-        """Return the condition that a remainder is used up: at 0, or less than one individual below.
+        """Return the condition that a remainder is used up: that it is 0 but for rounding.
 
-        Whole counts overshoot N - I by that much if N is not whole. Further below, the rate is an error.
+        One that stands for a class may also be less than one individual below 0, as N - I can if N is not
+        whole. Further below, the rate is an error.
         """
-        do, slopes = self.graph.apply, self.remainder_slopes(factor)
+        graph, slopes = self.graph, self.remainder_slopes(factor)
         if not slopes:
-            return self.graph.zero
-        step = self.graph.fold("min", dict.fromkeys(slopes.values()))
-        return do(
-            "min", do("lt", step, factor), do("lt", factor, do("mul", step, self.graph.number(-_SLIVER)))
-        )
+            return graph.zero
+        do, step = graph.apply, graph.fold("min", dict.fromkeys(slopes.values()))
+        sliver = do("mul", step, graph.number(_SLIVER))
+        lowest = step if factor in self._unlisted_sources else sliver
+        return do("min", do("lt", lowest, factor), do("lt", factor, do("neg", sliver)))
+
+    @cached_property
+    def _unlisted_sources(self) -> set[int]:
+        """The factors of products that bring individuals in from outside the listed compartments."""
+        reactions = zip(self.network.reactions, self.rates, strict=True)
+        products = [factors(self.graph, rate)[0] for reaction, rate in reactions if not reaction.reactants]
+        return {factor for product in products if len(product) > 1 for factor in product}
 
 
 def system_of(network: Network) -> System:

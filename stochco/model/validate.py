@@ -49,7 +49,9 @@ def check(model: Model) -> None:
     _check_pathogens(network)
     _check_events(network)
     for name in network.outputs:
-        choose("expression", name, network.expressions, ("model", "outputs"))
+        choose(
+            "expression or parameter", name, [*network.expressions, *network.parameters], ("model", "outputs")
+        )
     model.checked()
     if network.reactions:
         individuals.check(model)
@@ -96,7 +98,7 @@ def returns(model: Model, carriers: Sequence[int]) -> list[str]:
     raising = np.flatnonzero(network.stoichiometry[list(carriers)].sum(axis=0) > 0)
     sources = [(f"reaction '{network.reactions[r].name}'", system.propensities[r]) for r in raising]
     for number, event in enumerate(network.events, 1):
-        trees = [tree for name, tree in event.changes.items() if network.index.get(name) in carriers]
+        trees = [tree for name, tree in event.assignments.items() if network.index.get(name) in carriers]
         sources += [(f"event {number}", system.scaled.value(tree)) for tree in trees]
     possible = _can_be_nonzero(model, carriers, [node for _, node in sources])
     return list(dict.fromkeys(label for (label, _), flag in zip(sources, possible, strict=True) if flag))
@@ -153,8 +155,10 @@ def _trees(network: Network) -> Iterator[tuple[Key, Expr]]:
     for reaction in network.reactions:
         yield ("reactions", reaction.name), reaction.rate
     for i, event in enumerate(network.events):
-        if event.at:
-            yield ("events", i, "at"), event.at
+        for key, tree in event.timing():
+            yield ("events", i, key), tree
+        if event.move:
+            yield ("events", i, "move"), event.move.amount
         if event.when:
             yield ("events", i, "when"), event.when
         for tree in event.changes.values():
@@ -181,9 +185,18 @@ def _check_events(network: Network) -> None:
             choose(
                 "parameter or compartment", name, [*network.parameters, *network.index], ("events", i, "set")
             )
-        if event.at and (varying := network.uses(event.at) & network.varying):
+        for name in event.move.means if event.move else ():
+            choose("compartment", name, network.index, ("events", i, "move"))
+        if event.move and (counts := [name for name in event.changes if name in network.index]):
             raise ModelError(
-                f"An event's time must be fixed, but '{min(varying)}' changes during a run. "
-                f'Write when = "t >= {event.at}".',
-                ("events", i, "at"),
+                f"An event with a move may set parameters, but not the count '{counts[0]}'. Set it in "
+                "another event.",
+                ("events", i, "set"),
             )
+        for key, tree in event.timing():
+            if varying := network.uses(tree) & network.varying:
+                raise ModelError(
+                    f"An event's time must be fixed, but '{min(varying)}' changes during a run. "
+                    f'Write a condition, such as when = "t >= {tree}".',
+                    ("events", i, key),
+                )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...deterministic.relevance import fixed_by, untallied, upstream
+from ...engine import schedule
 from ...errors import ModelError
 from ...model.system import System
 from ..question import Question
@@ -44,12 +45,11 @@ class Relevant:
                     f"Method '{method}' needs rates that are constant in time, but that of reaction "
                     f"'{model.reactions[r].name}' depends on t. Use method 'ensemble'."
                 )
-        inputs = model.inputs(list(model.initial.values()))
-        for number, event in enumerate(model.network.events, 1):
-            names = [name for name in event.changes if system.inputs[name] in read]
-            time = system.graph.evaluate([system.scaled.value(event.at, 0)], inputs)[0] if event.at else 0
-            if names and not time > self.question.by:
+        inputs = np.array(model.inputs(list(model.initial.values())))
+        for i, event in enumerate(model.network.events):
+            names = [name for name in event.assignments if system.inputs[name] in read]
+            if names and not schedule.is_later(model.network, inputs, i, self.question.by):
                 raise ModelError(
-                    f"Method '{method}' cannot follow event {number}, which sets '{names[0]}'. "
+                    f"Method '{method}' cannot follow event {i + 1}, which sets '{names[0]}'. "
                     "Use method 'ensemble'."
                 )

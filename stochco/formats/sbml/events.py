@@ -91,7 +91,7 @@ def arrange(found: list[Draft], symbols: Symbols, network: Network) -> tuple[Eve
             network.uses(event.when or number(0)),
             set().union(*map(network.uses, changes.values())),
         )
-        time = event.at.value if event.at and event.at.op == "number" else None
+        time = event.at[0].value if event.at and event.at[0].op == "number" else None
         touched = read | watched | set(changes)
         overwritten: set[str] = set()
         for other_rank, other, other_time, writes, touches in earlier:
@@ -126,7 +126,7 @@ def _delayed(draft: Draft, delay: Expr, event: Event, symbols: Symbols) -> tuple
         raise ModelError(f"The delay of {draft.label} is {symbols.at_start(delay):g}; it must be 0 or more.")
     after = _threshold(draft.trigger, ">", "<", symbols)
     if symbols.fixed(delay) and event.at and (draft.persistent or draft.trigger.op != "=="):
-        later = replace(event, at=total([event.at, delay]))
+        later = replace(event, at=(total([event.at[0], delay]),))
     elif symbols.fixed(delay) and after and symbols.at_start(after) >= 0:
         later = replace(event, when=Expr(">", (symbol("t"), total([after, delay]))))
     else:
@@ -151,7 +151,7 @@ def _timed(draft: Draft, symbols: Symbols) -> Event:
     changes, trigger = {symbols.slots[name]: tree for name, tree in draft.changes.items()}, draft.trigger
     time = _threshold(trigger, ">=", "<=", symbols) or _threshold(trigger, "==", "==", symbols)
     if time and (0 < symbols.at_start(time) < math.inf or (time == number(0) and draft.at_start)):
-        return Event(changes, at=time)
+        return Event(changes, at=(time,))
     return Event(changes, when=trigger, at_start=draft.at_start)
 
 

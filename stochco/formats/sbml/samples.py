@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...model.core import Model
-from ...model.expression import Expr
+from ...model.expression import Expr, symbol
 from ...model.system import System
 
 _POINTS = 128
@@ -78,10 +78,10 @@ class _Walk:
         self.counts = self.inputs[: start.size]
         self.counts[:] = np.floor(self.counts * scales + 0.5)
         self.reach = _MOST_FIRINGS * np.maximum(self.counts.sum(axis=0), scales)
-        events, value = self.network.events, self.system.scaled.value
+        events = self.network.events
         self.triggers = [
-            self.system.graph.apply("le", value(event.at), self.system.time) if event.at else trigger
-            for event, trigger in zip(events, self.system.triggers(), strict=True)
+            self.system.scaled.condition(event.when or Expr("<=", (event.at[0], symbol("t"))))
+            for event in events
         ]
         self.held = np.tile(np.array([not event.at_start for event in events], bool)[:, None], _POINTS)
 

@@ -155,14 +155,14 @@ class Symbols:
         elif name in self.rate_rules or (name in self.species and (whole or not self.held(name))):
             self.starts[own] = tree
         else:
-            # As a count, a fractional amount that reactions leave alone would be rounded. A parameter that
-            # events set and nothing reads, such as the time of a peak, can only be meant as a result.
-            if name in self.species or (name in self.assigned and name not in self.used):
+            if name in self.species:
+                # As a count, a fractional amount that reactions leave alone would be rounded.
                 self.outputs.append(own)
-                self.slots[name] = self.names.fresh(
-                    f"{own}_amount" if name in self.species else f"{own}_value"
-                )
+                self.slots[name] = self.names.fresh(f"{own}_amount")
                 self.expressions[own] = symbol(self.slots[name])
+            elif name in self.assigned and name not in self.used:
+                # What events set and nothing reads, such as the time of a peak, is meant as a result.
+                self.outputs.append(own)
             if derived and self.fixed(tree) and name not in self.assigned:
                 self.expressions[self.slots[name]] = tree
             else:

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from ...model.core import Model
-from ...model.expression import Expr, number, product, symbol
+from ...model.events import Event
+from ...model.expression import Expr, number, product, symbol, total
 from ..toml_writer import dumps
 from . import annotation, units
 from .document import libsbml
@@ -14,6 +15,9 @@ from .names import Names
 
 _RESERVED = ("t", "time", "run", "pi", "and", "or", "not", "avogadro", "true", "false")
 """Valid ids, but ones that simulators, or our own reader, take for something else."""
+
+_ALMOST_ONE = 1 + 1e-14
+"""Keeps rounding from losing the last firing of a repeating event."""
 
 
 class Writer:
@@ -71,9 +75,8 @@ class Writer:
                 assignment = target.createInitialAssignment()
                 assignment.setSymbol(self.names[name])
                 assignment.setMath(self._amount(start))
-        changed = {name for event in network.events for name in event.changes}
         for name, given in model.parameters.items():
-            self._parameter(self.names[name], name, name not in changed).setValue(readable(given))
+            self._parameter(self.names[name], name, name not in network.assigned).setValue(readable(given))
         if self.scale:
             self._parameter(self.scale.name, "scale", True).setValue(model.scale)
         shown = set().union(*(network.uses(symbol(name)) for name in network.outputs))
@@ -111,23 +114,40 @@ class Writer:
             reaction.createKineticLaw().setMath(self._amount(channel.rate))
 
     def _events(self) -> None:
-        network = self.model.network
-        for i, own in enumerate(network.events):
+        listed = [(own, time) for own in self.model.network.events for time in own.at or [None]]
+        for i, (own, time) in enumerate(listed):
             event = self.target.createEvent()
             event.setId(self.names.fresh(f"event_{i + 1}"))
             event.setUseValuesFromTriggerTime(False)
+            if len(listed) > 1:
+                event.createPriority().setMath(value(number(len(listed) - i), None))
+            for name, tree in own.assignments.items():
+                counts = name in self.model.network.index
+                _assign(event, self.names[name], self._amount(tree) if counts else value(tree, self.scaled))
             trigger = event.createTrigger()
             trigger.setPersistent(True)
             trigger.setInitialValue(own.when is not None and not own.at_start)
-            trigger.setMath(
-                condition(own.when or Expr(">=", (symbol("t"), own.at or number(0))), self.scaled)
-            )
-            if len(network.events) > 1:
-                event.createPriority().setMath(value(number(len(network.events) - i), None))
-            for name, tree in own.changes.items():
-                assignment = event.createEventAssignment()
-                assignment.setVariable(self.names[name])
-                assignment.setMath(self._amount(tree) if name in network.index else value(tree, self.scaled))
+            trigger.setMath(condition(own.when or self._due(event, own, time or number(0)), self.scaled))
+
+    def _due(self, event: Any, own: Event, time: Expr) -> Expr:
+        """Return the trigger of a scheduled event. One that repeats counts its firings in a parameter."""
+        if not own.every:
+            return Expr(">=", (symbol("t"), time))
+        counter = self.names.fresh(f"{event.getId()}_firings")
+        self._parameter(counter, counter, False).setValue(0.0)
+        _assign(event, counter, value(total([symbol(counter), number(1)]), None))
+        self.scaled[key := f" {counter}"] = symbol(counter)  # no model can use this name
+        time = total([time, product([symbol(key), own.every])])
+        due = Expr(">=", (symbol("t"), time))
+        if not own.until:
+            return due
+        return Expr("and", (due, Expr("<=", (time, product([number(_ALMOST_ONE), own.until])))))
+
+
+def _assign(event: Any, identifier: str, math: Any) -> None:
+    assignment = event.createEventAssignment()
+    assignment.setVariable(identifier)
+    assignment.setMath(math)
 
 
 def _identify(item: Any, identifier: str, name: str) -> Any:
