@@ -1,5 +1,6 @@
 import json
 
+import helpers
 import pandas as pd
 import pytest
 
@@ -98,3 +99,26 @@ def test_a_mistake_exits_with_2(cli, arguments, message):
     assert (status, printed) == (2, "")
     assert message in log
     assert "Traceback" not in log
+
+
+def test_infected_names_the_pathogens(cli, tmp_path):
+    plain = helpers.text(["S -> E @ 0.003 * S * I", "E -> I @ E", "I -> @ I"], {"S": 999, "E": 0, "I": 1})
+    (file := tmp_path / "plain.toml").write_text(plain)
+    assert "--infected" in cli("extinction", file)[2]
+    found = json.loads(cli("analyze", file, "--infected", "flu=E, I", "--json")[1])
+    assert found["r0"] == {"flu": pytest.approx(3)}
+    found = json.loads(cli("extinction", file, "--infected", "E,I", "--method", "branching", "--json")[1])
+    assert found["value"] == pytest.approx(1 / 3)
+    assert "disease" in cli("run", file, "--infected", "E,I", "--runs", 2)[1]
+    assert 'disease = ["E", "I"]' in cli("convert", file, "--infected", "E,I", "--to", "toml")[1]
+    assert "Did you mean 'I'" in cli("show", file, "--infected", "i")[2]
+    assert "twice" in cli("show", file, "--infected", "E", "--infected", "I")[2]
+
+
+def test_with_pathogens_replaces_the_table():
+    model = sc.load("seir").with_pathogens({"flu-a": "I"}, other=("E",))
+    assert model.pathogens == {"flu-a": ("I",), "other": ("E",)}
+    assert sc.loads(sc.dumps(model)) == model
+    for bad in ({}, {"any": ["I"]}, {"flu": []}, ["I"]):
+        with pytest.raises(sc.ModelError):
+            model.with_pathogens(bad)

@@ -167,6 +167,32 @@ def test_harmless_differences_draw_no_warning(odes, expected):
     assert channels(quiet(parameters={"d": 0.1}, compartments={"A": 10, "B": 5}, odes=odes)) == expected
 
 
+@pytest.mark.parametrize(
+    ("tally", "counted"),
+    [
+        ("L*S", ["S -> E + C"]),
+        ("S*(I + A)/100", ["S -> E + C"]),
+        ("k*E", ["E -> I + C", "E -> A + C"]),
+        ("p*k*E", ["E -> I + C"]),
+        ("g*(I + A)", ["I -> C + R", "A -> C + R"]),
+        ("q*I", ["-> C"]),
+    ],
+)
+def test_a_tally_counts_the_flows_that_it_repeats(tally, counted):
+    odes = {"S": "-L*S", "E": "L*S - k*E", "I": "p*k*E - g*I", "A": "(1 - p)*k*E - g*A", "R": "g*(I + A)"}
+    model = quiet(
+        parameters={"k": 1, "p": 0.6, "g": 0.3, "q": 2},
+        compartments={"C": 0, "S": 95, "E": 5, "I": 0, "A": 0, "R": 0},
+        expressions={"L": "(I + A)/100"},
+        odes={"C": tally, **odes},
+        pathogens={"flu": ["E", "I", "A"]},
+    )
+    assert [r.arrow for r in model.reactions if "C" in r.change] == counted
+    runs = sc.simulate(model, 20, 20, method="agents", seed=1)
+    assert np.all(sum(final(runs, name) for name in odes) == 100)
+    assert np.array_equal(final(runs, "C"), 95 - final(runs, "S")) == (counted == ["S -> E + C"])
+
+
 ROSS = {
     "parameters": {"a": 0.4, "m": 4, "r": 0.1, "mu": 0.2},
     "odes": {"x": "m*a*y*(1 - x) - r*x", "y": "a*x*(1 - y) - mu*y"},

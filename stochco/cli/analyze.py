@@ -27,6 +27,7 @@ def analyze(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    infected: opt.Infected = None,
     start: opt.Start = None,
     at_start: opt.AtStart = False,
     pathogen: Annotated[str | None, typer.Option(help="Report on this pathogen only.")] = None,
@@ -35,7 +36,7 @@ def analyze(
     as_json: opt.Json = False,
 ) -> None:
     """Find R0, its formula and sensitivity, invasion numbers and equilibria."""
-    model = opt.build(source, scenario, changes, scale, start)
+    model = opt.build(source, scenario, changes, scale, infected, start)
     folder = Folder(out, force, "analysis.json", "equilibria.csv", "sensitivity.png") if out else None
     result = _analysis(
         model,
@@ -119,6 +120,7 @@ def bifurcate(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    infected: opt.Infected = None,
     pathogen: opt.Pathogen = None,
     variable: Annotated[
         str | None, typer.Option(help="The compartment to draw; by default all infected.")
@@ -132,7 +134,7 @@ def bifurcate(
     as_json: opt.Json = False,
 ) -> None:
     """Follow the equilibria as a parameter moves: threshold, direction, folds and Hopf points."""
-    model = opt.build(source, scenario, changes, scale)
+    model = opt.build(source, scenario, changes, scale, infected)
     files = [
         "bifurcation.json",
         "branches.csv",

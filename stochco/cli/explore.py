@@ -14,13 +14,15 @@ def explore(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    infected: opt.Infected = None,
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 0,
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the address.")] = False,
 ) -> None:
     """Move sliders on a page in the browser, served to this computer only."""
-    opt.build(source, scenario, changes, scale)
+    model = opt.build(source, scenario, changes, scale, infected)
     from ..explore.server import serve
     from ..explore.view import Choice
 
     pairs = {name: str(value) for name, value in opt.pairs(changes, "--set").items()}
-    serve(Choice(source, scenario, pairs, scale), port, not no_browser)
+    pathogens = tuple(model.pathogens.items()) if infected else ()
+    serve(Choice(source, scenario, pairs, scale, pathogens=pathogens), port, not no_browser)

@@ -61,6 +61,7 @@ def extinction(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    infected: opt.Infected = None,
     start: opt.Start = None,
     by: Annotated[
         float | None,
@@ -107,7 +108,7 @@ def extinction(
     for name in (*others, *(name for name in options if name not in _TAKES[kind])):
         asked = "a probability" if kind == "probability" else f"--{kind}"
         raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {asked}.")
-    model = opt.build(source, scenario, changes, scale, start)
+    model = opt.build(source, scenario, changes, scale, infected, start)
     if kind == "map":
         options["start"] = {name: model.initial[normalise(name)] for name in opt.starts(start)[1]}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]

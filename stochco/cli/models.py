@@ -47,6 +47,7 @@ def show(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    infected: opt.Infected = None,
     toml: Annotated[bool, typer.Option("--toml", help="Print a model file, to copy and edit.")] = False,
     kernel: Annotated[bool, typer.Option("--kernel", help="Print the generated exact kernel.")] = False,
     latex: Annotated[bool, typer.Option("--latex", help="Print the equations as LaTeX.")] = False,
@@ -59,7 +60,7 @@ def show(
     """Show a model: its values, reaction channels, equations and scenarios."""
     if toml + kernel + latex + as_json > 1:
         raise sc.ModelError("Give only one of --toml, --kernel, --latex and --json.")
-    model = opt.build(source, scenario, changes, scale)
+    model = opt.build(source, scenario, changes, scale, infected)
     if diagram:
         _draw(model, diagram, force)
     if latex:

@@ -22,6 +22,12 @@ Set = Annotated[
         "--set", metavar="NAME=VALUE", help="Set a parameter, or a count before --scale. Repeatable."
     ),
 ]
+Infected = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="[NAME=]E,I", help="The compartments that carry a pathogen, as SBML needs. Repeatable."
+    ),
+]
 Scale = Annotated[float, typer.Option(help="Multiply the population, keeping the same ODE.")]
 Start = Annotated[
     list[str] | None,
@@ -47,14 +53,37 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar
 
 
 def build(
-    source: str, scenario: str | None, changes: list[str] | None, scale: float, start: list[str] | None = None
+    source: str,
+    scenario: str | None,
+    changes: list[str] | None,
+    scale: float,
+    infected: list[str] | None,
+    start: list[str] | None = None,
 ) -> Model:
-    """Load the model, then apply the scenario, --set, --scale and --start, in that order."""
+    """Load the model, then apply the scenario, --set, --scale, --infected and --start, in that order."""
     model = sc.load(source, scenario).set(pairs(changes, "--set")).scaled(scale)
+    if infected:
+        model = model.with_pathogens(pathogens(infected, model))
     state, counts = starts(start)
     for name in counts.keys() & model.parameters.keys():
         raise sc.ModelError(f"'{name}' is a parameter, and --start takes counts. Use --set.")
     return (model.start_at(state) if state else model).set(counts)
+
+
+def pathogens(items: list[str], model: Model) -> dict[str, list[str]]:
+    """Read the --infected flags. One with no name takes that of the model's only pathogen, or ``disease``."""
+    default = next(iter(model.pathogens)) if len(model.pathogens) == 1 else "disease"
+    found: dict[str, list[str]] = {}
+    for item in items:
+        name, _, carriers = item.rpartition("=")
+        name = name.strip() or default
+        if name in found:
+            raise sc.ModelError(
+                f"--infected gives '{name}' twice. List its compartments together, as in --infected E,I, or "
+                "name each pathogen, as in --infected flu=E,I."
+            )
+        found[name] = carriers.replace(",", " ").split()
+    return found
 
 
 def starts(items: list[str] | None) -> tuple[str | None, dict[str, float | str]]:

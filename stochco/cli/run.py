@@ -29,6 +29,7 @@ def run(
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
     scale: opt.Scale = 1.0,
+    infected: opt.Infected = None,
     start: opt.Start = None,
     until: opt.Until = None,
     points: Annotated[int, typer.Option(help="Output times, both ends included.")] = 101,
@@ -51,7 +52,7 @@ def run(
     quiet: opt.Quiet = False,
 ) -> None:
     """Simulate an ensemble and set it beside the ODE."""
-    model = opt.build(source, scenario, changes, scale, start)
+    model = opt.build(source, scenario, changes, scale, infected, start)
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
     if line_list and not (out and method == "agents"):
         raise sc.ModelError("--line-list needs --method agents and --out.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import ModelError, SimulationError, warn
 from ..model.core import Model
+from ..model.labels import NAME_THE_INFECTED
 from ..model.network import Network
 from ..model.stages import counted_form
 from .faces import conservation_laws
@@ -192,9 +193,7 @@ def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
 def require_pathogens(network: Network) -> None:
     """Raise if the model does not say what is infected."""
     if not network.pathogens:
-        raise ModelError(
-            'This needs to know what is infected. Add a [pathogens] table, such as disease = ["I"].'
-        )
+        raise ModelError(f"This needs to know what is infected. {NAME_THE_INFECTED}")
 
 
 def uninfected_start(field: Field, infected: Sequence[int] | None = None) -> np.ndarray:

@@ -17,7 +17,7 @@ class Contagion:
 
     def __init__(self, system: System) -> None:
         graph, network = system.graph, system.network
-        self.system, self.moves = system, [move_of(reaction) for reaction in network.reactions]
+        self.system, self.moves = system, [move_of(reaction, network) for reaction in network.reactions]
         self.per_head = {
             r: rate_per_head(system, r)
             for r, reaction in enumerate(network.reactions)

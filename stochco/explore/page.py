@@ -150,7 +150,7 @@ class Page:
                 "Scenario",
                 named,
                 opened.scenario or "",
-                lambda new: self._open(Choice(opened.source, new or None)),
+                lambda new: self._open(Choice(opened.source, new or None, pathogens=opened.pathogens)),
             ),
             self._follow,
             *(dial.layout for dial in (self._scale, self._infections, self._until)),

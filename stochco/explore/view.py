@@ -32,6 +32,9 @@ _GENERAL_COST, _STEP_COST = 30, 100
 _ODE_STEPS = 150_000
 """The most work for the ODE: a few seconds."""
 
+Pathogens = tuple[tuple[str, tuple[str, ...]], ...]
+"""Each name, with its compartments."""
+
 
 @dataclass(frozen=True)
 class Choice:
@@ -46,10 +49,12 @@ class Choice:
     follow: str | None = None
     """A pathogen or, if the model has none, a compartment."""
     seed: int = 1
+    pathogens: Pathogens = ()
+    """Those that replace the model's own, if any."""
 
     def base(self) -> Model:
         """Return the model in its scenario, with nothing changed."""
-        return _load(self.source, self.scenario, locate(self.source).stat().st_mtime_ns)
+        return _load(self.source, self.scenario, self.pathogens, locate(self.source).stat().st_mtime_ns)
 
     def followed(self) -> tuple[str, tuple[str, ...]]:
         """Return the name of what is drawn, and the compartments that add up to it."""
@@ -60,8 +65,9 @@ class Choice:
 
 
 @functools.lru_cache(32)
-def _load(source: str, scenario: str | None, modified: int) -> Model:
-    return load(source, scenario)
+def _load(source: str, scenario: str | None, pathogens: Pathogens, modified: int) -> Model:
+    model = load(source, scenario)
+    return model.with_pathogens(dict(pathogens)) if pathogens else model
 
 
 @dataclass(frozen=True)
@@ -161,6 +167,8 @@ def _command(choice: Choice, start: Mapping[str, str], until: float, runs: int, 
     words = ["stochco", "run", choice.source]
     words += ["--scenario", choice.scenario] if choice.scenario else []
     words += [word for pair in choice.changes.items() for word in ("--set", "=".join(pair))]
+    for name, carriers in choice.pathogens:
+        words += ["--infected", f"{name}={','.join(carriers)}"]
     words += ["--scale", exact(choice.scale)] if choice.scale != 1 else []
     words += [word for pair in start.items() for word in ("--start", "=".join(pair))]
     words += ["--until", exact(until), "--runs", str(runs), "--method", method, "--seed", str(choice.seed)]

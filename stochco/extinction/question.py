@@ -10,6 +10,7 @@ from ..deterministic.relevance import bearing_on_pathogens
 from ..errors import ModelError, choose, shorten
 from ..model.core import Model
 from ..model.expression import COMPARISONS, Expr, number, symbol, total
+from ..model.labels import NAME_THE_INFECTED
 from ..model.parser import parse
 
 
@@ -82,7 +83,7 @@ def ask(
 ) -> Question:
     """Check the arguments and return the question."""
     if not model.pathogens:
-        raise ModelError('Extinction of what? Add a [pathogens] table to the model, such as disease = ["I"].')
+        raise ModelError(f"Extinction of what? {NAME_THE_INFECTED}")
     if pathogen is None and len(model.pathogens) > 1:
         raise ModelError(f"Say which pathogen: {', '.join(model.pathogens)}, any or all.")
     name = choose("pathogen", pathogen or next(iter(model.pathogens)), [*model.pathogens, "any", "all"])

@@ -16,6 +16,7 @@ from ..errors import Key, ModelError, choose, shorten, suggest
 from .equations import as_html, equations
 from .expression import Expr, number, product, symbol
 from .graph import Graph
+from .labels import check_pathogens
 from .lowering import Lowering, Term
 from .network import Network, in_order
 from .parser import normalise, parse
@@ -128,6 +129,25 @@ class Model:
         from ..deterministic.starts import start_at
 
         return start_at(self, state)
+
+    def with_pathogens(
+        self, pathogens: Mapping[str, str | Sequence[str]] | None = None, /, **named: str | Sequence[str]
+    ) -> Model:
+        """Return a copy with these pathogens in place of its own, each with the compartments that carry it.
+
+        An SBML model needs this before any question about R0 or extinction, as in
+        ``model.with_pathogens(flu=["E", "I"])``. Pass a mapping for names such as ``hiv-1``.
+        """
+        if not isinstance(pathogens, Mapping | None) or not (pathogens or named):
+            raise ModelError('Name each pathogen and its compartments, as in with_pathogens(flu=["E", "I"]).')
+        table = {}
+        for name, carriers in {**(pathogens or {}), **named}.items():
+            listed = carriers if isinstance(carriers, list | tuple) else [carriers]
+            table[normalise(str(name))] = tuple(normalise(str(carrier)) for carrier in listed)
+        network = replace(self.network, pathogens=table)
+        check_pathogens(network)
+        notes = {key: text for key, text in self.notes.items() if key[0] != "pathogens" or key[1] in table}
+        return replace(self, network=network, notes=notes)
 
     def with_scenario(self, name: str) -> Model:
         """Return a copy with one of the model's scenarios applied.

@@ -33,7 +33,7 @@ def with_whole_counts(model: Model) -> Model:
         if before > 0 and not any(counts[name] for name in carriers):
             raise ModelError(
                 f"Rounding to whole counts would remove '{pathogen}', which starts at {before:g} in all. "
-                + (advice or "Raise the scale (--scale), or set a whole initial count.")
+                f"{advice}"
             )
     changes = [f"{name} from {initial[name]:.12g} to {count:.0f}" for name, count in rounded.items()]
     warn(f"Initial counts were rounded to whole numbers: {', '.join(changes)}. {advice}".strip())
@@ -41,12 +41,14 @@ def with_whole_counts(model: Model) -> Model:
 
 
 def _scale_advice(model: Model) -> str:
-    """Return what to do about a start that looks like shares of a population, or nothing."""
+    """Return what to do about a start that has less than one individual in some class, or nothing."""
     counts = [count for count in model.initial.values() if count > 0]
-    if min(counts) >= 1 or max(counts) > _LARGEST_SHARE:
+    if min(counts) >= 1:
         return ""
     # The next power of ten that gives the smallest class one individual.
     scale = 10.0 ** min(math.ceil(math.log10(model.scale) - math.log10(min(counts)) - 1e-9), 15)
+    if max(counts) > _LARGEST_SHARE:
+        return f"Set whole counts, or give each class an individual with --scale {scale:.15g}."
     return (
         "The model looks as if it is in shares of a population, but 1 counts as one individual. Give the "
         f"population's size with --scale (in Python, scaled), such as --scale {max(scale, 1000):.15g}."

@@ -26,10 +26,16 @@ class Move(NamedTuple):
     number: int
 
 
-def move_of(reaction: Reaction) -> Move:
-    """Read a channel by its net change, so that ``S + I -> 2 I`` moves the S."""
+def move_of(reaction: Reaction, network: Network) -> Move:
+    """Read a channel by its net change, so that ``S + I -> 2 I`` moves the S.
+
+    Beside another product, a counter holds no individuals: ``S -> I + C`` moves the S to I.
+    """
     lost = {name: -step for name, step in reaction.change.items() if step < 0}
     gained = {name: step for name, step in reaction.change.items() if step > 0}
+    if len(gained) > 1:
+        kept = [name for name in gained if name not in network.counters] or list(gained)[:1]
+        gained = {name: gained[name] for name in kept}
     sizes = [*lost.values(), *gained.values()]
     if len(lost) > 1 or len(gained) > 1 or len(set(sizes)) > 1:
         raise ModelError(
@@ -45,7 +51,7 @@ def rate_per_head(system: System, r: int) -> int:
     graph, reaction = system.graph, system.network.reactions[r]
     above, below = factors(graph, system.rates[r])
     varying = [node for node in (*above, *below) if graph.varies[node]]
-    source, _, number = move_of(reaction)
+    source, _, number = move_of(reaction, system.network)
     if (
         number != 1
         or reaction.reactants != {source: 1}
@@ -85,18 +91,15 @@ def check(model: Model) -> None:
     trees = {("waiting", name): wait.spread for name, wait in network.waiting.items() if wait.spread}
     timed = [reaction for exits in network.clocks.values() for reaction in exits]
     for name, exits in network.clocks.items():
-        places = [names.index(choose("reaction", other, names, key := ("waiting", name))) for other in exits]
+        key = ("waiting", name)
+        places = [names.index(choose("reaction", other, names, key)) for other in exits]
         for r in places:
             rate_per_head(system_of(network), r)
             if timed.count(names[r]) > 1:
                 raise ModelError(f"'{names[r]}' has two waiting times. Name it once under [waiting].", key)
-        if len({move_of(network.reactions[r]).source for r in places}) > 1:
+        if len({move_of(network.reactions[r], network).source for r in places}) > 1:
             raise ModelError("Reactions that share a waiting time must leave the same compartment.", key)
-    for name, variation in network.dispersion.items():
-        trees[key := ("dispersion", name)] = variation.k
-        carriers = network.pathogens[choose("pathogen", name, network.pathogens, key)]
-        for compartment in variation.among:
-            choose(f"compartment of '{name}':", compartment, carriers, key)
+    trees |= {("dispersion", name): variation.k for name, variation in network.dispersion.items()}
     for key, tree in trees.items():
         for used in network.uses(tree) - network.expressions.keys():
             if used in changed and used in network.parameters:
@@ -109,7 +112,7 @@ def races(network: Network) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each two clocks that look like one wait followed by a choice of exit."""
     reactions = {reaction.name: reaction for reaction in network.reactions}
     for (a, first), (b, second) in combinations(network.waiting.items(), 2):
-        if (source := move_of(reactions[a]).source) == move_of(reactions[b]).source:
+        if (source := move_of(reactions[a], network).source) == move_of(reactions[b], network).source:
             common = network.uses(reactions[a].rate) & network.uses(reactions[b].rate) - {source}
             if common or (first.distribution, first.spread) == (second.distribution, second.spread):
                 yield (

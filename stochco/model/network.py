@@ -77,6 +77,14 @@ class Network:
         return self.assigned | {"t", *self.compartments}
 
     @cached_property
+    def counters(self) -> frozenset[str]:
+        """The compartments that only reactions add to, that nothing reads, and that carry no pathogen."""
+        used = set(self.assigned).union(*self.pathogens.values())
+        for reaction in self.reactions:
+            used |= self.uses(reaction.rate) | reaction.reactants.keys()
+        return frozenset(self.index.keys() - used)
+
+    @cached_property
     def ordered_expressions(self) -> dict[str, Expr]:
         """The named expressions, each after those it uses."""
         return in_order(self.expressions, "expressions")

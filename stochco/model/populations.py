@@ -41,7 +41,9 @@ def unlike_shares(model: Model) -> Iterator[tuple[str, Key]]:
         whole = sum(start[name] for name in group)
         # Classes that share a remainder, as in 1 - i - r, are one population.
         related = {name for names in complements if not names.isdisjoint(group) for name in names}
-        in_shares = whole <= 1 if related else math.isclose(whole, 1, rel_tol=_ROUNDED_SHARES)
+        in_shares = (
+            whole <= 1 if related else len(group) > 1 and math.isclose(whole, 1, rel_tol=_ROUNDED_SHARES)
+        )
         if in_shares and not any(name in related for other in shares for name in other):
             shares.append(group)
     if len(shares) > 1:

@@ -84,7 +84,9 @@ def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counte
     network = model.network
     if not network.waiting and not network.dispersion:
         return Counted(model)
-    sources = {r.name: str(move_of(r).source) for r in network.reactions if r.name in network.waiting}
+    sources = {
+        r.name: str(move_of(r, network).source) for r in network.reactions if r.name in network.waiting
+    }
     stages: dict[str, int] = {}
     notes = []
     for name, wait in network.waiting.items():

@@ -13,15 +13,14 @@ from . import individuals
 from .core import Model
 from .expression import Expr
 from .graph import STATE, TIME
+from .labels import MAX_NAME, check_label, check_pathogens
 from .network import Network
 from .parser import KEYWORDS, NAME
 from .populations import unlike_shares
 from .system import system_of
 
-MAX_NAME = 100
 MAX_COMPARTMENTS = 5_000
 MAX_REACTIONS = 20_000
-_LABEL = re.compile(r"\w[\w.\-]*")
 _TITLE = re.compile(r"\w[^/\\\x00-\x1f\x7f]*")
 _PROBES = 64
 _GOLDEN = (5**0.5 - 1) / 2
@@ -46,7 +45,7 @@ def check(model: Model) -> None:
         for name in tree.names():
             choose("name", name, known, place)
     _ = network.ordered_expressions
-    _check_pathogens(network)
+    check_pathogens(network)
     _check_events(network)
     for name in network.outputs:
         choose(
@@ -61,18 +60,6 @@ def check(model: Model) -> None:
             replace(model, scenario=None).with_scenario(name)
         except ModelError as error:
             raise ModelError(f"In scenario '{name}': {error}", ("scenarios", name, "set")) from None
-
-
-def check_label(name: str, key: Key) -> None:
-    """Check the name of a reaction, pathogen or scenario."""
-    if not _LABEL.fullmatch(name) or len(name) > MAX_NAME:
-        raise ModelError(
-            f"'{shorten(name)}' cannot be a name. Use up to {MAX_NAME} letters, digits, '_', '-' and '.', "
-            "starting with a letter or a digit.",
-            key,
-        )
-    if name in ("run", "time") and key[0] != "scenarios":
-        raise ModelError(f"'{name}' names a dimension of the results. Choose another name.", key)
 
 
 def cautions(model: Model) -> Iterator[tuple[str, Key]]:
@@ -163,20 +150,6 @@ def _trees(network: Network) -> Iterator[tuple[Key, Expr]]:
             yield ("events", i, "when"), event.when
         for tree in event.changes.values():
             yield ("events", i, "set"), tree
-
-
-def _check_pathogens(network: Network) -> None:
-    for pathogen, carriers in network.pathogens.items():
-        key = ("pathogens", pathogen)
-        check_label(pathogen, key)
-        if pathogen in ("any", "all"):
-            raise ModelError(
-                f"'{pathogen}' is how questions refer to several pathogens. Rename this one.", key
-            )
-        if not carriers or len(set(carriers)) < len(carriers):
-            raise ModelError(f'List each compartment of \'{pathogen}\' once, as in ["E", "I"].', key)
-        for name in carriers:
-            choose("compartment", name, network.index, key)
 
 
 def _check_events(network: Network) -> None:

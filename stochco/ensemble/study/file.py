@@ -17,7 +17,7 @@ from ...model.core import Model
 from .design import as_design, design, factors
 
 FORMAT = 1
-_MODEL = ("format", "model", "scenario", "set", "scale")
+_MODEL = ("format", "model", "scenario", "set", "scale", "infected")
 _PASSED = (
     "start",
     "runs",
@@ -54,6 +54,9 @@ def read_study(path: Path) -> tuple[Model, dict[str, Any]]:
     model = load(source if source in catalog.models() else path.parent / source, head.get("scenario"))
     with document.quoting():
         model = model.set(table(head.get("set", {}), ("study", "set"))).scaled(head.get("scale", 1))
+        if "infected" in head:
+            infected = head["infected"]
+            model = model.with_pathogens(infected if isinstance(infected, dict) else {"disease": infected})
         points = _points(model, data, path.parent)
     options = {key: head[key] for key in _PASSED if key in head}
     return model, {**options, "design": as_design(model, points), "extinction": data.get("extinction")}

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
-from ...model.validate import MAX_NAME
+from ...model.labels import MAX_NAME
 
 
 class Names:

@@ -11,6 +11,7 @@ from typing import Any
 from ...errors import Key, ModelError, warn
 from ...model import validate
 from ...model.core import Model
+from ...model.labels import MAX_NAME
 from ...model.network import Network
 from ..toml_reader import read_model
 from ..toml_writer import dumps
@@ -70,7 +71,7 @@ def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
         events=tuple(closed_form.restarted(event, solutions, network) for event in arranged),
     )
     model = Model(
-        name=re.sub(r"^\W+", "", source.getId())[: validate.MAX_NAME] or default_name,
+        name=re.sub(r"^\W+", "", source.getId())[:MAX_NAME] or default_name,
         network=replace(network, parameters=tuple(symbols.parameters)),
         values=tuple(symbols.parameters.values()),
         starts=tuple(symbols.starts.values()),

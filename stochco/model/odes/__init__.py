@@ -43,7 +43,7 @@ def with_channels(
     order = {name: i for i, name in enumerate([None, *draft.compartments])}
     flows = sorted(pairing.flows, key=lambda f: (f.target is None, order[f.source], order[f.target]))
     reactions = tuple(
-        Reaction(name, _side(flow.source), _side(flow.target), flow.term.tree)
+        Reaction(name, _side(flow.source), _side(flow.target, *flow.tallies), flow.term.tree)
         for name, flow in zip(_names(flows, draft), flows, strict=True)
     )
     network = replace(draft.network, reactions=reactions)
@@ -84,8 +84,8 @@ def _check(draft: Model, equations: Mapping[str, Expr]) -> None:
             )
 
 
-def _side(name: str | None) -> dict[str, int]:
-    return {name: 1} if name else {}
+def _side(*names: str | None) -> dict[str, int]:
+    return {name: 1 for name in names if name}
 
 
 def _names(flows: list[Flow], draft: Model) -> list[str]:

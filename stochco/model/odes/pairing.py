@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import combinations
 
@@ -24,6 +24,8 @@ class Flow:
     source: str | None
     target: str | None
     term: Term
+    tallies: tuple[str, ...] = ()
+    """The compartments that count it."""
 
 
 @dataclass(eq=False)
@@ -50,12 +52,58 @@ class Pairing:
             self.ends += [End(name, term) for term in self._netted(name, expansion.equation(name, tree))]
             if len(self.ends) > MAX_TERMS:
                 raise TooLargeError
-        while self._equal() or self._shares() or self._open():
-            self.budget.spend(len(self.ends))
-        self._part_shares()
-        for end in self.ends:
-            source, target = (end.owner, None) if end.out else (None, end.owner)
-            self.flows.append(Flow(source, target, end.term))
+        self._open_doubts: list[tuple[tuple[str, str], list[End]]] = []
+        """Doubts that hold only if one of their ends never finds a partner."""
+        # A class that nothing else reads pairs last, so that a tally of cases cannot take the cases' place.
+        network = self.probes.network
+        read = {name for owner, tree in equations.items() for name in network.uses(tree) - {owner}}
+        read.update(*network.pathogens.values())
+        unread = [end for end in self.ends if end.owner not in read]
+        self.ends = [end for end in self.ends if end.owner in read]
+        for ends in ([], unread):
+            self.ends += ends
+            while self._equal() or self._shares() or self._open():
+                self.budget.spend(len(self.ends))
+            self._part_shares()
+        self.flows += [_alone(end) for end in self.ends if end.owner in read or end.out]
+        for owner in equations:
+            if owner not in read:
+                self._count([end for end in self.ends if end.owner == owner and not end.out])
+        self.doubts += [doubt for doubt, ends in self._open_doubts if any(end in self.ends for end in ends)]
+
+    def _count(self, ends: list[End]) -> None:
+        """Read the inflows of one unread class as a tally of other flows, or else as births."""
+        whole = len(ends) > 1 and self._tally(ends[0].owner, Term(factors={summed(x.term for x in ends): 1}))
+        for end in ends:
+            if whole or self._tally(end.owner, end.term):
+                self.ends.remove(end)
+            else:
+                self.flows.append(_alone(end))
+
+    def _tally(self, owner: str, term: Term) -> bool:
+        """Let `owner` count the flows whose rates add up to `term`, if there are any."""
+        counted = [] if self.probes.fixed(term.tree) else self._adding_up_to(owner, term, _MOST_LEVELS)
+        for i in counted:
+            self.flows[i] = replace(self.flows[i], tallies=(*self.flows[i].tallies, owner))
+        return bool(counted)
+
+    def _adding_up_to(self, owner: str, term: Term, levels: int) -> list[int]:
+        shape, wanted = self.probes.kind(term)[0], self.probes.fingerprint(term.tree)[2]
+        prints = {
+            i: self.probes.fingerprint(flow.term.tree)[2]
+            for i, flow in enumerate(self.flows)
+            if self.probes.kind(flow.term)[0] == shape
+            and owner not in (flow.source, flow.target, *flow.tallies)
+        }
+        near = list(prints)[:_MOST_SHARES]
+        self.budget.spend(len(self.flows) // 8 + 2 ** len(near) // 16)
+        for chosen in (c for n in range(1, len(near) + 1) for c in combinations(near, n)):
+            if sum(prints[i] for i in chosen) % PRIME == wanted:
+                return list(chosen)
+        parts = self.expansion.opened(owner, term) if levels else None
+        found = [self._adding_up_to(owner, part, levels - 1) for part in parts or ()]
+        flat = [i for chosen in found for i in chosen]
+        return flat if all(found) and len(set(flat)) == len(flat) else []
 
     def _netted(self, owner: str, terms: list[Term]) -> list[Term]:
         """Read x - p * x as (1 - p) * x, where p * x cannot be an outflow."""
@@ -122,17 +170,20 @@ class Pairing:
                     moved |= self._transfer(out, into)
             self.ends = [end for end in self.ends if end.term.coefficient]
             paired |= moved
-            unbalanced = any(end.term.coefficient for end in (*outs, *ins))
-            if (made := self.flows[before:]) and (unbalanced or len(outs) > 1 or self._copies(ins)):
+            left = [end for end in (*outs, *ins) if end.term.coefficient]
+            if (made := self.flows[before:]) and (left or len(outs) > 1 or self._copies(ins)):
                 chosen = ", ".join(f"{flow.source} -> {flow.target}" for flow in made[:6])
-                self.doubts.append(
-                    (
-                        f"Ambiguous: one rate leaves {words[0]}, and enters {words[1]}. It was read as "
-                        f"{chosen}{', and the rest as births or deaths' * unbalanced}, one individual at a "
-                        "time. Other pairs, or one event that moves several, have the same ODE.",
-                        outs[0].owner,
-                    )
+                rest = ", and the rest as births or deaths" if left else ""
+                doubt = (
+                    f"Ambiguous: one rate leaves {words[0]}, and enters {words[1]}. It was read as "
+                    f"{chosen}{rest}, one individual at a time. Other pairs, or one event that moves "
+                    "several, have the same ODE.",
+                    outs[0].owner,
                 )
+                if left and len(outs) == 1:
+                    self._open_doubts.append((doubt, left))
+                else:
+                    self.doubts.append(doubt)
         return paired
 
     @staticmethod
@@ -246,16 +297,20 @@ class Pairing:
                 for part in parts:
                     self._move(out.owner, part.owner, part.term)
                 self.ends = [end for end in self.ends if end is not out and end not in parts]
-                self.ends += [End(out.owner, term) for term in rest]
+                left = [End(out.owner, term) for term in rest]
+                self.ends += left
                 found = " and ".join(f"{part.term} enters {part.owner}" for part in parts[:4])
-                self.doubts.append(
-                    (
-                        f"Ambiguous: {out.term} leaves {out.owner}, but only {found}. That was read as a "
-                        "share which moves while the rest die. It could be separate births, or a factor "
-                        "left out at one end.",
-                        out.owner,
-                    )
+                message = (
+                    f"Ambiguous: {out.term} leaves {out.owner}, but only {found}. That was read as a "
+                    "share which moves while the rest die. It could be separate births, or a factor "
+                    "left out at one end."
                 )
+                self._open_doubts.append(((message, out.owner), left))
+
+
+def _alone(end: End) -> Flow:
+    """Return an end with no partner as a death or a birth."""
+    return Flow(end.owner, None, end.term) if end.out else Flow(None, end.owner, end.term)
 
 
 def _plain(tree: Expr) -> bool:

@@ -6,6 +6,7 @@ channel, but more noise, and lets I pass N. So a remainder that stands for a cla
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -73,10 +74,16 @@ def _candidates(
             continue
         first, whole, *values = system.graph.evaluate([value, total, *nodes.values()], unit.inputs(start))
         slopes = {network.compartments[i]: float(slope) for i, slope in zip(nodes, values, strict=True)}
-        plain = np.allclose([slope * sizes.get(x, 1.0) for x, slope in slopes.items()], -1)
+        plain = _is_plain(slopes, sizes)
         subtracts_only_counts = np.isclose(first, whole + np.dot(values, start[list(nodes)]))
         if (plain or fixed[0] == number(1)) and subtracts_only_counts and first >= -_ROUNDING * whole:
             yield Remainder(tree, name, slopes, plain)
+
+
+def _is_plain(slopes: Mapping[str, float], sizes: Mapping[str, float]) -> bool:
+    """Return whether each compartment is subtracted in its own unit, or all of them in one."""
+    values, own = np.array(list(slopes.values())), [sizes.get(name, 1.0) for name in slopes]
+    return any(np.allclose(values * unit, -1) for unit in (own, 1.0, *own))
 
 
 def _reads(flow: Flow, remainder: Remainder, probes: Probes) -> bool:
@@ -111,7 +118,8 @@ def _gains(remainder: Remainder, pairing: Pairing) -> np.ndarray:
     inputs = pairing.probes.exhausting(remainder.tree)
     rows = []
     for flow in pairing.flows:
-        step = remainder.slopes.get(flow.target or "", 0.0) - remainder.slopes.get(flow.source or "", 0.0)
+        gain, loss = (remainder.slopes.get(name or "", 0.0) for name in (flow.target, flow.source))
+        step = 0.0 if math.isclose(gain, loss) else gain - loss
         rate = pairing.probes.values(flow.term.tree, inputs)
         # A rate that has the remainder as a factor is 0 but for rounding.
         typical = pairing.probes.values(flow.term.tree, pairing.probes.exhausting(remainder.tree, 0.5))
@@ -140,8 +148,10 @@ def _allow_overdraft(remainder: Remainder, pairing: Pairing) -> None:
         rest = flow.term * Term(factors={signed: -1}) if signed else Term()
         signed = signed or flow.term.tree
         above, below = (Expr("max", (x, number(0))) for x in (signed, Expr("neg", (signed,))))
-        flows.append(Flow(flow.source, flow.target, rest * Term(factors={above: 1})))
-        flows.append(Flow(flow.target, flow.source, rest * Term(factors={below: 1})))
+        backward = rest * Term(factors={below: 1})
+        flows.append(replace(flow, term=rest * Term(factors={above: 1})))
+        flows.append(Flow(flow.target, flow.source, backward))
+        flows += [Flow(tally, None, backward) for tally in flow.tallies]
     pairing.flows = flows
     pairing.doubts.append(
         (
