@@ -114,40 +114,60 @@ class Writer:
             reaction.createKineticLaw().setMath(self._amount(channel.rate))
 
     def _events(self) -> None:
-        listed = [(own, time) for own in self.model.network.events for time in own.at or [None]]
-        for i, (own, time) in enumerate(listed):
-            event = self.target.createEvent()
-            event.setId(self.names.fresh(f"event_{i + 1}"))
-            event.setUseValuesFromTriggerTime(False)
-            if len(listed) > 1:
-                event.createPriority().setMath(value(number(len(listed) - i), None))
-            for name, tree in own.assignments.items():
-                counts = name in self.model.network.index
-                _assign(event, self.names[name], self._amount(tree) if counts else value(tree, self.scaled))
-            trigger = event.createTrigger()
-            trigger.setPersistent(True)
-            trigger.setInitialValue(own.when is not None and not own.at_start)
-            trigger.setMath(condition(own.when or self._due(event, own, time or number(0)), self.scaled))
+        events = self.model.network.events
+        count, written = sum(len(own.at) or 1 for own in events), 0
+        for own in events:
+            last = self._variable(f"event_{written + 1}_last", -1.0) if _may_coincide(own) else None
+            for first in own.at or [number(0)]:
+                event = self.target.createEvent()
+                event.setId(self.names.fresh(f"event_{written + 1}"))
+                event.setUseValuesFromTriggerTime(False)
+                if count > 1:
+                    event.createPriority().setMath(value(number(count - written), None))
+                self._firing(event, own, first, last)
+                written += 1
 
-    def _due(self, event: Any, own: Event, time: Expr) -> Expr:
-        """Return the trigger of a scheduled event. One that repeats counts its firings in a parameter."""
-        if not own.every:
-            return Expr(">=", (symbol("t"), time))
-        counter = self.names.fresh(f"{event.getId()}_firings")
-        self._parameter(counter, counter, False).setValue(0.0)
-        _assign(event, counter, value(total([symbol(counter), number(1)]), None))
-        self.scaled[key := f" {counter}"] = symbol(counter)  # no model can use this name
-        time = total([time, product([symbol(key), own.every])])
-        due = Expr(">=", (symbol("t"), time))
-        if not own.until:
-            return due
-        return Expr("and", (due, Expr("<=", (time, product([number(_ALMOST_ONE), own.until])))))
+    def _firing(self, event: Any, own: Event, time: Expr, last: Expr | None) -> None:
+        """Fill in the SBML event for one of an event's times. One that repeats counts its firings.
+
+        `last` keeps the time of the latest firing, so that times which coincide act only once.
+        """
+        changes = own.assignments
+        bookkeeping = {}
+        if own.every:
+            counter = self._variable(f"{event.getId()}_firings", 0.0)
+            bookkeeping[counter.name] = total([counter, number(1)])
+            time = total([time, product([counter, own.every])])
+        if last:
+            bookkeeping[last.name] = time
+            new = Expr(">", (time, product([number(_ALMOST_ONE), last])))
+            changes = {name: Expr("where", (new, tree, symbol(name))) for name, tree in changes.items()}
+        for name, tree in (changes | bookkeeping).items():
+            assignment = event.createEventAssignment()
+            assignment.setVariable(self.counted[name].name)
+            counts = name in self.model.network.index
+            assignment.setMath(self._amount(tree) if counts else value(tree, self.scaled))
+        due = own.when or Expr(">=", (symbol("t"), time))
+        if own.every and own.until:
+            due = Expr("and", (due, Expr("<=", (time, product([number(_ALMOST_ONE), own.until])))))
+        trigger = event.createTrigger()
+        trigger.setPersistent(True)
+        trigger.setInitialValue(own.when is not None and not own.at_start)
+        trigger.setMath(condition(due, self.scaled))
+
+    def _variable(self, hint: str, start: float) -> Expr:
+        """Add a parameter for events to set, and return what stands for it in formulas."""
+        identifier = self.names.fresh(hint)
+        self._parameter(identifier, identifier, False).setValue(start)
+        key = f" {identifier}"  # no model can use this name
+        self.scaled[key] = self.counted[key] = symbol(identifier)
+        return symbol(key)
 
 
-def _assign(event: Any, identifier: str, math: Any) -> None:
-    assignment = event.createEventAssignment()
-    assignment.setVariable(identifier)
-    assignment.setMath(math)
+def _may_coincide(event: Event) -> bool:
+    """Whether two of an event's times can fall on one instant, for some values of the parameters."""
+    distinct = {time.value for time in event.at if time.op == "number"}
+    return len(event.at) > 1 and (event.every is not None or len(distinct) < len(event.at))
 
 
 def _identify(item: Any, identifier: str, name: str) -> Any:
