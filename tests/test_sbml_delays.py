@@ -81,3 +81,9 @@ def test_what_cannot_be_queued_stops_the_run(delay, message):
     for run in (sc.solve_ode, sc.simulate):
         with pytest.raises(sc.SimulationError, match=message):
             run(model, 40)
+
+
+def test_equal_priorities_are_harmless_at_different_times():
+    events = [event(f"time >= {start}", ADD, early="false", priority=1, delay=2) for start in (1, 2)]
+    ode = sc.solve_ode(sc.loads(document(events=events)), 5, 6)
+    assert ode["X"].values.tolist() == [100, 100, 100, 110, 120, 120]

@@ -91,11 +91,11 @@ def arrange(found: list[Draft], symbols: Symbols, network: Network) -> tuple[Eve
             network.uses(event.when or number(0)),
             set().union(*map(network.uses, changes.values())),
         )
-        time = event.at[0].value if event.at and event.at[0].op == "number" else None
+        time = symbols.at_start(event.at[0]) if event.at and not event.at[0].names() else None
         touched = read | watched | set(changes)
         overwritten: set[str] = set()
         for other_rank, other, other_time, writes, touches in earlier:
-            if time is None or other_time is None or time == other_time:
+            if time is None or other_time is None or math.isclose(time, other_time):
                 overwritten |= writes
                 if rank == other_rank > -math.inf and (writes & touched or touches & set(changes)):
                     raise unsupported(
