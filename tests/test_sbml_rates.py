@@ -201,3 +201,44 @@ NEVER_NEGATIVE = {
 def test_a_law_that_is_never_negative_stays_one_channel(case):
     text = NEVER_NEGATIVE[case]
     assert len(sc.loads(text).reactions) == text.count("<reaction ")
+
+
+@pytest.mark.parametrize("rule", ["piecewise(0, k == 1, 0.1 * X)", "0.1 * X * min(1, 0.95 / k)"])
+def test_a_tally_that_parts_from_a_reaction_at_a_switch_keeps_its_own_rate(rule):
+    text = decay(values={"total": 0, "k": 0.5}, rates={"total": rule}, events=[event("time > 2.2", {"k": 1})])
+    with pytest.warns(sc.StochcoWarning, match="'total' has a rate rule"):
+        model = sc.loads(text)
+    assert_roadrunner_agrees(text, sc.solve_ode(model, 7, 8))
+
+
+def test_reversible_pairing_keeps_both_directions():
+    """By detailed balance, the chance of b pairs is proportional to 0.1^b / (b! (10 - 2 b)!)."""
+    pairing = reaction("r", {"A": 2}, {"B": 1}, "0.1 * A * (A - 1) - B", reversible="true")
+    runs = sc.simulate(sc.loads(document(pools(A=10, B=0), [pairing])), 10, 2000, 2, "ssa", seed=1)
+    weights = np.array([0.1**b / math.factorial(b) / math.factorial(10 - 2 * b) for b in range(6)])
+    assert fit(final(runs, "B"), weights / weights.sum()) > ALPHA
+
+
+def test_a_rate_that_a_late_event_turns_negative_is_found():
+    text = exchange("k * A", "false", values={"k": 0.001}, events=[event("time > 500", {"k": -0.0001})])
+    with pytest.warns(sc.StochcoWarning, match="'r' can be negative|does not vanish"):
+        model = sc.loads(text)
+    assert_roadrunner_agrees(text, sc.solve_ode(model, 700, 4))
+
+
+def advice(starts, rates):
+    with pytest.warns(sc.StochcoWarning) as said:
+        sc.loads(document(pools(**starts), values={"a": 0.3, "b": 0.1, "K": 50}, rates=rates))
+    return [str(item.message) for item in said]
+
+
+def test_the_converter_gives_its_advice_in_the_terms_of_sbml():
+    (message,) = advice({"X": 5}, {"X": "a * X * (1 - X / K)"})
+    assert "keep it whole as the law of one reaction" in message
+    assert "[" not in message
+
+
+def test_advice_that_sbml_cannot_express_says_where_it_goes():
+    rates = {"s": "-a * s * y", "i": "a * s * y", "x": "-b * x * i", "y": "b * x * i"}
+    (message,) = advice({"s": 0.99, "i": 0.01, "x": 0.9, "y": 0.1}, rates)
+    assert "size = 10000 }. SBML has no such line: add it to the TOML file" in message

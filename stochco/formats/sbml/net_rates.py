@@ -26,11 +26,16 @@ def one_way(model: Model, symbols: Symbols) -> Model:
     if not model.reactions or not _has_signs(model):
         return model
     sources = {symbols.names[name]: source for name, source in symbols.reactions.items()}
-    splitter = _Splitter(model, symbols)
+    # The A (A - 1) of a reaction between pairs keeps its sign only at whole counts.
+    splitters = [_Splitter(model, symbols, Scatter(model, whole=whole)) for whole in (False, True)]
+
+    def split(reaction: Reaction, source: Any) -> tuple[Expr, Expr] | None:
+        return next(filter(None, (splitter.parts(reaction, source) for splitter in splitters)), None)
+
     channels: list[Reaction] = []
     for reaction in model.reactions:
         source = sources.get(reaction.name)
-        parts = splitter.parts(reaction, source) if source and source.getReversible() else None
+        parts = split(reaction, source) if source and source.getReversible() else None
         channels += _both_ways(reaction, *parts, symbols) if parts else [reaction]
     negative = negative_rates(_with_reactions(model, channels))
     found: list[Reaction] = []
@@ -39,7 +44,7 @@ def one_way(model: Model, symbols: Symbols) -> Model:
             found.append(reaction)
             continue
         source = sources.get(reaction.name)
-        if source and not source.getReversible() and (parts := splitter.parts(reaction, source)):
+        if source and not source.getReversible() and (parts := split(reaction, source)):
             reading = (
                 f"forward at {parts[0]} and backward at {parts[1]}. If that is meant, mark it reversible."
             )
@@ -86,8 +91,8 @@ class _TooLargeError(Exception):
 class _Splitter:
     """Reads a law as common factors times (forward - backward)."""
 
-    def __init__(self, model: Model, symbols: Symbols) -> None:
-        self.network, self.symbols, self.scatter = model.network, symbols, Scatter(model)
+    def __init__(self, model: Model, symbols: Symbols, scatter: Scatter) -> None:
+        self.network, self.symbols, self.scatter = model.network, symbols, scatter
         self.flows = {
             name for name in model.network.expressions if symbols.ids.get(name) not in symbols.species
         }

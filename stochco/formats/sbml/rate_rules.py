@@ -10,7 +10,10 @@ import numpy as np
 from ...errors import ModelError
 from ...model.core import Model
 from ...model.expression import Expr, number, symbol, total
+from ...model.network import Network
+from ...model.populations import unlike_shares
 from ...model.reaction import Reaction
+from .advice import reworded
 from .rate_of import summands
 from .samples import Scatter
 from .symbols import Symbols
@@ -30,8 +33,9 @@ def with_rate_rules(model: Model, terms: dict[str, list[Expr]], symbols: Symbols
     try:
         converted, doubts = with_channels(draft, dict.fromkeys(model.compartments, number(0)) | equations)
     except ModelError as error:
-        raise ModelError(f"Its rate rules are converted as [odes] is. {error}") from None
-    symbols.cautions.extend(f"In the conversion to channels: {message}" for message, _ in doubts)
+        raise ModelError(f"Its equations cannot be converted to channels. {reworded(str(error))}") from None
+    said_later = set(unlike_shares(converted))
+    symbols.cautions.extend(f"In the conversion to channels: {x[0]}" for x in doubts if x not in said_later)
     symbols.cautions.extend(_cautions(converted, ids, bool(reactions), symbols))
     reactions += [replace(x, name=symbols.names.fresh(x.name)) for x in converted.reactions]
     return replace(converted, network=replace(converted.network, reactions=tuple(reactions)))
@@ -58,7 +62,8 @@ def _joined(model: Model, rules: dict[str, Expr]) -> tuple[list[Reaction], dict[
             reaction = reactions[equal[0]]
             # Anything but a tally must supply the end that the reaction lacks.
             lacking = all(sign * step < 0 for step in reaction.change.values())
-            if name not in reaction.change and (lacking or (sign > 0 and name not in read)):
+            fits = name not in reaction.change and (lacking or (sign > 0 and name not in read))
+            if fits and _identical(term if sign > 0 else Expr("neg", (term,)), reaction.rate, network):
                 reactions[equal[0]] = replace(reaction, **{side: {**getattr(reaction, side), name: 1}})
                 return True
         return False
@@ -67,6 +72,18 @@ def _joined(model: Model, rules: dict[str, Expr]) -> tuple[list[Reaction], dict[
     for name, rule in rules.items():
         left[name] = total([] if join(name, rule) else [x for x in summands(rule) if not join(name, x)])
     return reactions, left
+
+
+def _identical(term: Expr, rate: Expr, network: Network) -> bool:
+    """Whether two formulas are provably equal. Samples can miss a switch, as in ``where(off == 1, 0, x)``."""
+    from ...model.odes.proof import prove
+
+    name = network.compartments[0]
+    try:
+        prove(replace(network, reactions=(Reaction("birth", {}, {name: 1}, rate),)), {name: term})
+    except ModelError:
+        return False
+    return True
 
 
 def _cautions(converted: Model, ids: dict[str, str], mixed: bool, symbols: Symbols) -> Iterator[str]:
@@ -78,8 +95,8 @@ def _cautions(converted: Model, ids: dict[str, str], mixed: bool, symbols: Symbo
         if name not in symbols.species:
             yield (
                 f"'{name}' has a rate rule with no simple solution, so runs count it in whole units that "
-                "come and go at random. Its ODE is right. If it is a count, make it a species; if it is "
-                "a smooth quantity, give it an assignment rule, or trust only the ODE."
+                "come and go at random. Its ODE is right unless it falls below 0. If it is a count, make it "
+                "a species; if it is a smooth quantity, give it an assignment rule, or trust only the ODE."
             )
         elif all(symbols.fixed(reaction.rate) for reaction in channels):
             yield (

@@ -16,6 +16,7 @@ from ...model.network import Network
 from ..toml_reader import read_model
 from ..toml_writer import dumps
 from . import annotation, closed_form, comp, events, units
+from .advice import reworded
 from .document import parse_document, unsupported
 from .net_rates import one_way
 from .rate_rules import with_rate_rules
@@ -43,7 +44,7 @@ def read_sbml(text: str, origin: str, default_name: str = "model", folder: Path 
     except ModelError as error:
         raise ModelError(f"{origin}: {error}") from None
     for message in dict.fromkeys([*cautions, *(message for message, _ in validate.cautions(model))]):
-        warn(f"{origin}: {message}")
+        warn(f"{origin}: {reworded(message)}")
     return model
 
 
@@ -137,6 +138,10 @@ def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str])
         cautions.append(
             f"The waiting times and dispersion ({', '.join(lost)}) are dropped with the annotation: every "
             "wait is exponential, and all cases are equally infectious."
+        )
+    if any(event.move for event in original.network.events):
+        cautions.append(
+            "The random moves are dropped with the annotation: each moves its mean, with next to no noise."
         )
     network = replace(model.network, pathogens=pathogens)
     return replace(

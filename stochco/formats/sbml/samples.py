@@ -16,6 +16,9 @@ _TIMES = (1e-2, 1e4)
 """SBML has no horizon. This span covers an epidemic in days or in years."""
 _MOST_FIRINGS = 1e3
 """In one step of a walk, as a multiple of the initial population."""
+_SLOW_WALKERS = 32
+_SLOW_CHANCE = 0.05
+"""That a slow walker jumps in a step. The others may have reached a dead end before a late event."""
 _MOST_WORK = 1_000_000
 """How many graph nodes a walk may evaluate: a few seconds' worth."""
 _SHARES_BELOW = 10
@@ -27,11 +30,11 @@ _ROUNDING = 1e-12
 class Scatter:
     """States and times spread over many orders of magnitude, whether or not a run can reach them."""
 
-    def __init__(self, model: Model, any_parameters: Sequence[str] = ()) -> None:
-        """`any_parameters` are scattered too; the others keep their values."""
+    def __init__(self, model: Model, any_parameters: Sequence[str] = (), whole: bool = False) -> None:
+        """`any_parameters` are scattered too; the others keep their values. `whole` rounds counts up."""
         self.system, random = System(model.network), np.random.default_rng(0)
         states = 10 ** (random.uniform(-2, 2, (self.system.size, _POINTS)) + random.uniform(-3, 9, _POINTS))
-        self.inputs = model.inputs(states, np.geomspace(*_TIMES, _POINTS))
+        self.inputs = model.inputs(np.ceil(states) if whole else states, np.geomspace(*_TIMES, _POINTS))
         for name in any_parameters:
             self.inputs[self.system.inputs[name]] = random.uniform(0.1, 0.9, _POINTS)
 
@@ -107,6 +110,7 @@ class _Walk:
         walkers, signs = np.arange(_POINTS), np.sign(np.nan_to_num(rates))
         chosen = (np.abs(signs) * self.random.random(rates.shape)).argmax(axis=0)
         sign = signs[chosen, walkers]
+        sign[:_SLOW_WALKERS] *= self.random.random(_SLOW_WALKERS) < _SLOW_CHANCE
         change = np.zeros_like(self.counts)
         for walker, r in enumerate(chosen):
             for name, step in self.network.reactions[r].change.items():
