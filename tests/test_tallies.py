@@ -114,6 +114,38 @@ def test_an_endemic_state_that_comes_later_is_not_overlooked(options):
         assert not sc.extinction_time(clinic(**options), **QUICK).converged
 
 
+LATE_EVENTS = {
+    "move": (3, 10, 'at = 14\nmove = { from = "V", to = "S", share = 1 }'),
+    "repeated move": (3, 10, 'at = 14\nevery = 1\nmove = { from = "V", to = "S", share = 0.1 }'),
+    "arrivals": (3, 10, 'when = "t > 60"\nset = { S = "S + 1000" }'),
+    "ramp": (0.1, 999, 'at = 14\nevery = 1\nuntil = 23\nset = { b = "b + 0.3" }'),
+    "seasons": (
+        0.1,
+        999,
+        "at = 14\nevery = 10\nset = { b = 3 }\n[[events]]\nat = 23.9\nevery = 10\nset = { b = 0.1 }",
+    ),
+}
+
+
+def sis_with(b, susceptible, events):
+    counts = {"S": susceptible, "I": 1, "V": 999 - susceptible}
+    return build(["S -> I @ b * S * I / 1000", "I -> S @ I"], counts, {"b": b}, f"{FLU}[[events]]\n{events}")
+
+
+@pytest.mark.parametrize("case", LATE_EVENTS.values(), ids=LATE_EVENTS)
+def test_an_endemic_state_that_events_bring_is_not_overlooked(case):
+    """A chance over exp(-25) of lasting until R0 is 3 leads to a time near exp(1000 (ln 3 - 2/3))."""
+    with pytest.warns(sc.StochcoWarning, match="only a lower bound"):
+        assert not sc.extinction_time(sis_with(*case), **QUICK).converged
+
+
+def test_a_short_season_that_cannot_sustain_the_infection_lets_the_mean_converge():
+    seasons = "at = 14\nevery = 10\nset = { b = 0.1 }\n[[events]]\nat = 23.9\nevery = 10\nset = { b = 3 }"
+    found = sc.extinction_time(sis_with(0.1, 999, seasons), **QUICK)
+    # A subcritical birth and death process lasts -ln(1 - b) / b.
+    assert found.converged and abs(found.value + math.log(0.9) / 0.1) < found.high - found.low
+
+
 def test_an_event_that_ends_the_endemic_state_lets_the_mean_converge():
     assert sc.extinction_time(clinic(extra="[[events]]\nat = 1\nset = { beta = 0.1 }"), **QUICK).converged
 

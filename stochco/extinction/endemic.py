@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +15,6 @@ from ..deterministic.steady import Face, origins
 from ..deterministic.totals import drift_advice, drifting
 from ..errors import StochcoError, collecting
 from ..model.core import Model
-from ..model.events import Event
-from ..model.expression import Expr, number, symbol, total
 from ..model.stages import counted_form
 from .question import Question
 
@@ -111,38 +108,6 @@ def _large_outbreak(question: Question, field: Field) -> np.ndarray:
     while change.max() > 1 and not np.all(field.rates(field.start + 1.5 * change) >= 0):
         change /= 2
     return field.start + change
-
-
-def late_form(model: Model, delay: float) -> Model | None:
-    """Return the model as it ends up: with the parameters that its events set, and t moved on by `delay`.
-
-    There is none if neither an event nor the time changes a rate.
-    """
-    network, field = model.network, Field(model)
-    graph, values = field.system.graph, dict(model.parameters)
-
-    def value(tree: Expr) -> float:
-        inputs = replace(model, values=tuple(values.values())).inputs(field.start, delay)
-        return float(graph.evaluate([field.system.scaled.value(tree, 0)], inputs)[0])
-
-    def moment(event: Event) -> float:
-        if event.at and not event.every:
-            return max(map(value, event.at))
-        return math.inf
-
-    for event in sorted(network.events, key=moment):
-        changes = {name: value(tree) for name, tree in event.changes.items() if name in values}
-        values |= {name: x for name, x in changes.items() if math.isfinite(x)}
-    if values == model.parameters and not field.system.timed:
-        return None
-    later = {"t": total([symbol("t"), number(delay)])}
-    network = replace(
-        network,
-        events=(),
-        expressions={name: tree.substitute(later) for name, tree in network.expressions.items()},
-        reactions=tuple(replace(r, rate=r.rate.substitute(later)) for r in network.reactions),
-    )
-    return replace(model, network=network).set({**values, **model.initial})
 
 
 def drift(model: Model) -> str:

@@ -15,8 +15,9 @@ from ..engine.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report
 from ..errors import StochcoError, collecting
-from .endemic import drift, late_form, search
+from .endemic import drift, search
 from .estimate import Effort, Estimate
+from .late import late_form
 from .question import Question, duration
 
 RUNS = 4000
@@ -168,7 +169,7 @@ def _may_last(question: Question, how: driver.Settings, events: int) -> str:
     model = question.model
     forms = {"the model": model}
     if late := late_form(model, max(question.by, model.until or 0)):
-        forms["the model, with the rates that it has in the end,"] = late
+        forms["the model, as it is in the end,"] = late
     for subject, form in forms.items():
         asked = replace(question, model=form)
         state, doubt = search(asked, question.by)
