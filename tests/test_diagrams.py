@@ -5,6 +5,9 @@ import pytest
 from helpers import build
 
 import stochco as sc
+from stochco.deterministic.equilibria import switched_off, whole_space
+from stochco.deterministic.field import Field
+from stochco.deterministic.steady import Face
 from stochco.deterministic.threshold import Response
 
 FLU = '[pathogens]\nflu = ["I"]\n'
@@ -131,3 +134,16 @@ def test_branching_through_a_reservoir_of_any_unit(unit):
     # q = 1 / (1 + K (1 - q_B) / 2) and q_B = 1 / (1 + x (1 - q)) give q = (1 + x) / (2.5 + x).
     expected = (1 + 5 / unit) / (2.5 + 5 / unit)
     assert sc.extinction_probability(model, method="branching").value == pytest.approx(expected, rel=1e-10)
+
+
+def test_the_end_of_an_outbreak_holds_no_infection_that_has_underflowed():
+    model = sc.load("sir")
+    end = whole_space(Field(model)).settle(np.array([60, 1e-323, 940]))
+    assert end.tolist() == pytest.approx([60, 0, 940], rel=1e-9, abs=0)
+
+
+def test_logistic_growth_that_stops_is_not_searched_as_a_switched_off_inflow(monkeypatch):
+    """The search follows the ODE, which takes long on a weakly damped spiral, and growth needs a parent."""
+    monkeypatch.setattr(Face, "settle", lambda *_: pytest.fail("The ODE was followed."))
+    reactions = ["-> S @ max(S * (1 - S / 100), 0)", "S -> I @ S * I / 20", "I -> @ I"]
+    assert switched_off(whole_space(Field(build(reactions, {"S": 90, "I": 10})))) == []

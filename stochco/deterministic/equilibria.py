@@ -70,7 +70,12 @@ def switched_off(whole: Face) -> list[np.ndarray]:
     field = whole.field
     starts = np.exp(scattered_logs(field, np.random.default_rng(0), 48, field.size)[1])
     running = field.rates(starts) > 0
-    if np.array_equal(running.any(axis=0), running.all(axis=0)):
+    feeding = (field.changes > 0) & running.any(axis=0) & ~running.all(axis=0)
+    # Logistic growth stops too, but it could not fill an empty class in any case.
+    if not any(
+        np.any(field.rates(np.where(np.arange(field.size) == i, 0.0, starts))[:, feeding[i]] > 0)
+        for i in np.flatnonzero(feeding.any(axis=1))
+    ):
         return []
     found: list[np.ndarray] = []
     ends = [whole.settle(field.start), *(whole.newton(x, 25) for x in starts)]

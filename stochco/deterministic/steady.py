@@ -20,6 +20,8 @@ from .relevance import restricted, untallied
 
 _BALANCE = 1e-10
 """At an equilibrium, each compartment's net flow is below this share of its gross flow."""
+_UNDERFLOW = 1e-290
+"""A count below this has decayed until its rates underflow, and is 0."""
 
 
 def autonomous(model: Model) -> Field:
@@ -86,9 +88,9 @@ class Face:
 
     def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
         """Return the non-negative equilibrium that Newton's method finds from `x`, if it finds one."""
-        x = x.copy()
         with np.errstate(all="ignore"):
             for _ in range(steps):
+                x = np.where(np.abs(x) < _UNDERFLOW, 0.0, x)
                 done, residual, slope = self.balanced(x), self.residual(x)[0], self.slope(x)
                 if not (np.isfinite(slope).all() and np.isfinite(residual).all()):
                     return x if done else None
