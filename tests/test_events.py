@@ -34,6 +34,7 @@ def path(model, method, name, times):
         ('at = 0\nevery = "p"', [0, 1.9, 2, 10], [1, 1, 2, 6]),
         ("at = 0.1\nevery = 0.1\nuntil = 0.7", [0.29, 0.3, 0.7, 5], [2, 3, 7, 7]),
         ("at = [1, 2.5, 4]\nevery = 3", [1, 4, 5.5, 7], [1, 3, 4, 5]),
+        ('at = 0\nevery = "1.1 * 7"', [7.6, 7.7, 77], [1, 2, 11]),
         ('when = "mod(t, 1) == 0.3"', [0.29, 0.3, 2.3, 10], [0, 1, 3, 10]),
         ('when = "mod(t, 0.1) == 0"', [0, 0.3, 0.7, 10], [1, 4, 8, 101]),
         ('when = "mod(t, 365) == 0"\nat_start = false', [0, 365, 1000], [0, 1, 2]),
@@ -160,6 +161,12 @@ def test_the_ode_and_linear_noise_of_moves():
     assert table["lna_variance"].values == pytest.approx([first, first / 4 + 240 / 4])
 
 
+def test_a_moves_noise_reads_the_share_from_before_the_event():
+    event = 'at = 1\nmove = { from = "A", share = "p" }\nset = { p = 0.1 }'
+    table = sc.compare(sc.simulate(still({"A": 600}, event, parameters={"p": 0.5}), 2, 2, seed=1))
+    assert table["lna_variance"].values.flat[-1] == pytest.approx(stats.binom(600, 0.5).var())
+
+
 @pytest.mark.parametrize("method", WHOLE)
 def test_small_shares_are_not_rounded_away(method):
     def runs(action):
@@ -197,7 +204,9 @@ def check_rounding(model, totals):
     for name in model.compartments:
         below, fraction = divmod(round(float(exact[name]), 9), 1)
         up = final(runs, name) - below
-        assert set(up) <= {0, 1} and stats.binomtest(int(up.sum()), 2000, fraction).pvalue > ALPHA / 20
+        assert set(up) <= {0, 1} and stats.binomtest(int(up.sum()), 2000, fraction).pvalue > ALPHA / len(
+            exact
+        )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -279,3 +288,35 @@ def test_bad_events_quote_their_line(event, message):
 def test_bad_amounts(method, event, message):
     with pytest.raises(sc.StochcoError, match=message):
         path(still({"A": 5}, event), method, "A", [2])
+
+
+@pytest.mark.parametrize("shape", ["pairs", "shared doses", "pooled", "chains"])
+def test_an_event_may_set_many_counts(shape):
+    """The ODE gives each count's mean, and the assignments keep the totals by construction."""
+    ages = range(300)
+    s, v = ([f"{letter}{a}" for a in ages] for letter in "SV")
+    changes, totals = {}, [s + v]
+    if shape == "chains":
+        totals = [s, v]
+        flows = [(a, b, f"0.37 * {a}") for chain in totals for a, b in itertools.pairwise(chain)]
+    elif shape == "pooled":
+        flows = [(a, "V0", f"0.37 * {a}") for a in s]
+    else:
+        totals = list(zip(s, v, strict=True))
+        share = "0.37" if shape == "pairs" else "500 / N"
+        flows = [(a, b, f"{share} * {a}") for a, b in totals]
+    for source, target, flow in flows:
+        changes[source] = f"{changes.get(source, source)} - {flow}"
+        changes[target] = f"{changes.get(target, target)} + {flow}"
+    assignments = ", ".join(f'{name} = "{text}"' for name, text in changes.items())
+    extra = f'[expressions]\nN = "{" + ".join(s)}"\n[[events]]\nat = 1\nset = {{ {assignments} }}'
+    model = build(["S0 -> @ 0"], {name: 3 + i % 7 for i, name in enumerate(s + v)}, extra=extra)
+    check_rounding(model, totals)
+
+
+def test_kept_totals_follow_the_parameters():
+    changes = 'A = "0.65 * A", D = "0.65 * D", B = "B + p * A + q * D", E = "E + q * A + p * D"'
+    start = {"A": 101, "B": 101, "D": 17, "E": 3}
+    model = still(start, f"at = 1\nset = {{ {changes} }}", parameters={"p": 0.35, "q": 0})
+    check_rounding(model, ["AB", "DE"])
+    check_rounding(model.set(p=0, q=0.35), ["AE", "BD"])

@@ -82,6 +82,16 @@ CLOSED_FORMS = {
         {"S": 1000, "R": 100, "V": 0},
         {"V": 1310},
     ),
+    "doses shared with a class that nothing refills": (
+        ["S -> V @ 100 * S / (S + R)", "R -> V @ 100 * R / (S + R)", "V -> S @ 0.01 * V"],
+        {"S": 1000, "R": 100, "V": 0},
+        {"V": 1100},
+    ),
+    "doses shared with a priority": (
+        ["S -> V @ 300 * S / (3 * S + R)", "R -> V @ 100 * R / (3 * S + R)", "-> S @ 5", "-> R @ 2"],
+        {"S": 1000, "R": 100, "V": 0},
+        {"V": 1310},
+    ),
     "a moving threshold": (
         ["-> X @ where(X > 100 + 10 * sin(t / 5), 0, 50)", "X -> @ 0.2 * X"],
         {"X": 100},
@@ -210,3 +220,14 @@ def test_the_solver_names_what_stops_it(reaction, extra, message, monkeypatch):
 def test_two_thousand_years_of_seasons():
     model = build(["-> X @ 1 + sin(2 * pi * t)", "X -> @ X"], {"X": 0})
     assert end(model, 2000)["X"] == pytest.approx(1 - 2 * np.pi / (1 + 4 * np.pi**2), rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "band", ["X > 500 and X < 501", "abs(X - 500) < 0.5", "t > X / 2 + 250 and t < X / 2 + 250.5"]
+)
+def test_a_narrow_band_of_counts_is_not_stepped_over(band):
+    """X = t, so each condition holds for one unit of time."""
+    event = f'[[events]]\nwhen = "{band}"\nset = {{ K = "K + 1" }}'
+    in_rate = build(["-> X @ 1", f"-> K @ where({band}, 1, 0)"], {"X": 0, "K": 0})
+    for model in (in_rate, build(["-> X @ 1"], {"X": 0, "K": 0}, extra=event)):
+        assert sc.solve_ode(model, 1e4)["K"][-1] == pytest.approx(1, rel=1e-6)

@@ -18,7 +18,7 @@ from .effort import RESTART, SEARCH, SLIDING_STEP, Effort, name_event, name_reac
 from .faces import reachable
 from .flow import Flow
 from .sliding import Slide
-from .switches import SWING, Switches
+from .switches import SWING, Crossings, Switches
 
 MAX_STEPS = 5_000_000
 """The work of a few minutes. A solution that would take more is given up as soon as its pace shows that."""
@@ -83,11 +83,12 @@ class _Integration:
         self.inputs = np.tile(self.field.inputs, (times.size, 1))
         self.seen = np.array([float(not event.at_start) for event in self.events])
         self.watching = any(node != self.field.system.graph.zero for node in self.field.system.triggers())
-        self.schedule = schedule.firings(self.field.network, self.field.inputs.copy())
+        self.schedule = schedule.firings(self.field.network, self.field.inputs.copy(), until=times[-1])
         self.due = next(self.schedule, _NEVER)
         self.peak = np.zeros(self.field.changes.shape[1])
         self.effort = Effort(self.field, times[-1], limit)
         self.switches = Switches(self.field, flow.changes, flow.timed)
+        self.crossings = Crossings(self.field)
         timed = flow.timed and self.field.system.reads_time
         self.breakpoints = Breakpoints(self.field, times[-1]) if timed else None
         self.allowance = np.zeros(self.y.size)
@@ -117,6 +118,7 @@ class _Integration:
         solver, last = self.solver(stop, unit), math.nextafter(stop, 0)
         stalls, first_step, reviewed, last_step = 0, self.steps, start, 0.0
         self.switches.met = False
+        self.crossings.start(flow.counts(self.y), start * flow.timed)
         while self.t < min(stop, flow.valid_until):
             solver.step()
             self.steps += 1
@@ -126,11 +128,14 @@ class _Integration:
                 self.recover()
                 return
             reached = stop if solver.status == "finished" else min(start + solver.t * unit, last)
-            watching = self.watching or flow.slide is not None
+            signs = None
+            if self.crossings.any:
+                signs = self.crossings.passed(flow.counts(solver.y), reached * flow.timed, self.reach)
+            watching = self.watching or flow.slide is not None or signs is not None
             if watching or self.times[self.point] < reached:
                 dense = solver.dense_output()
                 path = lambda times, dense=dense: flow.pinned(dense((times - start) / unit))  # noqa: E731
-                change = self.first_change(path, reached) if watching else None
+                change = self.first_change(path, reached, signs) if watching else None
                 self.record(change or reached, path)
                 if change:
                     self.t, self.y = change, path(change)
@@ -177,16 +182,20 @@ class _Integration:
     def tolerance(self) -> np.ndarray:
         return self.atol + self.flow.floor + self.allowance + self.rtol * np.abs(self.y)
 
+    def reach(self) -> np.ndarray:
+        """Return how near to a switch each count must be, to be taken as on it."""
+        rates = self.field.rates(self.flow.counts(self.y), self.t)
+        # A count that falls to zero can come no closer than it moves in the clock's last digits.
+        blur = np.abs(self.field.changes) @ np.abs(rates) * 1e-14 * self.t
+        return _REACH * (self.tolerance()[: self.flow.size] + blur)
+
     def choose_slide(self, grazing: bool = False) -> bool:
         """Start or stop sliding along each switch that the state is on. Return whether anything changed."""
-        flow, t, size = self.flow, self.t, self.flow.size
+        flow, t = self.flow, self.t
         if not self.switches.operands:
             return False
         before = flow.slide.surfaces if flow.slide else ()
-        # A count that falls to zero can come no closer than it moves in the clock's last digits.
-        blur = np.abs(self.field.changes) @ np.abs(self.field.rates(flow.counts(self.y), t)) * 1e-14 * t
-        reach = _REACH * (self.tolerance()[:size] + blur)
-        x = flow.counts(self.y)
+        x, reach = flow.counts(self.y), self.reach()
         near = self.switches.near(x, t, reach, flow.alive, before)
         if flow.slide and tuple(near) == before and flow.slide.holds(x, t):
             flow.slide.alive = flow.alive
@@ -302,19 +311,23 @@ class _Integration:
     def triggers(self, t: float | np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.field.evaluate("triggers", System.triggers, self.flow.counts(y), t)
 
-    def changed(self, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return whether, at each time, a trigger has changed or sliding has ended."""
+    def changed(self, times: np.ndarray, states: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
+        """Return whether, at each time, a trigger or the sign of a gap has changed, or sliding has ended."""
         changed = (self.triggers(times, states) != self.seen).any(axis=1)
         if self.flow.slide:
             changed |= ~self.flow.slide.holds(self.flow.counts(states), times)
+        if signs is not None:
+            changed |= self.crossings.flipped(self.flow.counts(states), times * self.flow.timed, signs)
         return np.asarray(changed)
 
-    def first_change(self, path: Callable[..., np.ndarray], reached: float) -> float | None:
+    def first_change(
+        self, path: Callable[..., np.ndarray], reached: float, signs: np.ndarray | None
+    ) -> float | None:
         low, high = self.t, reached
         found = False
         while math.nextafter(low, math.inf) < high or not found:
             times = np.append(np.minimum(low + (high - low) * _SAMPLES[:-1], high), high)
-            changed = np.flatnonzero(self.changed(times, path(times).T))
+            changed = np.flatnonzero(self.changed(times, path(times).T, signs))
             if not changed.size:
                 break
             found, low, high = True, times[changed[0] - 1] if changed[0] else low, times[changed[0]]

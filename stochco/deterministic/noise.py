@@ -99,8 +99,9 @@ class _Noise(Flow):
                 random |= bool(slope.any())
         if random and t > 0:
             self.valid_until = min(self.valid_until, t)
+        noise = self._move_noise(event, t, y)  # Before the event sets any parameter that the move reads.
         after, self.last = super().fire(event, t, y), None
-        after[self.width :] = (carry @ y[self.place] @ carry.T + self._move_noise(event, t, y))[self.upper]
+        after[self.width :] = (carry @ y[self.place] @ carry.T + noise)[self.upper]
         return after
 
     def _move_noise(self, event: int, t: float, y: np.ndarray) -> np.ndarray:

@@ -130,7 +130,8 @@ class Slide:
         balanced = np.abs(self._mix(weights, sides.pushes)) <= slack
         between = np.abs(weights - 0.5) <= 0.5 + _NEGLIGIBLE
         held = self.changes[self.held].T
-        stays_empty = np.abs(rates @ held) <= _NEGLIGIBLE * (np.abs(sides.rates).max(axis=-2) @ np.abs(held))
+        turnover = np.abs(sides.rates).max(axis=-2) @ np.abs(held)
+        stays_empty = np.abs(rates @ held) <= _NEGLIGIBLE * turnover.sum(axis=-1, keepdims=True)
         valid = (attracts & balanced & between & ~sides.strayed).all(axis=-1) & stays_empty.all(axis=-1)
         return valid & self._adds_up(sides) if self.additive else valid
 
@@ -175,13 +176,14 @@ class Slide:
         """Read the rates on each side of the point of the surfaces that is nearest to `x`."""
         field, t = self.field, np.asarray(t * self.timed)
         x = np.where(self.held, 0.0, x)
-        extent = x + _TRACE
+        extent, seen = x + _TRACE, geometry(field, self.surfaces, x, t)
         if self.held.sum() > 1:
-            # Compartments that are emptied together, as by S / (S + R), fill in proportion to their inflows.
+            # Compartments that are emptied together, as by S / (S + R), fill in proportion to their inflows,
+            # each divided by its weight in the sum.
             inflow = np.maximum(field.rates(x, t) @ self.changes.T, 0.0)
-            extent = x + _TRACE * np.sqrt(inflow + _OFFSET**2)
+            weight = np.abs(seen.normal[..., :-1]).max(axis=-2)
+            extent = x + _TRACE * np.sqrt(inflow + _OFFSET**2) / np.where(weight > 0, weight, 1.0)
         extent = extent * self.alive
-        seen = geometry(field, self.surfaces, x, t)
         residuals, gradients = self._conditions(seen)
         scaled = gradients[..., :-1] * extent[..., None, :]
         length = np.abs(scaled).sum(axis=-1, keepdims=True)

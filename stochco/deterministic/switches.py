@@ -5,6 +5,8 @@ The solver crosses a switch as it does any sharp change. Only a switch that it k
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..model.graph import STATE, SWITCHES
@@ -45,9 +47,7 @@ class Switches:
         if not self.operands:
             return []
         t *= self.timed
-        # Two uneven displacements bound the distance to every surface, with no gradient to build.
-        uneven = 2 + np.sin(np.arange(x.size))
-        gaps = self._gaps(x + np.array([0 * reach, reach * uneven, reach * uneven**3]), t)
+        gaps = self._gaps(_displaced(x, reach), t)
         levels = np.where(self.floors, np.rint(gaps[0]), 0.0)
         close = np.abs(gaps[0] - levels) <= np.abs(gaps[1:] - gaps[0]).max(axis=0)
         close &= (gaps[1:] != gaps[0]).any(axis=0)
@@ -114,6 +114,64 @@ class Switches:
         pull = above if seen.gap[0] > 0 else below
         speed = np.sqrt(seen.speed[0] ** 2 - 2 * pull * seen.gap[0])
         return bool(np.all(speed / (below - above) * np.abs(jump) <= SWING * x))
+
+
+class Crossings:
+    """Finds the thresholds that a step passes clean over.
+
+    The solver reads the rates only at the ends of its steps. It would miss all of a narrow band of counts,
+    such as 500 < X < 501, if nothing else kept the steps short.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self.any = self._gaps(field.start, 0.0).size > 0
+        self.before = np.empty(0), 0.0, np.empty(0)
+        """The counts, the time and the gaps at the start of the step."""
+
+    def start(self, x: np.ndarray, t: float) -> None:
+        """Note where the solver starts afresh."""
+        if self.any:
+            self.before = x, t, self._gaps(x, t)
+
+    def passed(self, x: np.ndarray, t: float, reach: Callable[[], np.ndarray]) -> np.ndarray | None:
+        """Note a step's end. If it passed over a threshold, return the sign that each gap had before it.
+
+        A gap that was within `reach` of zero has no sign, since the solver's error may flip it.
+        """
+        (earlier, start, before), after = self.before, self._gaps(x, t)
+        self.before = x, t, after
+        if not (before * after < 0).any():
+            return None
+        signs = self._signs(earlier, start, reach())
+        return signs if (signs * self._signs(x, t, reach()) < 0).any() else None
+
+    def flipped(self, x: np.ndarray, t: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """Return whether, at each row of `x`, some gap has the opposite of its sign in `signs`."""
+        return np.asarray((self._gaps(x, t) * signs < 0).any(axis=1))
+
+    def _signs(self, x: np.ndarray, t: float, reach: np.ndarray) -> np.ndarray:
+        gaps = self._gaps(_displaced(x, reach), t)
+        return np.where(np.abs(gaps[0]) > np.abs(gaps[1:] - gaps[0]).max(axis=0), np.sign(gaps[0]), 0.0)
+
+    def _gaps(self, x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
+        return self.field.evaluate("thresholds", _thresholds, x, t)
+
+
+def _thresholds(system: System) -> list[int]:
+    """Return the gap in each comparison of the counts, and what is inside each abs, in rates and triggers."""
+    graph, gaps = system.graph, []
+    for i in graph.needed([*system.rates, *system.triggers()]):
+        op, args, _ = graph.nodes[i]
+        if op in ("lt", "le", "abs") and graph.varies[i] & STATE:
+            gaps.append(args[0] if op == "abs" else graph.apply("sub", *args))
+    return gaps
+
+
+def _displaced(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return `x` and two uneven displacements. They bound the distance to a surface, with no gradient."""
+    uneven = 2 + np.sin(np.arange(x.size))
+    return x + np.array([0 * reach, reach * uneven, reach * uneven**3])
 
 
 def _find(system: System) -> list[tuple[int, int, bool]]:

@@ -65,7 +65,7 @@ class Rounding(Struct):
     """By group, positions in `Tables.set_slot`."""
     direction_start: Ints
     directions: Floats
-    """By group, a square matrix."""
+    """By group, a square matrix; or nothing, if only the group's sum is to be kept."""
     room: int
     """The working space that the largest group needs."""
 

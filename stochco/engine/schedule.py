@@ -34,12 +34,14 @@ class Firing(NamedTuple):
     event: int
 
 
-def firings(network: Network, inputs: np.ndarray, length: int = LONGEST) -> Iterator[Firing]:
+def firings(
+    network: Network, inputs: np.ndarray, length: int = LONGEST, until: float = math.inf
+) -> Iterator[Firing]:
     """Yield the firings by time and then by event. After `length` of them, the last is `UNKNOWN`.
 
-    `inputs` begins with those of the network's `System`.
+    `inputs` begins with those of the network's `System`. Past `until`, a long search is given up at once.
     """
-    streams = [_stream(network, inputs, number, length) for number in range(len(network.events))]
+    streams = [_stream(network, inputs, number, length, until) for number in range(len(network.events))]
     length += sum(len(event.at) for event in network.events)
     merged = (firing for firing, _ in itertools.groupby(heapq.merge(*streams)))
     for count, firing in enumerate(merged):
@@ -63,16 +65,16 @@ def is_later(network: Network, inputs: np.ndarray, number: int, time: float) -> 
     """Return whether an event is sure not to fire by `time`."""
     if network.events[number].when and number not in system_of(network).timed_triggers:
         return False
-    first = next(_stream(network, inputs, number, FIRST_LENGTH), None)
+    first = next(_stream(network, inputs, number, FIRST_LENGTH, time), None)
     return first is None or first.time > time
 
 
-def _stream(network: Network, inputs: np.ndarray, number: int, length: int) -> Iterator[Firing]:
+def _stream(network: Network, inputs: np.ndarray, number: int, length: int, until: float) -> Iterator[Firing]:
     """Return one event's scheduled firings."""
     system = system_of(network)
     inputs = inputs[: system.scale + 1 + len(network.parameters)].copy()
     if number in system.timed_triggers:
-        return _rises(system, inputs, number, length // _FIRINGS_PER_SEARCH)
+        return _rises(system, inputs, number, length // _FIRINGS_PER_SEARCH, until)
     return _repeats(system, inputs, number)
 
 
@@ -108,11 +110,12 @@ def _progression(first: float, period: float, last: float, number: int) -> Itera
 
 
 def _fraction(value: float) -> Fraction:
+    """Return the fraction that is meant: 7.7 for 1.1 * 7, which is 7.700000000000001."""
     simple = Fraction(value).limit_denominator(10**6)
-    return simple if float(simple) == value else Fraction(value)
+    return simple if abs(simple - value) <= 2 * math.ulp(value) else Fraction(value)
 
 
-def _rises(system: System, inputs: np.ndarray, number: int, searches: int) -> Iterator[Firing]:
+def _rises(system: System, inputs: np.ndarray, number: int, searches: int, until: float) -> Iterator[Firing]:
     """Yield each time at which a condition on t turns true. Interval arithmetic misses none."""
     network, node = system.network, system.timed_triggers[number]
     event, condition = network.events[number], tape.Function(system.graph, [node])
@@ -128,7 +131,7 @@ def _rises(system: System, inputs: np.ndarray, number: int, searches: int) -> It
         if holds and not held:
             yield Firing(_shortened(time) if equality else time, number)
         fruitless = fruitless + 1 if holds == held else 0
-        if fruitless > searches:
+        if fruitless > searches or (fruitless and time > until):
             yield Firing(time, UNKNOWN)
             return
         held = holds
