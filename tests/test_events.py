@@ -314,6 +314,13 @@ def test_an_event_may_set_many_counts(shape):
     check_rounding(model, totals)
 
 
+def test_a_total_is_kept_where_floats_hold_few_digits_of_a_fraction():
+    changes = 'A = "0.97 * A", B = "0.93 * B", C = "C + 0.03 * A + 0.07 * B"'
+    model = still({"A": 3e14 + 1, "B": 3e14 + 3, "C": 0}, f"at = 1\nevery = 1\nset = {{ {changes} }}")
+    runs = sc.simulate(model, 10, 200, 2, "ssa", 1)
+    assert np.all(sum(final(runs, name) for name in "ABC") == 6e14 + 4)
+
+
 def test_kept_totals_follow_the_parameters():
     changes = 'A = "0.65 * A", D = "0.65 * D", B = "B + p * A + q * D", E = "E + q * A + p * D"'
     start = {"A": 101, "B": 101, "D": 17, "E": 3}

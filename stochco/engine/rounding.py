@@ -222,9 +222,6 @@ def _round_in_turn(run: Run, first: int, size: int) -> None:
         largest = max(values[member], run.registers[run.tables.set_slot[member]])
         part = values[member] - np.floor(values[member])
         values[member] -= part
-        if not _slack(largest) < part < 1.0 - _slack(largest):
-            values[member] += np.rint(part)
-            continue
         both, draw, total = held + part, uniform(run.event_stream), total + largest
         if both < 1.0:
             if draw * both < part:
