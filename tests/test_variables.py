@@ -260,7 +260,7 @@ def test_a_forgotten_size_is_pointed_out():
         compartments={"i": {"value": 0.1, "size": "n"}, "r": 0},
         odes={"i": "-i", "r": "i"},
     )
-    assert "r = { value = 0, size = 100 }" in said[0]
+    assert 'r = { value = 0, size = "n" }' in said[0]
 
 
 @pytest.mark.parametrize(
@@ -323,7 +323,57 @@ def test_a_constant_total_written_out_with_fixed_births():
         reactions={"birth": "-> S @ births", "death_S": "S -> @ mu * S", "death_I": "I -> D @ mu * I"},
     )
     assert channels(model) == ["I -> D + S @ mu * I"]
-    assert len(said) == 1 and "no rate reads 'births'" in said[0]
+    assert len(said) == 1 and "only at the present value of births, mu." in said[0]
+
+
+def test_a_constant_total_names_the_parameter_that_would_unbalance_it():
+    """With a > 0 the written ODE loses people, and the constant total would replace them."""
+    tables = BALANCED | {"parameters": BALANCED["parameters"] | {"a": 0}, "model": {"constant": ["N"]}}
+    tables["odes"] = BALANCED["odes"] | {"I": "3*S*I/N - (1 + mu + a)*I"}
+    _, said = read(**tables)
+    assert len(said) == 1 and "only at the present value of a." in said[0]
+    tables["odes"]["S"] += " + a*I"
+    quiet(**tables)
+
+
+def test_a_constant_total_follows_a_size_that_the_start_reads():
+    quiet(
+        model={"constant": ["S + I"]},
+        parameters={"mu": 0.1, "N": 100},
+        compartments={"S": "N - I", "I": 10},
+        odes={"S": "mu*N - 3*S*I/N - mu*S", "I": "3*S*I/N - mu*I"},
+    )
+
+
+def test_a_share_left_without_a_size_beside_one_that_has_it():
+    _, said = read(
+        compartments={"x": 0, "y": {"value": 0.01, "size": 1000}},
+        odes={"x": "2*y*(1 - x) - x", "y": "3*x*(1 - y) - y"},
+        pathogens={"malaria": ["x", "y"]},
+    )
+    assert len(said) == 1 and "x = { value = 0, size = 10000 }" in said[0]
+
+
+@pytest.mark.parametrize("equation", ["b*I - b*I^2/N - I", "(b*N - 1)*I - b*I^2", "b*I*(1 - I/N)"])
+def test_an_infection_that_is_multiplied_out_draws_one_warning(equation):
+    _, said = read(
+        parameters={"b": 3, "N": 30}, compartments={"I": 3}, odes={"I": equation}, pathogens={"flu": ["I"]}
+    )
+    assert len(said) == 1 and said[0].startswith("Ambiguous")
+
+
+def test_infected_births_taken_from_the_others_are_no_slip():
+    tables = {
+        "parameters": {"mu": 0.2, "q": 0.4},
+        "compartments": {"S": 0.99, "I": 0.01},
+        "expressions": {"N": "S + I"},
+        "pathogens": {"flu": ["I"]},
+    }
+    odes = {"S": "mu*(1 - q*I) - 3*S*I - mu*S", "I": "3*S*I + q*mu*I - (1 + mu)*I"}
+    _, said = read(**tables, odes=odes)
+    assert len(said) == 1 and "infected births" in said[0] and "mu * (N - q * I)" in said[0]
+    model = quiet(**tables, odes=odes | {"S": "mu*(N - q*I) - 3*S*I - mu*S"})
+    assert {"-> I @ q * mu * I", "-> S @ mu * (N - q * I)"} <= set(channels(model))
 
 
 @pytest.mark.parametrize(

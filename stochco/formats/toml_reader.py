@@ -56,14 +56,14 @@ def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str,
     constants = [totals.members(model.network, tree) for tree in reader.totals]
     if equations is None:
         model = sizes.model(model)
-        cautions = list(validate.cautions(model))
+        cautions = list(validate.cautions(model, sizes.values))
     else:
         from ..model.odes import with_channels
 
         model, cautions = with_channels(model, equations, sizes, constants)
     for members in constants:
-        before, model = model, totals.with_constant_total(model, members)
-        cautions += totals.unused_parameters(before, model)
+        cautions += totals.pinned_parameters(model, members)
+        model = totals.with_constant_total(model, members)
     if equations is not None or reader.sizes or constants:
         validate.check(model)
     return model, cautions

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
 
 from ..errors import Key, shorten
 from .core import Model
@@ -29,15 +29,17 @@ def populations(network: Network) -> list[tuple[str, ...]]:
     return [tuple(sorted(group, key=network.index.__getitem__)) for group in groups]
 
 
-def unlike_shares(model: Model) -> Iterator[tuple[str, Key]]:
-    """Yield a caution if several populations are each written in shares of their own total."""
+def unlike_shares(model: Model, sized: Collection[str] = ()) -> Iterator[tuple[str, Key]]:
+    """Yield a caution if a population is in shares with no size, beside another in shares or with a size."""
     start = {name: count / model.scale for name, count in model.initial.items()}
-    if not any(0 < value < 1 for value in start.values()):
+    if not sized and not any(0 < value < 1 for value in start.values()):
         return
     network = model.network
     complements = list(_complements(network))
     shares: list[tuple[str, ...]] = []
     for group in populations(network):
+        if any(name in sized for name in group):
+            continue
         whole = sum(start[name] for name in group)
         # Classes that share a remainder, as in 1 - i - r, are one population.
         related = {name for names in complements if not names.isdisjoint(group) for name in names}
@@ -53,6 +55,14 @@ def unlike_shares(model: Model) -> Iterator[tuple[str, Key]]:
             f"These look like shares of {len(shares)} populations: {shorten(listed)}. With no sizes, each "
             "species is taken to be equally many, which changes the noise and the chance of extinction. "
             f"Give each compartment the size of its population, as in {with_size(model, name, '10000')}.",
+            ("compartments", name),
+        )
+    elif shares and sized and model.scale == 1:
+        name = shares[0][0]
+        yield (
+            f"{shorten(', '.join(shares[0]))} looks like a share of a population, but has no size while "
+            "others do, so all of it counts as one individual. Give each compartment the size of its "
+            f"population, as in {with_size(model, name, '10000')}.",
             ("compartments", name),
         )
 
@@ -80,8 +90,12 @@ def reservoirs(model: Model, sized: Container[str]) -> Iterator[tuple[str, Key]]
 def with_size(model: Model, name: str, size: str) -> str:
     """Return the line of a model file that gives a compartment a size."""
     start = model.starts[model.network.index[name]]
-    value = str(start) if start.op == "number" else f'"{shorten(start)}"'
-    return f"{name} = {{ value = {value}, size = {size} }}"
+    return f"{name} = {{ value = {as_toml(start)}, size = {size} }}"
+
+
+def as_toml(tree: Expr) -> str:
+    """Return a number bare, and a formula in quotes."""
+    return str(tree) if tree.op == "number" else f'"{shorten(tree)}"'
 
 
 def _complements(network: Network) -> Iterator[set[str]]:

@@ -24,6 +24,7 @@ class Sizes:
 
     def __init__(self, model: Model, declared: Mapping[str, Expr]) -> None:
         """`model` is valid, and still in the paper's units."""
+        self.declared = declared
         self.values = {name: _value(model, name, size) for name, size in declared.items()}
         """The individuals in one unit of each compartment that declares a size."""
         self._trees = {name: size for name, size in declared.items() if size != number(1)}

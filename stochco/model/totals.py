@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,8 @@ KEY = ("model", "constant")
 _STATES = 32
 _BALANCED = 1e-9
 """Births and deaths that differ by less than this share are equal but for rounding."""
+_NUDGE = 0.01
+"""A change in a parameter that is large enough to upset the balance by more than rounding."""
 
 
 def members(network: Network, tree: Expr) -> list[str]:
@@ -56,7 +59,7 @@ def with_constant_total(model: Model, names: Sequence[str]) -> Model:
                 KEY,
             )
     born, dying = _turnover(model, names)
-    if not np.allclose(born, dying, rtol=_BALANCED, atol=0):
+    if not _equal(born, dying):
         worst = np.abs(born - dying).argmax()
         raise ModelError(
             f"The equations do not keep {label} constant: at one state of that size, births come at rate "
@@ -77,15 +80,31 @@ def with_constant_total(model: Model, names: Sequence[str]) -> Model:
     return replace(model, network=replace(model.network, reactions=tuple(reactions)), notes=notes)
 
 
-def unused_parameters(before: Model, after: Model) -> Iterator[tuple[str, Key]]:
-    """Yield a caution for each parameter that only the replaced births read."""
-    read_before, read_after = (
-        {name for reaction in model.reactions for name in model.network.uses(reaction.rate)}
-        for model in (before, after)
-    )
-    for name in before.parameters:
-        if name in read_before and name not in read_after:
-            yield f"Births now follow the deaths of a constant total, so no rate reads '{name}'.", KEY
+def pinned_parameters(model: Model, names: Sequence[str]) -> Iterator[tuple[str, Key]]:
+    """Yield a caution if births equal the deaths in a total only at some parameters' present values."""
+    network = model.network
+    read = {
+        name
+        for reaction, step in zip(model.reactions, _steps(network, names), strict=True)
+        if step
+        for name in network.uses(reaction.rate)
+    }
+    pinned = []
+    for name, value in model.parameters.items():
+        if name in read:
+            # The nudge may make an initial count negative, and then that value cannot be asked for.
+            with suppress(ModelError):
+                nudged = model.set({name: value * (1 + _NUDGE) if value else _NUDGE})
+                if not _equal(*_turnover(nudged, names)):
+                    pinned.append(name)
+    if pinned:
+        yield (
+            f"Births equal the deaths in {shorten(' + '.join(names))} only at the present value of "
+            f"{shorten(', '.join(pinned))}. At any other, the total still stays constant, so the ODE is no "
+            "longer the one written. Write the births as the sum of the deaths, or remove it from constant. "
+            'If that is the size of the population, let the initial counts follow it, as in S = "N - I".',
+            KEY,
+        )
 
 
 def drifting_totals(model: Model, declared: Sequence[Sequence[str]]) -> Iterator[tuple[str, Key]]:
@@ -98,7 +117,7 @@ def drifting_totals(model: Model, declared: Sequence[Sequence[str]]) -> Iterator
         if len(names) < 2 or not seen.isdisjoint(names):
             continue
         born, dying = _turnover(model, names, factor=np.geomspace(0.5, 2, _STATES))
-        if born.any() and np.allclose(born, dying, rtol=_BALANCED, atol=0):
+        if born.any() and _equal(born, dying):
             seen.update(names)
             yield (
                 f"Ambiguous: births balance the deaths in {shorten(label)}, and were read as separate "
@@ -106,6 +125,10 @@ def drifting_totals(model: Model, declared: Sequence[Sequence[str]]) -> Iterator
                 f'constant = ["{label}"] under [model].',
                 ("odes", names[0]),
             )
+
+
+def _equal(born: np.ndarray, dying: np.ndarray) -> bool:
+    return np.allclose(born, dying, rtol=_BALANCED, atol=0)
 
 
 def _steps(network: Network, names: Sequence[str]) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -62,7 +62,7 @@ def check(model: Model) -> None:
             raise ModelError(f"In scenario '{name}': {error}", ("scenarios", name, "set")) from None
 
 
-def cautions(model: Model) -> Iterator[tuple[str, Key]]:
+def cautions(model: Model, sized: Collection[str] = ()) -> Iterator[tuple[str, Key]]:
     """Yield what deserves a warning at load, each with its place in the file."""
     network = model.network
     system = system_of(network)
@@ -75,7 +75,7 @@ def cautions(model: Model) -> Iterator[tuple[str, Key]]:
                     f"multiplied by {name}?",
                     ("reactions", reaction.name),
                 )
-    yield from unlike_shares(model)
+    yield from unlike_shares(model, sized)
 
 
 def returns(model: Model, carriers: Sequence[int]) -> list[str]:

@@ -36,7 +36,7 @@ def with_channels(
     """
     _check(draft, equations)
     sizes = sizes or Sizes(draft, {})
-    doubts = list(missing_sizes(draft, equations, sizes.values))
+    doubts = list(missing_sizes(draft, equations, sizes.declared))
     draft = sizes.model(draft)
     equations = {name: sizes.giving(name, tree) for name, tree in equations.items()}
     pairing = paired(draft, equations, sizes.values)
@@ -51,7 +51,7 @@ def with_channels(
     model = replace(draft, network=network)
     doubts += [(text, ("odes", name)) for text, name in dict.fromkeys([*diagnose(pairing), *pairing.doubts])]
     doubts += [*drifting_totals(model, constant), *reservoirs(model, sizes.values)]
-    doubts += unlike_shares(model)
+    doubts += unlike_shares(model, sizes.values)
     notes = {key: prose for key, prose in draft.notes.items() if key[0] != "odes"}
     remarks = [
         f"Equation of {k[1]}: {'; '.join(v.values())}" for k, v in draft.notes.items() if k[0] == "odes"

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping
 from difflib import SequenceMatcher
 
 from ...errors import Key, shorten
 from ..core import Model
-from ..expression import Expr, symbol
-from ..populations import with_size
+from ..expression import Expr, number, symbol
+from ..populations import as_toml, with_size
 from .expansion import Expansion
-from .pairing import End, Pairing
+from .pairing import End, Flow, Pairing
 from .probes import Probes
 from .terms import Term
 
@@ -21,7 +22,19 @@ def diagnose(pairing: Pairing) -> Iterator[tuple[str, str]]:
     """Yield messages, each with the compartment whose equation it is about."""
     probes, ends = pairing.probes, pairing.ends
     kinds = {end: probes.kind(end.term) for end in ends}
-    drains = [(f.source, f.term) for f in pairing.flows if f.source and not probes.vanishes(f.term, f.source)]
+    drains = []
+    for flow in pairing.flows:
+        if not flow.source or probes.vanishes(flow.term, flow.source):
+            continue
+        if _diverts_births(flow, pairing):
+            yield (
+                f"Ambiguous: {flow.term} was read as a move from {flow.source} to {flow.target}, which stops "
+                f"when {flow.source} is 0. If it stands for infected births, write the other births as one "
+                "product, as in mu * (N - q * I), with N the sum of the compartments under [expressions].",
+                flow.source,
+            )
+        else:
+            drains.append((flow.source, flow.term))
     for owner, term in drains:
         kind = probes.kind(term)
         twins = [e for e in ends if e.out and kinds[e] == kind and probes.vanishes(e.term, e.owner)]
@@ -36,6 +49,7 @@ def diagnose(pairing: Pairing) -> Iterator[tuple[str, str]]:
                 f"{out.term} that leaves {out.owner}; if so, write it as a term of its own there.",
                 out.owner,
             )
+    yield from _expanded_remainders(ins, outs, probes)
     for end in ins:
         twins = [other for other in ins if other is not end and kinds[other] == kinds[end]]
         if twins and probes.vanishes(end.term, end.owner):
@@ -53,7 +67,7 @@ def diagnose(pairing: Pairing) -> Iterator[tuple[str, str]]:
 
 
 def missing_sizes(
-    draft: Model, equations: Mapping[str, Expr], sizes: Mapping[str, float]
+    draft: Model, equations: Mapping[str, Expr], sizes: Mapping[str, Expr]
 ) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each compartment with no size that shares a term with one that has a size."""
     if not 0 < len(sizes) < len(equations):
@@ -65,14 +79,43 @@ def missing_sizes(
         }
         for name, tree in equations.items()
     }
-    owners = {key: name for name, size in sizes.items() if size != 1 for key in terms[name]}
+    owners = {key: name for name, size in sizes.items() if size != number(1) for key in terms[name]}
     for name in equations:
         if name not in sizes and (key := next((key for key in terms[name] if key in owners), None)):
-            line = with_size(draft, name, f"{sizes[owners[key]]:.15g}")
+            line = with_size(draft, name, as_toml(sizes[owners[key]]))
             yield (
                 f"{terms[name][key]} changes both {owners[key]} and {name}, but only {owners[key]} has a "
                 f"size, so one unit of {name} counts as one individual. If they have one unit, write {line}.",
                 ("compartments", name),
+            )
+
+
+def _diverts_births(flow: Flow, pairing: Pairing) -> bool:
+    """Whether a move is taken out of its source's births, as q * mu * I is in mu - q * mu * I."""
+    probes = pairing.probes
+    infected = {name for carriers in probes.network.pathogens.values() for name in carriers}
+    if flow.target not in infected or flow.source in infected or not probes.vanishes(flow.term, *infected):
+        return False
+    births = [other.term for other in pairing.flows if not other.source and other.target == flow.source]
+    return any(probes.fixed(x) and x in flow.term.factors for birth in births for x in birth.factors)
+
+
+def _expanded_remainders(ins: list[End], outs: list[End], probes: Probes) -> Iterator[tuple[str, str]]:
+    """Yield a caution for each infection that is printed multiplied out, as beta * I - beta * I^2 / N."""
+    infected = {name for carriers in probes.network.pathogens.values() for name in carriers}
+    for end, out in itertools.product(ins, outs):
+        # Two terms of one product have had their warning when it was multiplied out.
+        if end.owner != out.owner or end.owner not in infected or end.term.origin == out.term.origin:
+            continue
+        ratio = out.term * end.term**-1
+        varying = {x: power for x, power in ratio.factors.items() if not probes.fixed(x)}
+        share_a_rate = any(probes.fixed(x) and x in out.term.factors for x in end.term.factors)
+        if share_a_rate and varying == {symbol(end.owner): 1}:
+            yield (
+                f"Ambiguous: {out.term} was read as deaths of {end.owner}, beside births at {end.term}. If "
+                "they are one infection, with the susceptibles eliminated, write it as a product, as in "
+                "beta * I * (N - I) / N: that has less noise.",
+                end.owner,
             )
 
 
