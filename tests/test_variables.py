@@ -391,3 +391,24 @@ def test_a_model_in_shares_is_told_about_the_scale():
         sc.simulate(quiet(**tables), 1)
     with pytest.raises(sc.ModelError, match="--scale 10000"):
         sc.simulate(quiet(**tables, pathogens={"flu": ["i"]}), 1)
+
+
+def test_an_event_that_changes_a_constant_total_is_pointed_out():
+    events = [{"at": 1, "move": {"from": "S", "to": "V", "share": 0.5}}, {"at": 2, "set": {"I": "I / 2"}}]
+    _, said = read(**BALANCED, model={"constant": ["N"]}, events=events)
+    assert len(said) == 1 and "Event 2 changes S + I + V" in said[0]
+
+
+def test_a_count_to_move_is_not_in_the_papers_unit():
+    with pytest.raises(sc.ModelError, match="in individuals"):
+        read(
+            compartments={"x": {"value": 0.5, "size": 1000}},
+            odes={"x": "-x"},
+            events=[{"at": 1, "move": {"from": "x", "count": 0.1}}],
+        )
+
+
+def test_a_variable_that_goes_negative_is_no_count():
+    model, _ = read(compartments={"x": 5, "y": 0}, odes={"x": "-y", "y": "x"})
+    with pytest.warns(sc.StochcoWarning, match="takes x below zero"):
+        sc.solve_ode(model, 5)

@@ -91,7 +91,8 @@ class Field:
 
     def jacobian(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the Jacobian of the drift."""
-        return self.changes @ self.rate_jacobian(x, t)
+        with np.errstate(invalid="ignore"):
+            return self.changes @ self.rate_jacobian(x, t)
 
     def check_rates(self, x: np.ndarray, t: float = 0.0, slack: float | np.ndarray = 0.0) -> None:
         """Raise if a rate is not finite, or is negative by more than `slack`."""

@@ -17,6 +17,9 @@ from .field import Field
 from .flow import Flow
 from .integrate import MAX_STEPS, integrate
 
+_BELOW_ZERO = 1e-3
+"""A count this far below zero, per unit of scale, is not the solver's error."""
+
 
 @public
 def solve_ode(
@@ -56,6 +59,12 @@ def solve(
         warn(note)
     # Undershoots of zero within the solver's tolerance are not information.
     states[(states < 0) & (states > -rtol * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
+    for i in np.flatnonzero((states[:, : field.size] < -_BELOW_ZERO * model.scale).any(axis=0)).tolist():
+        name = model.compartments[i]
+        if any(name in model.network.uses(reaction.rate) for reaction in model.reactions):
+            warn(
+                f"The ODE takes {name} below zero. Rates read it as 0 there, unlike the equations as written."
+            )
     inputs[:, : field.size], inputs[:, field.size] = states[:, : field.size], times
     outputs = [field.system.counted.terms[name].node for name in model.network.outputs]
     columns = np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T

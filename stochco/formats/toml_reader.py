@@ -63,6 +63,7 @@ def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str,
         model, cautions = with_channels(model, equations, sizes, constants)
     for members in constants:
         cautions += totals.pinned_parameters(model, members)
+        cautions += totals.changing_events(model, members)
         model = totals.with_constant_total(model, members)
     if equations is not None or reader.sizes or constants:
         validate.check(model)

@@ -69,11 +69,18 @@ class Sizes:
         return replace(reaction, rate=self.giving(first, reaction.rate))
 
     def _event(self, event: Event) -> Event:
+        move = event.move
+        if move and not move.by_share and move.amount.value % 1 and self._trees.keys() & move.means:
+            raise ModelError(
+                f"A move's count is in individuals, whatever the sizes, but it is {move.amount}. Give a "
+                "whole number, or a share.",
+                ("events",),
+            )
         return replace(
             event,
             changes={name: self.giving(name, tree) for name, tree in event.changes.items()},
             when=event.when and self._reading(event.when),
-            move=event.move and replace(event.move, amount=self._reading(event.move.amount)),
+            move=move and replace(move, amount=self._reading(move.amount)),
         )
 
     def _scenario(self, scenario: Scenario) -> Scenario:

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -107,6 +108,22 @@ def pinned_parameters(model: Model, names: Sequence[str]) -> Iterator[tuple[str,
         )
 
 
+def changing_events(model: Model, names: Sequence[str]) -> Iterator[tuple[str, Key]]:
+    """Yield a caution for each event that can change a total, since no birth makes up for that."""
+    system, inputs = system_of(model.network), _scattered(model, names)
+    for i, event in enumerate(model.network.events):
+        after = dict(
+            zip(event.assignments, system.graph.evaluate(system.assignments(i), inputs), strict=True)
+        )
+        before = {name: inputs[system.inputs[name]] for name in names}
+        if not _equal(*(np.asarray(sum(x[name] for name in names)) for x in (before, before | after))):
+            yield (
+                f"Event {i + 1} changes {shorten(' + '.join(names))}. Only reactions keep a total constant, "
+                "so it stays at its new value.",
+                ("events", i),
+            )
+
+
 def drifting_totals(model: Model, declared: Sequence[Sequence[str]]) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each total that births balance in the ODE, but not event by event."""
     network = model.network
@@ -136,14 +153,18 @@ def _steps(network: Network, names: Sequence[str]) -> np.ndarray:
     return network.stoichiometry[[network.index[name] for name in names]].sum(axis=0)
 
 
-def _turnover(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> np.ndarray:
-    """Return the rates of births and of deaths at scattered states, at `factor` times the start's total."""
-    network, random = model.network, np.random.default_rng(0)
-    rows = [network.index[name] for name in names]
+def _scattered(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> list[Any]:
+    """Return inputs at scattered states and times, with the total at `factor` times the start's."""
+    rows, random = [model.network.index[name] for name in names], np.random.default_rng(0)
     start = np.array(list(model.initial.values()))
     states = random.uniform(0.1, 1, (start.size, _STATES)) * np.maximum(start, start.mean() / 10)[:, None]
     states[rows] *= factor * start[rows].sum() / np.maximum(states[rows].sum(axis=0), 1e-300)
-    inputs = model.inputs(states, random.uniform(0, model.until or 1000, _STATES))
+    return model.inputs(states, random.uniform(0, model.until or 1000, _STATES))
+
+
+def _turnover(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return the rates of births and of deaths at scattered states, at `factor` times the start's total."""
+    network, inputs = model.network, _scattered(model, names, factor)
     system = system_of(network)
     rates = [np.broadcast_to(rate, _STATES) for rate in system.graph.evaluate(system.rates, inputs)]
     steps = _steps(network, names)
