@@ -17,8 +17,8 @@ _EXPORTS = {
     "formats.loading": ("load", "loads"),
     "formats.toml_writer": ("dumps",),
     "engine.methods": ("kernel_source",),
-    "deterministic.ode": ("solve_ode",),
-    "deterministic.reproduction": ("r0",),
+    "deterministic.ode.solve": ("solve_ode",),
+    "deterministic.reproduction.next_generation": ("r0",),
     "ensemble.simulate": ("simulate",),
     "ensemble.result": ("Ensemble",),
     "ensemble.compare": ("compare",),
@@ -26,17 +26,17 @@ _EXPORTS = {
     "extinction.estimate": ("Estimate",),
     "extinction.api": ("extinction_probability", "extinction_time", "survival_curve"),
     "deterministic.analysis": ("analyze", "Analysis"),
-    "deterministic.equilibria": ("equilibria", "Equilibrium"),
-    "deterministic.bifurcation": ("bifurcation", "Bifurcation"),
+    "deterministic.equilibria.search": ("equilibria", "Equilibrium"),
+    "deterministic.continuation.bifurcation": ("bifurcation", "Bifurcation"),
     "extinction.quasi": ("quasi_stationary", "QuasiStationary"),
-    "extinction.action": ("extinction_path", "ExtinctionPath"),
+    "extinction.action.path": ("extinction_path", "ExtinctionPath"),
     "extinction.map": ("extinction_map", "ExtinctionMap"),
     "ensemble.tracing": ("TransmissionTree",),
     "ensemble.summaries": ("summarize", "compare_scenarios"),
     "ensemble.storage": ("open_result",),
-    "ensemble.study.design": ("design",),
-    "ensemble.study.sweep": ("sweep",),
-    "ensemble.study.result": ("Sweep",),
+    "study.design": ("design",),
+    "study.sweep": ("sweep",),
+    "study.result": ("Sweep",),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)
@@ -45,21 +45,18 @@ if TYPE_CHECKING:
     from .catalog import models as models
     from .deterministic.analysis import Analysis as Analysis
     from .deterministic.analysis import analyze as analyze
-    from .deterministic.bifurcation import Bifurcation as Bifurcation
-    from .deterministic.bifurcation import bifurcation as bifurcation
-    from .deterministic.equilibria import Equilibrium as Equilibrium
-    from .deterministic.equilibria import equilibria as equilibria
-    from .deterministic.ode import solve_ode as solve_ode
-    from .deterministic.reproduction import r0 as r0
+    from .deterministic.continuation.bifurcation import Bifurcation as Bifurcation
+    from .deterministic.continuation.bifurcation import bifurcation as bifurcation
+    from .deterministic.equilibria.search import Equilibrium as Equilibrium
+    from .deterministic.equilibria.search import equilibria as equilibria
+    from .deterministic.ode.solve import solve_ode as solve_ode
+    from .deterministic.reproduction.next_generation import r0 as r0
     from .engine.methods import kernel_source as kernel_source
     from .ensemble.compare import compare as compare
     from .ensemble.provenance import rerun as rerun
     from .ensemble.result import Ensemble as Ensemble
     from .ensemble.simulate import simulate as simulate
     from .ensemble.storage import open_result as open_result
-    from .ensemble.study.design import design as design
-    from .ensemble.study.result import Sweep as Sweep
-    from .ensemble.study.sweep import sweep as sweep
     from .ensemble.summaries import compare_scenarios as compare_scenarios
     from .ensemble.summaries import summarize as summarize
     from .ensemble.tracing import TransmissionTree as TransmissionTree
@@ -67,8 +64,8 @@ if TYPE_CHECKING:
     from .errors import SimulationError as SimulationError
     from .errors import StochcoError as StochcoError
     from .errors import StochcoWarning as StochcoWarning
-    from .extinction.action import ExtinctionPath as ExtinctionPath
-    from .extinction.action import extinction_path as extinction_path
+    from .extinction.action.path import ExtinctionPath as ExtinctionPath
+    from .extinction.action.path import extinction_path as extinction_path
     from .extinction.api import extinction_probability as extinction_probability
     from .extinction.api import extinction_time as extinction_time
     from .extinction.api import survival_curve as survival_curve
@@ -81,6 +78,9 @@ if TYPE_CHECKING:
     from .formats.loading import loads as loads
     from .formats.toml_writer import dumps as dumps
     from .model.core import Model as Model
+    from .study.design import design as design
+    from .study.result import Sweep as Sweep
+    from .study.sweep import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

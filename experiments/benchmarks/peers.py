@@ -13,7 +13,7 @@ import sys
 import numpy as np
 
 import stochco as sc
-from stochco.model.expression import Expr, number, symbol
+from stochco.model.expressions.tree import Expr, number, symbol
 
 POINTS = 101
 

@@ -15,7 +15,7 @@ from peers import Copasi, Rebop, RoadRunner, Stochco
 from timing import WORKLOADS, seconds, table, workload
 
 import stochco as sc
-from stochco.engine import sparse
+from stochco.engine.exact import sparse
 from stochco.ensemble import driver
 
 RUNS = dict(zip(WORKLOADS, (20_000, 4000, 1200, 480), strict=True))

@@ -14,7 +14,8 @@ from agents import megabytes
 from timing import table, workload
 
 import stochco as sc
-from stochco.engine import lanes, methods
+from stochco.engine import methods
+from stochco.engine.exact import lanes
 
 
 def memory() -> None:

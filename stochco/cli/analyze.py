@@ -11,8 +11,8 @@ import typer
 
 import stochco as sc
 
-from ..display import TALLY_NOTE
 from ..errors import choose
+from ..plot.notebook import TALLY_NOTE
 from . import options as opt
 from .output import Folder, headless, json_text, table
 

@@ -11,7 +11,7 @@ import typer
 
 import stochco as sc
 
-from ..model.parser import normalise
+from ..model.expressions.parser import normalise
 from . import options as opt
 from .output import Folder, headless, json_text
 

@@ -18,7 +18,7 @@ from . import options as opt
 from .output import Folder, headless, json_text
 
 if TYPE_CHECKING:
-    from ..ensemble.study.result import Sweep
+    from ..study.result import Sweep
 
 _FILES = ("sweep.nc", "sweep.csv", "sweep.png", "indices.csv", "indices.png")
 _INDICES = {"lhs": "prcc", "sobol": "prcc", "saltelli": "sobol"}
@@ -41,8 +41,8 @@ def sweep(
     quiet: opt.Quiet = False,
 ) -> None:
     """Run a study over many points. If it is cut off, the same command goes on from where it was."""
-    from ..ensemble.study.checkpoint import OtherStudyError, discard
-    from ..ensemble.study.file import read_study
+    from ..study.checkpoint import OtherStudyError, discard
+    from ..study.file import read_study
 
     model, options = read_study(study)
     place = out or study.with_name(f"{study.stem}-results")

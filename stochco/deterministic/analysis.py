@@ -10,11 +10,11 @@ import numpy as np
 from ..arguments import public
 from ..errors import warn
 from ..model.core import Model
-from .equilibria import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
-from .reproduction import reproduction_number, reproduction_numbers, warn_of_omissions
-from .steady import Face
-from .threshold import Response
-from .totals import own_counts
+from .equilibria.search import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
+from .equilibria.steady import Face
+from .equilibria.totals import own_counts
+from .reproduction.next_generation import reproduction_number, reproduction_numbers, warn_of_omissions
+from .reproduction.threshold import Response
 
 
 class Analysis:
@@ -37,7 +37,7 @@ class Analysis:
     @cached_property
     def formulas(self) -> dict[str, Any]:
         """Each R0 as a SymPy expression, or None. A symbol such as ``S_0`` is S when free of disease."""
-        from .formula import r0_formula
+        from .reproduction.formula import r0_formula
 
         return {name: r0_formula(self._response, name) for name in self.r0}
 
@@ -90,9 +90,9 @@ class Analysis:
         return found
 
     def _repr_html_(self) -> str:
-        from .. import display
+        from ..plot import notebook
 
-        return display.analysis(self)
+        return notebook.analysis(self)
 
     def __repr__(self) -> str:
         numbers = ", ".join(f"{name} {value:.7g}" for name, value in self.r0.items())

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import linalg
 
-from .field import Field
+from .vector_field import Field
 
 _MOST_SUPPORTS = 256
 _KEEP_ZERO = ("add", "sub", "neg", "min", "max", "abs", "floor", "sqrt", "sin", "tanh", "atan")

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 from ..arguments import public
 from ..errors import ModelError
 from ..model.core import Model
-from . import agents, direct, hybrid, lanes, langevin, leaping, sparse, tau, thinning
-from .job import Job, Run
-from .plan import Plan, plan_of
-from .structs import Struct, scratch
+from .agents import simulation as agents
+from .backend.structs import Struct, scratch
+from .exact import direct, lanes, sparse, thinning
+from .leaping import hybrid, langevin, leap, tau
+from .runtime.job import Job, Run
+from .runtime.plan import Plan, plan_of
 
 _FEWEST_FOR_LANES = 3
 """With fewer runs than this for each thread, the scalar kernel is faster."""
@@ -55,7 +57,7 @@ def _exact(plan: Plan, job: Job, threads: int) -> list[Worker]:
 
 
 def _leaping(function: Any, plan: Plan, job: Job, threads: int) -> list[Worker]:
-    leapers = [leaping.hire(plan, job) for _ in range(threads)]
+    leapers = [leap.hire(plan, job) for _ in range(threads)]
     return [Worker(function, leaper, [leaper.run]) for leaper in leapers]
 
 

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from ..deterministic.field import Field
+from ..deterministic.vector_field import Field
+from ..engine.leaping.step_size import FEWEST
 from ..engine.methods import METHODS
-from ..engine.stride import FEWEST
 from ..errors import choose, warn
 from ..model.core import Model
-from ..model.stages import counted_form
 from ..model.system import system_of
+from ..model.transforms.stages import counted_form
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
@@ -83,8 +83,8 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
 
     Where the ODE cannot be followed to the end, the rest of the run is taken to be like the part that can.
     """
-    from ..deterministic.flow import Flow
-    from ..deterministic.integrate import Unsolved, integrate
+    from ..deterministic.ode.integrate import Unsolved, integrate
+    from ..deterministic.ode.system import Flow
 
     field = Field(model)
     if until == math.inf:

@@ -12,17 +12,18 @@ import numpy as np
 
 from .. import memory
 from ..arguments import fraction, whole
-from ..engine import methods, schedule
-from ..engine.failures import Crowded, Unscheduled, explain
-from ..engine.firing import assign_address
-from ..engine.job import CANCEL, CANCELLED, DONE, Job
-from ..engine.plan import Plan, plan_of
-from ..engine.rounding import rounding_of
-from ..engine.streams import stream_key
-from ..engine.structs import scratch
+from ..engine import methods
+from ..engine.backend.streams import stream_key
+from ..engine.backend.structs import scratch
+from ..engine.runtime import schedule
+from ..engine.runtime.failures import Crowded, Unscheduled, explain
+from ..engine.runtime.firing import assign_address
+from ..engine.runtime.job import CANCEL, CANCELLED, DONE, Job
+from ..engine.runtime.plan import Plan, plan_of
+from ..engine.runtime.rounding import rounding_of
 from ..model import individuals
 from ..model.core import Model
-from ..model.expression import Expr
+from ..model.expressions.tree import Expr
 from .progress import Report
 
 MAX_EVENTS = 1_000_000_000

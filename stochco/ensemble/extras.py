@@ -13,11 +13,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..deterministic import noise, ode
-from ..deterministic.field import Field
-from ..deterministic.reproduction import r0
+from ..deterministic.ode import noise
+from ..deterministic.ode.solve import solve
+from ..deterministic.reproduction.next_generation import r0
+from ..deterministic.vector_field import Field
 from ..errors import SimulationError, StochcoError, collecting, shorten, warn
-from ..model.stages import counted_form
+from ..model.transforms.stages import counted_form
 from .result import Ensemble
 
 STEPS = 500_000
@@ -49,12 +50,12 @@ def ode_beside(runs: Ensemble, limit: int = STEPS) -> Extra[dict[str, np.ndarray
     """Return each variable of the ODE at the ensemble's times; NaN if it is left out."""
     times, positions = np.unique(runs._recording.times, return_inverse=True)
 
-    def solve() -> dict[str, np.ndarray]:
-        columns = ode.solve(runs.model, times, tuple(runs._settings["count"]), limit=limit)
+    def at_times() -> dict[str, np.ndarray]:
+        columns = solve(runs.model, times, tuple(runs._settings["count"]), limit=limit)
         return {name: column[positions] for name, column in columns.items()}
 
     missing = dict.fromkeys(runs._recording.series, np.full(positions.size, np.nan))
-    return _attempt(runs, "The ODE", solve, missing)
+    return _attempt(runs, "The ODE", at_times, missing)
 
 
 def predicted_variance(runs: Ensemble) -> Extra[np.ndarray]:

@@ -177,9 +177,9 @@ class Ensemble:
         return len(self._recording.per_run["status"])
 
     def _repr_html_(self) -> str:
-        from .. import display
+        from ..plot import notebook
 
-        return display.ensemble(self)
+        return notebook.ensemble(self)
 
     def __repr__(self) -> str:
         head = (

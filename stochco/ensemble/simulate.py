@@ -9,15 +9,15 @@ import numpy as np
 
 from .. import memory
 from ..arguments import public, whole
-from ..engine.job import Job
 from ..engine.methods import METHODS
-from ..engine.plan import Plan
+from ..engine.runtime.job import Job
+from ..engine.runtime.plan import Plan
 from ..errors import ModelError, choose
 from ..model import validate
 from ..model.core import Model, reaction_names
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
-from ..model.stages import Counted, counted_form
+from ..model.transforms.stages import Counted, counted_form
 from . import choice, driver
 from .progress import bar
 from .result import Ensemble, Recording

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.job import STOPPED
+from ..engine.backend.streams import stream_key
 from ..engine.methods import METHODS, Worker
-from ..engine.streams import stream_key
+from ..engine.runtime.job import STOPPED
 from ..errors import ModelError
 from ..model.core import Model
-from ..model.expression import Expr
+from ..model.expressions.tree import Expr
 from . import driver
 from .progress import Report
 

@@ -16,7 +16,7 @@ from ..formats.text import atomic
 from .result import Ensemble, Recording
 
 if TYPE_CHECKING:
-    from .study.result import Sweep
+    from ..study.result import Sweep
 
 FORMAT = 1
 
@@ -63,7 +63,7 @@ def save_ensemble(runs: Ensemble, path: str | os.PathLike[str], overwrite: bool)
 @public
 def open_result(path: str | os.PathLike[str]) -> Ensemble | Sweep:
     """Read back what `save` wrote."""
-    from .study.result import Sweep
+    from ..study.result import Sweep
 
     if (path := location("path", path)).is_dir():
         found = ", ".join(str(file) for file in sorted(path.glob("*.nc"))[:3]) or "a .nc file"

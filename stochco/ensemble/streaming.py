@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.core import Model
-from ..model.stages import Counted
+from ..model.transforms.stages import Counted
 from . import driver, intervals
 from .progress import Report
 from .result import QUANTILES

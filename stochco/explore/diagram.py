@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..deterministic.bifurcation import Bifurcation, bifurcation
-from ..deterministic.threshold import Response
+from ..deterministic.continuation.bifurcation import Bifurcation, bifurcation
+from ..deterministic.reproduction.threshold import Response
 from ..errors import StochcoError, collecting
 from ..model.core import Model
 from .view import Choice

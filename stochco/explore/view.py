@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arguments import positive, whole
-from ..deterministic.field import Field
+from ..deterministic.vector_field import Field
 from ..ensemble.choice import work
 from ..ensemble.driver import EPSILON
 from ..ensemble.extras import ode_beside, reproduction_numbers
@@ -22,7 +22,7 @@ from ..extinction.question import duration
 from ..formats.loading import load, locate
 from ..model.core import Model
 from ..model.counts import with_whole_counts
-from ..model.stages import counted_form
+from ..model.transforms.stages import counted_form
 
 MOST_RUNS, FEWEST_RUNS = 1000, 20
 _BUDGET, _LIMIT = 2e7, 2e9

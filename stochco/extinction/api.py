@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
-from ..deterministic.field import Field
+from ..deterministic.vector_field import Field
 from ..engine.methods import METHODS
 from ..ensemble import choice, driver
 from ..ensemble.progress import bar
@@ -18,10 +18,11 @@ from ..ensemble.simulate import reinfection_notes
 from ..errors import ModelError, choose, shorten, warn
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
-from ..model.expression import Expr
+from ..model.expressions.tree import Expr
 from ..model.grid import output_times
-from ..model.stages import counted_form
-from . import branching, ensemble, master, splitting
+from ..model.transforms.stages import counted_form
+from . import ensemble, master, splitting
+from .branching import estimator as branching
 from .estimate import Effort, Estimate, Reason
 from .question import Question, ask
 

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..deterministic.equilibria import equilibria, whole_space
+from ..deterministic.equilibria.relevance import bearing_on_pathogens, widened
+from ..deterministic.equilibria.search import equilibria, whole_space
+from ..deterministic.equilibria.steady import Face, origins
+from ..deterministic.equilibria.totals import drift_advice, drifting
 from ..deterministic.faces import closure, supports
-from ..deterministic.field import Field
-from ..deterministic.relevance import bearing_on_pathogens, widened
-from ..deterministic.steady import Face, origins
-from ..deterministic.totals import drift_advice, drifting
+from ..deterministic.vector_field import Field
 from ..errors import StochcoError, collecting
 from ..model.core import Model
-from ..model.stages import counted_form
+from ..model.transforms.stages import counted_form
 from .question import Question
 
 _SEARCHABLE = 16

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..deterministic.field import Field
-from ..engine.failures import LimitError
-from ..engine.job import ABSORBED, STOPPED
+from ..deterministic.vector_field import Field
+from ..engine.runtime.failures import LimitError
+from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report
 from ..errors import StochcoError, collecting

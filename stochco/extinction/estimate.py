@@ -45,9 +45,9 @@ class Estimate:
         return self.value
 
     def _repr_html_(self) -> str:
-        from .. import display
+        from ..plot import notebook
 
-        return display.estimate(self)
+        return notebook.estimate(self)
 
     def __repr__(self) -> str:
         tight = self.converged and self.high == math.inf and self.interval == "bounds"

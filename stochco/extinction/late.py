@@ -10,15 +10,15 @@ from operator import itemgetter
 
 import numpy as np
 
-from ..deterministic.field import Field
-from ..deterministic.flow import Flow
-from ..deterministic.integrate import integrate
-from ..engine import schedule
+from ..deterministic.ode.integrate import integrate
+from ..deterministic.ode.system import Flow
+from ..deterministic.vector_field import Field
+from ..engine.runtime import schedule
 from ..errors import StochcoError, collecting
 from ..model.core import Model
 from ..model.events import Event
-from ..model.expression import Expr, number, symbol, total
-from ..model.stages import counted_form
+from ..model.expressions.tree import Expr, number, symbol, total
+from ..model.transforms.stages import counted_form
 
 _REPEATS = 100
 """How often an event that repeats for ever is followed, so that small changes can add up."""

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from ..arguments import positive, public, whole
-from ..deterministic.bifurcation import Bifurcation, bifurcation
-from ..deterministic.equilibria import whole_space
-from ..deterministic.field import Field
-from ..deterministic.steady import autonomous, origins
-from ..deterministic.threshold import Response, pathogen_moved_by
+from ..deterministic.continuation.bifurcation import Bifurcation, bifurcation
+from ..deterministic.equilibria.search import whole_space
+from ..deterministic.equilibria.steady import autonomous, origins
+from ..deterministic.reproduction.threshold import Response, pathogen_moved_by
+from ..deterministic.vector_field import Field
 from ..ensemble import driver
 from ..ensemble.progress import bar
 from ..errors import ModelError, choose, collecting

@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import stats
 
 from ..arguments import positive, public, whole
-from ..deterministic.relevance import fixed_by, restricted, untallied, widened
+from ..deterministic.equilibria.relevance import fixed_by, restricted, untallied, widened
 from ..ensemble import driver, intervals
 from ..ensemble.stepper import Stepper
 from ..errors import ModelError, SimulationError, choose, warn
 from ..model.core import Model
 from ..model.counts import with_whole_counts
-from ..model.stages import counted_form
+from ..model.transforms.stages import counted_form
 from . import master
 from .endemic import drift
 from .estimate import Estimate
@@ -43,9 +43,9 @@ class QuasiStationary:
         return pd.Series(self.probabilities, name="probability").groupby(self.states[names].sum(axis=1)).sum()
 
     def _repr_html_(self) -> str:
-        from .. import display
+        from ..plot import notebook
 
-        return display.quasi_stationary(self)
+        return notebook.quasi_stationary(self)
 
     def __repr__(self) -> str:
         return f"Quasi-stationary means\n{self.means.to_string()}\n{self.rate}"

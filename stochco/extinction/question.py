@@ -6,12 +6,12 @@ import math
 from dataclasses import dataclass, replace
 
 from ..arguments import positive
-from ..deterministic.relevance import bearing_on_pathogens
+from ..deterministic.equilibria.relevance import bearing_on_pathogens
 from ..errors import ModelError, choose, shorten
 from ..model.core import Model
-from ..model.expression import COMPARISONS, Expr, number, symbol, total
+from ..model.expressions.parser import parse
+from ..model.expressions.tree import COMPARISONS, Expr, number, symbol, total
 from ..model.labels import NAME_THE_INFECTED
-from ..model.parser import parse
 
 
 @dataclass(frozen=True)

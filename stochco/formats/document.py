@@ -10,8 +10,8 @@ from typing import Any
 
 from ..arguments import real
 from ..errors import Key, ModelError, choose, shorten
-from ..model import expression
-from ..model.parser import normalise, parse
+from ..model.expressions.parser import normalise, parse
+from ..model.expressions.tree import Expr, number
 from .text import MAX_BYTES
 
 MAX_NESTING = 20
@@ -50,7 +50,7 @@ class Document:
         place: list[str | int] = []
         arrays: dict[str, int] = {}
         best, found = 0, None
-        for number, line in enumerate(self.lines):
+        for row, line in enumerate(self.lines):
             if header := _HEADER.match(line):
                 place = [*_parts(header[2])]
                 if header[1] == "[[":
@@ -64,7 +64,7 @@ class Document:
                 continue
             depth = min(len(here), len(key))
             if depth > best and tuple(here[:depth]) == key[:depth]:
-                best, found = depth, number
+                best, found = depth, row
         return f"{self.origin}: {message}" if found is None else self._quote(message, found)
 
     def _quote(self, message: str, number: int) -> str:
@@ -152,8 +152,6 @@ def names(value: Any, key: Key) -> tuple[str, ...]:
     return tuple(normalise(name).strip() for name in strings(value, key))
 
 
-def formula(value: Any, key: Key) -> expression.Expr:
+def formula(value: Any, key: Key) -> Expr:
     """Return `value`, a number or the text of an expression, as a tree."""
-    return (
-        parse(value, key) if isinstance(value, str) else expression.number(real(f"'{key[-1]}'", value, key))
-    )
+    return parse(value, key) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))

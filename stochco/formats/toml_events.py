@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import Key, ModelError
 from ..model.events import Event, Transfer
-from ..model.parser import normalise, parse
+from ..model.expressions.parser import normalise, parse
 from .document import formula, names, string, table
 
 _KEYS = ("at", "every", "until", "when", "at_start", "set", "move", "doc")

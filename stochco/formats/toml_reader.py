@@ -7,15 +7,16 @@ from typing import Any
 
 from ..arguments import positive, whole
 from ..errors import Key, ModelError, choose, warn
-from ..model import totals, validate
+from ..model import validate
 from ..model.core import Model, Scenario, constant
 from ..model.events import Event
-from ..model.expression import Expr
+from ..model.expressions.parser import normalise, parse
+from ..model.expressions.tree import Expr
 from ..model.individuals import DISTRIBUTIONS, races
 from ..model.network import Dispersion, Network, Waiting
-from ..model.parser import normalise, parse
 from ..model.reaction import parse_reaction
-from ..model.sizes import Sizes
+from ..model.transforms import totals
+from ..model.transforms.sizes import Sizes
 from .document import Document, formula, names, string, strings, table
 from .toml_events import read_event
 
@@ -58,7 +59,7 @@ def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str,
         model = sizes.model(model)
         cautions = list(validate.cautions(model, sizes.values))
     else:
-        from ..model.odes import with_channels
+        from ..model.transforms.odes import with_channels
 
         model, cautions = with_channels(model, equations, sizes, constants)
     for members in constants:

@@ -10,7 +10,7 @@ import tomli_w
 from ..arguments import public
 from ..errors import choose, warn
 from ..model.core import Model
-from ..model.expression import Expr
+from ..model.expressions.tree import Expr
 from ..model.individuals import DISTRIBUTIONS
 from .toml_events import event_table
 from .toml_reader import FORMAT

@@ -14,12 +14,12 @@ import numpy as np
 from ..arguments import positive, real
 from ..errors import Key, ModelError, choose, shorten, suggest
 from .equations import as_html, equations
-from .expression import Expr, number, product, symbol
-from .graph import Graph
+from .expressions.graph import Graph
+from .expressions.lowering import Lowering, Term
+from .expressions.parser import normalise, parse
+from .expressions.tree import Expr, number, product, symbol
 from .labels import check_pathogens
-from .lowering import Lowering, Term
 from .network import Network, in_order
-from .parser import normalise, parse
 from .reaction import Reaction
 
 if TYPE_CHECKING:
@@ -126,7 +126,7 @@ class Model:
         first. Of several stable endemic states the most infected is taken, with a warning. If the model
         starts with some of its pathogens, the others stay absent.
         """
-        from ..deterministic.starts import start_at
+        from ..deterministic.equilibria.starts import start_at
 
         return start_at(self, state)
 

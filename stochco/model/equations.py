@@ -7,7 +7,7 @@ import re
 import unicodedata
 from typing import TYPE_CHECKING
 
-from .expression import BINDING, FUNCTIONS, Expr, number, number_text, product, symbol, total
+from .expressions.tree import BINDING, FUNCTIONS, Expr, number, number_text, product, symbol, total
 from .network import Network
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from .expression import Expr, number, product, symbol, total
+from .expressions.tree import Expr, number, product, symbol, total
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from ..errors import Key, ModelError, choose, shorten
 from .core import Model
-from .expression import Expr
-from .lowering import factors
+from .expressions.lowering import factors
+from .expressions.tree import Expr
 from .network import Network
 from .reaction import Reaction
 from .system import System, system_of

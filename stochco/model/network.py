@@ -12,7 +12,7 @@ import numpy as np
 
 from ..errors import ModelError, shorten
 from .events import Event
-from .expression import Expr
+from .expressions.tree import Expr
 from .reaction import Reaction
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Container, Iterator
 
 from ..errors import Key, shorten
 from .core import Model
-from .expression import Expr, number, symbol
+from .expressions.tree import Expr, number, symbol
 from .network import Network
 
 _ROUNDED_SHARES = 0.02

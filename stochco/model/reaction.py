@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from ..errors import Key, ModelError, shorten
-from .expression import Expr
-from .parser import NAME, normalise, parse
+from .expressions.parser import NAME, normalise, parse
+from .expressions.tree import Expr
 
 MAX_COEFFICIENT = 1_000_000
 _ITEM = re.compile(rf"(?:([0-9]{{1,9}})\s*\*?\s*)?({NAME.pattern})")

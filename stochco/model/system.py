@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from functools import cached_property
 
-from .derivative import differentiate
-from .graph import EVENTS, STATE, TIME, Graph
-from .lowering import Lowering, Term, factors, share_factors
+from .expressions.derivative import differentiate
+from .expressions.graph import EVENTS, STATE, TIME, Graph
+from .expressions.lowering import Lowering, Term, factors, share_factors
 from .network import Network
 
 _LINEAR = ("input", "add", "sub", "neg", "mul", "div")

@@ -11,11 +11,11 @@ import numpy as np
 from ..errors import Key, ModelError, choose, shorten
 from . import individuals
 from .core import Model
-from .expression import Expr
-from .graph import STATE, TIME
+from .expressions.graph import STATE, TIME
+from .expressions.parser import KEYWORDS, NAME
+from .expressions.tree import Expr
 from .labels import MAX_NAME, check_label, check_pathogens
 from .network import Network
-from .parser import KEYWORDS, NAME
 from .populations import unlike_shares
 from .system import system_of
 

@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..deterministic.bifurcation import Bifurcation
-from ..deterministic.relevance import untallied
+from ..deterministic.continuation.bifurcation import Bifurcation
+from ..deterministic.equilibria.relevance import untallied
 from ..errors import ModelError, choose
 from . import style
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import PercentFormatter
 from ..ensemble.extras import ode_beside, omissions, predicted_variance, reproduction_numbers
 from ..ensemble.result import Ensemble
 from ..errors import choose
-from ..model.stages import counted_form
+from ..model.transforms.stages import counted_form
 from . import style
 
 _PATHS = 12

@@ -16,7 +16,7 @@ from matplotlib.textpath import TextPath
 from ..errors import ModelError, shorten
 from ..model.core import Model
 from ..model.equations import latex
-from ..model.expression import Expr, product, symbol
+from ..model.expressions.tree import Expr, product, symbol
 from ..model.reaction import Reaction
 from . import style
 from .flow_layout import layout

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..extinction.action import ExtinctionPath
+from ..extinction.action.path import ExtinctionPath
 from ..extinction.question import Question
 from . import style
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..ensemble.study.result import Sweep
+from ..study.result import Sweep
 from . import style
 
 

@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ...deterministic.relevance import restricted
+from ...deterministic.equilibria.relevance import restricted
 from ...errors import ModelError, StochcoError, warn
 from ..endemic import drift, search
 from ..estimate import Estimate

@@ -11,8 +11,8 @@ import numpy as np
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from ...engine.cache import KernelCache
-from ...engine.tape import execute
+from ...engine.backend.cache import KernelCache
+from ...engine.backend.tape import execute
 
 Array = np.ndarray
 EXTINCT, SPARED, LOST = range(3)

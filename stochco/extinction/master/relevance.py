@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...deterministic.relevance import fixed_by, untallied, upstream
-from ...engine import schedule
+from ...deterministic.equilibria.relevance import fixed_by, untallied, upstream
+from ...engine.runtime import schedule
 from ...errors import ModelError
 from ...model.system import System
 from ..question import Question

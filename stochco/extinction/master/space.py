@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ...engine import failures
-from ...engine.tape import Function
+from ...engine.backend.tape import Function
+from ...engine.runtime import failures
 from ...errors import SimulationError
 from ..question import Question
 from . import kernels

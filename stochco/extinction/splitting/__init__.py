@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...engine.plan import plan_of
+from ...engine.runtime.plan import plan_of
 from ...ensemble import driver, intervals
 from ...ensemble.progress import Report
 from ...errors import ModelError

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ...deterministic.field import Field
-from ...deterministic.steady import cured, origins
+from ...deterministic.equilibria.steady import cured, origins
+from ...deterministic.vector_field import Field
 from ...model import validate
 from ..endemic import resting_places
 from ..master.relevance import Relevant

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from ...model.expression import COMPARISONS, Expr, number, product, symbol, total
+from ...model.expressions.parser import parse
+from ...model.expressions.tree import COMPARISONS, Expr, number, product, symbol, total
 from ...model.network import Event, Network
-from ...model.parser import parse
 from .document import unsupported
 from .rate_of import summands
 from .symbols import Symbols

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from ...model.expression import Expr, number, symbol, total
+from ...model.expressions.parser import parse
+from ...model.expressions.tree import Expr, number, symbol, total
 from ...model.network import Event
-from ...model.parser import parse
 from .math_reader import NAN
 from .symbols import Symbols
 

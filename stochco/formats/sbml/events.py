@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ...errors import ModelError
-from ...model.expression import Expr, number, symbol, total
+from ...model.expressions.tree import Expr, number, symbol, total
 from ...model.network import Event, Network
 from .delays import postpone
 from .document import unsupported

@@ -10,8 +10,8 @@ from itertools import pairwise
 from typing import Any
 
 from ...errors import ModelError, shorten
-from ...model.expression import Expr, number, product, symbol, total
-from ...model.parser import parse
+from ...model.expressions.parser import parse
+from ...model.expressions.tree import Expr, number, product, symbol, total
 from .document import libsbml, unsupported
 
 MAX_NODES = 50_000

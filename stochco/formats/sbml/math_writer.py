@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from ...errors import ModelError
-from ...model.expression import Expr, number, product
-from ...model.parser import parse
+from ...model.expressions.parser import parse
+from ...model.expressions.tree import Expr, number, product
 from .document import libsbml
 from .math_reader import FOLDS, RELATIONS
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...model.core import Model
-from ...model.expression import Expr, number, product, total
+from ...model.expressions.tree import Expr, number, product, total
 from ...model.reaction import Reaction
 from .samples import Scatter, negative_rates
 from .symbols import Symbols

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from ...errors import ModelError, shorten
-from ...model.expression import COMPARISONS, Expr, number, product, total
+from ...model.expressions.tree import COMPARISONS, Expr, number, product, total
 from .document import unsupported
 from .math_reader import MAX_NODES
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import ModelError
 from ...model.core import Model
-from ...model.expression import Expr, number, symbol, total
+from ...model.expressions.tree import Expr, number, symbol, total
 from ...model.network import Network
 from ...model.populations import unlike_shares
 from ...model.reaction import Reaction
@@ -24,7 +24,7 @@ def with_rate_rules(model: Model, terms: dict[str, list[Expr]], symbols: Symbols
     ids = {symbols.names[name]: name for name in symbols.rate_rules if symbols.names[name] in symbols.starts}
     if not ids and not terms:
         return model
-    from ...model.odes import with_channels
+    from ...model.transforms.odes import with_channels
 
     rules = {own: symbols.slopes.of(symbol(own)) for own in ids}
     reactions, equations = _joined(model, rules)
@@ -76,7 +76,7 @@ def _joined(model: Model, rules: dict[str, Expr]) -> tuple[list[Reaction], dict[
 
 def _identical(term: Expr, rate: Expr, network: Network) -> bool:
     """Whether two formulas are provably equal. Samples can miss a switch, as in ``where(off == 1, 0, x)``."""
-    from ...model.odes.proof import prove
+    from ...model.transforms.odes.proof import prove
 
     name = network.compartments[0]
     try:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ...errors import ModelError
-from ...model.expression import Expr, number, product
+from ...model.expressions.tree import Expr, number, product
 from ...model.reaction import MAX_COEFFICIENT, Reaction
 from .document import unsupported
 from .symbols import Symbols

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...model.core import Model
-from ...model.expression import Expr, symbol
+from ...model.expressions.tree import Expr, symbol
 from ...model.system import System
 
 _POINTS = 128

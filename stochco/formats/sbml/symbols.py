@@ -7,11 +7,11 @@ from collections import Counter
 from typing import Any
 
 from ...errors import ModelError, shorten
-from ...model.expression import Expr, number, product, symbol
-from ...model.graph import Graph
-from ...model.lowering import Lowering, Term
+from ...model.expressions.graph import Graph
+from ...model.expressions.lowering import Lowering, Term
+from ...model.expressions.parser import KEYWORDS
+from ...model.expressions.tree import Expr, number, product, symbol
 from ...model.network import in_order
-from ...model.parser import KEYWORDS
 from .document import unsupported
 from .math_reader import MathReader, literal
 from .names import Names

@@ -6,7 +6,7 @@ from typing import Any
 
 from ...model.core import Model
 from ...model.events import Event
-from ...model.expression import Expr, number, product, symbol, total
+from ...model.expressions.tree import Expr, number, product, symbol, total
 from ..toml_writer import dumps
 from . import annotation, units
 from .document import libsbml

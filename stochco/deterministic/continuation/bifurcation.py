@@ -1,0 +1,315 @@
+"""`bifurcation`: the equilibria as one parameter moves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ...arguments import public, real, whole
+from ...errors import ModelError, StochcoError, choose, warn
+from ...model.core import Model
+from ...model.individuals import spread_parameters
+from ..equilibria.search import present, verdict
+from ..equilibria.steady import autonomous
+from ..equilibria.totals import own_counts
+from ..reproduction import threshold
+from ..reproduction.next_generation import unlike_start, warn_of_omissions
+from ..reproduction.threshold import Response
+from . import arclength
+from .branches import Axis, Branch, Family, all_branches, fold_equations, refine, valid_range
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CUSP = math.log(1e6)
+"""A fold has met the threshold when its log counts have fallen this far. Further on, rounding hides it."""
+
+
+@dataclass(frozen=True)
+class CriticalPoint:
+    """A fold, a Hopf point, or a crossing of two branches."""
+
+    value: float
+    """The parameter's value."""
+    r0: float
+    pathogens: tuple[str, ...]
+    state: Mapping[str, float] = field(repr=False)
+    period: float | None = None
+    """Of the oscillation born at a Hopf point."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Bifurcation:
+    """A bifurcation diagram. Its points are listed with those of the pathogen alone first."""
+
+    model: Model
+    parameter: str
+    span: tuple[float, float]
+    pathogen: str | None
+    threshold: float | None
+    """The parameter's value at which R0 is 1."""
+    direction: str | None
+    """``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide; `notes` say why."""
+    a: float | None
+    b: float | None
+    """The coefficients of Castillo-Chavez and Song, with the infected part of w summing to 1 and v.w = 1."""
+    w: Mapping[str, float] | None
+    v: Mapping[str, float] | None
+    """The Jacobian's right and left null vectors at the threshold, with stages apart and no tallies."""
+    notes: tuple[str, ...]
+    _branches: Sequence[Branch]
+    _response: Response | None
+    _analysed: Model
+
+    @cached_property
+    def folds(self) -> list[CriticalPoint]:
+        """Where a branch turns back."""
+        return self._points("fold")
+
+    @cached_property
+    def hopfs(self) -> list[CriticalPoint]:
+        """Where a pair of complex eigenvalues crosses the imaginary axis."""
+        return self._points("hopf")
+
+    @cached_property
+    def crossings(self) -> list[CriticalPoint]:
+        """Where a branch can first be invaded: the threshold, and each invasion number of 1.
+
+        Also where two branches with the same classes meet, as at a pitchfork.
+        """
+        return self._points("crossing")
+
+    @property
+    def window(self) -> tuple[float, float] | None:
+        """The range from the fold to the threshold, in which the disease can persist with R0 below 1."""
+        folds = [fold for fold in self.folds if fold.pathogens == (self.pathogen,) and fold.r0 < 1]
+        if not folds or self.threshold is None:
+            return None
+        fold = min(folds, key=lambda fold: fold.r0).value
+        return min(fold, self.threshold), max(fold, self.threshold)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return rows of ``branch``, the parameter, ``r0``, ``stability``, ``pathogens`` and the counts.
+
+        A label that the model also uses as a name gets a trailing underscore.
+        """
+        labels = [name + "_" * (name in (self.parameter, *self.model.compartments)) for name in _LABELS]
+        columns = [labels[0], self.parameter, *labels[1:], *self.model.compartments]
+        return pd.DataFrame(self._rows, columns=columns)
+
+    def fold_curve(self, parameter: str, span: tuple[float, float], fold: int = 0) -> pd.DataFrame:
+        """Follow one of the `folds` as a second parameter moves.
+
+        Return both parameters, ``r0`` and the counts.
+        """
+        second, first = _axis(self.model, parameter, span), Axis(self.parameter, *self.span)
+        own = self.model.parameters[parameter]
+        if parameter == self.parameter or not second.low <= own <= second.high:
+            raise ModelError(
+                f"Give a second parameter, and a range around its value ({parameter} = {own:g})."
+            )
+        if whole("fold", fold, least=0) >= len(self.folds):
+            raise ModelError(
+                f"The diagram has {len(self.folds)} fold(s), so there is no fold {fold} to follow."
+            )
+        x = self._special("fold")[fold][1]
+        family = Family(self._analysed, [first, second], tuple(np.flatnonzero(x).tolist()))
+        guess = np.append(np.log(x[x > 0]), [first.place(self.folds[fold].value), second.place(own)])
+        start = arclength.correct(equations := fold_equations(family), guess, np.eye(guess.size)[-1])
+        if start is None or math.dist(start.place, guess) > 1e-3:
+            raise ModelError(
+                f"The fold at {self.parameter} = {self.folds[fold].value:.8g} is at a corner of a rate, "
+                "and only a smooth fold can be followed. Choose another, or draw a diagram at each value."
+            )
+        points, complete = arclength.trace(equations, start, family.limits, _CUSP)
+        if not complete:
+            warn("The fold curve could not be followed to its end.")
+        rows = []
+        for point in points:
+            values = dict(zip((self.parameter, parameter), family.values(point.place), strict=True))
+            rows.append([*values.values(), self._r0(values), *self._own(values, family.state(point.place))])
+        label = "r0" + "_" * ("r0" in (self.parameter, parameter, *self.model.compartments))
+        return pd.DataFrame(rows, columns=[self.parameter, parameter, label, *self.model.compartments])
+
+    def plot(self, variable: str | None = None, against: str = "parameter") -> Figure:
+        """Draw a compartment, or by default all the infected, against the ``parameter`` or ``r0``."""
+        from ...plot.bifurcation import plot_bifurcation
+
+        return plot_bifurcation(self, variable, against)
+
+    @cached_property
+    def _rows(self) -> list[list[Any]]:
+        rows = []
+        for number, branch in enumerate(self._branches):
+            refine(branch)
+            for point in branch.points:
+                (value,) = branch.family.values(point.place)
+                x = self._own({self.parameter: value}, branch.family.state(point.place))
+                critical = any(point is special for _, special in branch.special)
+                stability = verdict(eigenvalues := branch.family.spectrum(point))
+                if critical and not eigenvalues[0].real > 1e-9 * np.abs(eigenvalues).max():
+                    stability = "marginal"
+                pathogens = " + ".join(present(self.model, x))
+                rows.append([number, value, self._r0({self.parameter: value}), stability, pathogens, *x])
+        return rows
+
+    def _r0(self, values: Mapping[str, float]) -> float:
+        try:
+            return self._response.r0(self.pathogen, values) if self._response and self.pathogen else math.nan
+        except StochcoError:
+            return math.nan
+
+    def _own(self, values: Mapping[str, float], x: np.ndarray) -> np.ndarray:
+        """Return the model's own counts, from a state that has stages and no tallies."""
+        same = self._analysed.compartments == self.model.compartments
+        return x if same else own_counts(self.model.set(values), self._analysed, x)
+
+    def _points(self, wanted: str) -> list[CriticalPoint]:
+        return [point for point, _ in self._special(wanted)]
+
+    def _special(self, wanted: str) -> list[tuple[CriticalPoint, np.ndarray]]:
+        points = []
+        for branch in self._branches:
+            for point in (point for kind, point in branch.special if kind == wanted):
+                (value,), x = branch.family.values(point.place), branch.family.state(point.place)
+                period = None
+                if wanted == "hopf":
+                    pair = min(
+                        branch.family.spectrum(point),
+                        key=lambda z: abs(z.real) / (abs(z) or 1e-300) + (z == 0),
+                    )
+                    period = 2 * math.pi / abs(pair.imag)
+                own, r0 = self._own({self.parameter: value}, x), self._r0({self.parameter: value})
+                state = dict(zip(self.model.compartments, own.tolist(), strict=True))
+                points.append((CriticalPoint(float(value), r0, present(self.model, own), state, period), x))
+        return sorted(
+            points, key=lambda p: (len(p[0].pathogens), self.pathogen not in p[0].pathogens, p[0].value)
+        )
+
+    def _repr_html_(self) -> str:
+        from ...plot import notebook
+
+        return notebook.bifurcation(self)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Bifurcations of {self.model.title}, for {self.parameter} from {self.span[0]:g} to "
+            f"{self.span[1]:g}"
+        ]
+        if self.threshold is not None:
+            lines.append(f"R0 of {self.pathogen} is 1 at {self.parameter} = {self.threshold:.8g}")
+        if self.direction:
+            lines.append(f"The bifurcation there is {self.direction}: a = {self.a:.6g}, b = {self.b:.6g}")
+        if self.window:
+            lines.append(
+                f"It can persist with R0 < 1 for {self.parameter} from {self.window[0]:.8g} to "
+                f"{self.window[1]:.8g}"
+            )
+        for kind, points in (("Fold", self.folds), ("Hopf point", self.hopfs), ("Crossing", self.crossings)):
+            for point in points:
+                facts = [f"R0 = {point.r0:.7g}"] * (self.pathogen is not None)
+                facts += [f"with {' + '.join(point.pathogens) or 'no infection'}"] * bool(
+                    self.model.pathogens
+                )
+                facts += [f"period {point.period:.6g}"] if point.period else []
+                lines.append(", ".join([f"{kind} at {self.parameter} = {point.value:.8g}", *facts]))
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
+
+
+_LABELS = ("branch", "r0", "stability", "pathogens")
+
+
+@public
+def bifurcation(
+    model: Model, parameter: str, span: tuple[float, float] | None = None, *, pathogen: str | None = None
+) -> Bifurcation:
+    """Follow every branch of equilibria while `parameter` moves over `span`.
+
+    By default the span reaches from a tenth of the lesser to 1.5 times the greater of the parameter's
+    value and its threshold. `pathogen` is needed only if the parameter changes the R0 of several.
+    """
+    choose("parameter", parameter, model.parameters)
+    given = None if span is None else _axis(model, parameter, span)
+    response = Response(model) if model.pathogens or pathogen else None
+    critical, found, direction, notes = None, None, None, []
+    if response:
+        pathogen = threshold.pathogen_moved_by(response, parameter, pathogen)
+        warn_of_omissions(response.field, response.state, pathogen)
+        if caution := unlike_start(response.field, response.state, pathogen):
+            notes.append(caution)
+        critical = response.solve(pathogen, parameter, 1.0, (given.low, given.high) if given else None)
+        if critical is None:
+            notes.append(f"No value of {parameter} was found at which the R0 of {pathogen} is 1.")
+        else:
+            found = threshold.coefficients(response, pathogen, parameter, critical)
+            if obstacle := _no_direction(response, {parameter: critical}, found):
+                notes.append(obstacle)
+            elif found:
+                direction = "backward" if found[0] > 0 else "forward"
+    analysed = response.model if response else autonomous(model).model
+    ends = [value for value in (model.parameters[parameter], critical) if value] or [1.0]
+    axis = given or _axis(model, parameter, (min(min(ends) / 10, min(ends) * 1.5), max(max(ends) * 1.5, 0)))
+    valid = valid_range(model, axis)
+    if given and valid != given:
+        notes.append(
+            f"The range is cut to {valid.low:.6g} to {valid.high:.6g}. Beyond that, an initial count or a "
+            "rate is negative."
+        )
+    axis = valid
+    if critical is not None and not axis.low <= critical <= axis.high:
+        notes.append("The threshold lies outside the range.")
+    branches = all_branches(analysed, axis)
+    if not all(branch.complete for branch in branches):
+        warn("A branch could not be followed to its end. A rate may have a corner, or turn negative, there.")
+    a, b, *vectors = found or (None,) * 4
+    names = analysed.compartments
+    w, v = (None if x is None else dict(zip(names, x.tolist(), strict=True)) for x in vectors)
+    return Bifurcation(
+        model,
+        parameter,
+        (axis.low, axis.high),
+        pathogen,
+        critical,
+        direction,
+        a,
+        b,
+        w,
+        v,
+        tuple(notes),
+        branches,
+        response,
+        analysed,
+    )
+
+
+def _no_direction(
+    response: Response, values: Mapping[str, float], found: tuple[float, float, np.ndarray, np.ndarray] | None
+) -> str:
+    """Say why the coefficients `found` at a threshold give it no direction, if they do not."""
+    if found:
+        w, empty = found[2], response.at(values)[1] == 0
+        if negative := [response.model.compartments[i] for i in np.flatnonzero(empty & (w < -1e-9))]:
+            return (
+                f"The branch that leaves the threshold has {' and '.join(negative)} below 0, so it is "
+                "neither forward nor backward: the pathogen feeds a class that already grows by itself there."
+            )
+    if not found or not abs(found[0]) > 0:
+        return "The threshold is degenerate, so it is neither forward nor backward."
+    return ""
+
+
+def _axis(model: Model, parameter: str, span: Any) -> Axis:
+    threshold.refuse_shapes(
+        spread_parameters(model.network), [choose("parameter", parameter, model.parameters)]
+    )
+    if np.shape(span) != (2,) or not real("The range's start", span[0]) < real("The range's end", span[1]):
+        raise ModelError(
+            f"The range of '{parameter}' must be two numbers, the lower first, such as (0.5, 2)."
+        )
+    return Axis(parameter, float(span[0]), float(span[1]))

@@ -1,0 +1,1 @@
+"""The states at which the ODE rests, and their stability."""

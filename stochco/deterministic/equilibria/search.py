@@ -1,0 +1,181 @@
+"""All the non-negative equilibria that can be found, and their stability."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import optimize
+
+from ...arguments import public
+from ...errors import warn
+from ...model.core import Model
+from ..faces import closure, supports
+from ..vector_field import Field
+from .balance import interior_equilibria, scattered_logs
+from .steady import Face, autonomous, cured
+from .totals import own_counts
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A state at which the ODE rests."""
+
+    state: Mapping[str, float]
+    """A tally, such as the dead, is infinite if it still grows, and NaN if it depends on the way there."""
+    stability: str
+    """``stable``, ``unstable``, or ``marginal`` where the leading eigenvalue has no real part."""
+    pathogens: tuple[str, ...]
+    """Those that are present."""
+    eigenvalues: tuple[complex, ...] = field(repr=False)
+    """Largest real part first, without the zeros of conserved quantities."""
+
+
+@public
+def equilibria(model: Model) -> list[Equilibrium]:
+    """Return the ODE's equilibria, in counts, from the least infected to the most.
+
+    Conserved quantities keep their initial values. Newton's method runs from many starts on each face
+    of the state space; that finds equilibria reliably, but cannot prove that there are no more.
+    """
+    whole = whole_space(autonomous(model))
+    return [describe(model, whole, x) for x in resting_states(whole)]
+
+
+def resting_states(whole: Face) -> list[np.ndarray]:
+    """Return the counts at each equilibrium, from the least infected to the most."""
+    states: list[np.ndarray] = []
+    faces = list(faces_of(whole))
+    for face in faces:
+        fresh = on_face(whole, face, 96)
+        states += [x for x in fresh if not any(np.allclose(x, y, rtol=1e-9, atol=0) for y in states)]
+    states += switched_off(whole)
+    if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
+        rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
+        if rest is not None and not any(np.allclose(rest, x, rtol=1e-5) for x in states):
+            # Where an outbreak ends is one of a continuum, for which the disease-free state already stands.
+            holding = [face for face in faces if set(np.flatnonzero(rest)) <= set(face.free)]
+            if not states or not any(is_continuum(whole, face) for face in holding):
+                states.append(rest)
+    infected = whole.field.network.carriers(*whole.field.network.pathogens)
+    return sorted(states, key=lambda x: (x[infected].sum(), x.sum()))
+
+
+def switched_off(whole: Face) -> list[np.ndarray]:
+    """Return equilibria at which a class is empty only because an inflow such as max(I - C, 0) is off.
+
+    They lie on no face that the ODE cannot leave, so the search by faces misses them.
+    """
+    field = whole.field
+    starts = np.exp(scattered_logs(field, np.random.default_rng(0), 48, field.size)[1])
+    running = field.rates(starts) > 0
+    feeding = (field.changes > 0) & running.any(axis=0) & ~running.all(axis=0)
+    # Logistic growth stops too, but it could not fill an empty class in any case.
+    if not any(
+        np.any(field.rates(np.where(np.arange(field.size) == i, 0.0, starts))[:, feeding[i]] > 0)
+        for i in np.flatnonzero(feeding.any(axis=1))
+    ):
+        return []
+    found: list[np.ndarray] = []
+    ends = [whole.settle(field.start), *(whole.newton(x, 25) for x in starts)]
+    for x in (x for x in ends if x is not None):
+        if (
+            len(closure(field, np.flatnonzero(x))) > np.count_nonzero(x)
+            and np.all(field.rates(x) >= 0)
+            and np.abs(spectrum(whole, x)).min(initial=1) > 1e-12 * np.abs(field.jacobian(x)).max()
+            and not any(np.allclose(x, other, rtol=1e-5, atol=0) for other in found)
+        ):
+            found.append(x)
+    return found
+
+
+def whole_space(field: Field) -> Face:
+    """Return the face on which no compartment need be empty."""
+    return Face(field, field.start)
+
+
+def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
+    """Return the face with this `support` and the start's conserved totals, if there is one."""
+    field, occupied = whole.field, list(support)
+    empty = [i for i in range(field.size) if i not in support]
+    start = cured(field, field.start, empty)
+    size = np.abs(whole.laws) @ field.start
+    if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
+        # A total may weigh a case by its likely fate, so that a cure changes it. Where the totals do not
+        # single out an equilibrium anyway, the one that stands for the rest is that of the cured start.
+        infected = set(field.network.carriers(*field.network.pathogens))
+        if (
+            infected
+            and infected.isdisjoint(support)
+            and is_continuum(whole, face := Face(field, start, empty))
+        ):
+            return face
+        if support:
+            start[occupied] = optimize.nnls(whole.laws[:, occupied], whole.totals)[0]
+        # A total may be 0, with all of its compartments empty at the start.
+        size = np.abs(whole.laws).sum(axis=1) * 1e-6 * field.start.max() + size
+        if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
+            return None
+    return Face(field, start, empty)
+
+
+def is_continuum(whole: Face, face: Face) -> bool:
+    """Return whether the face conserves more than the model, so that its equilibria are not isolated."""
+    inherited = whole.laws[:, face.free]
+    return len(face.laws) > (np.linalg.matrix_rank(inherited) if inherited.size else 0)
+
+
+def faces_of(whole: Face) -> Iterator[Face]:
+    """Yield the faces to search. Of a continuum of equilibria, that gives the one nearest the start."""
+    found, complete = supports(whole.field)
+    if not complete:
+        warn(f"The model has very many faces. Equilibria were sought on {len(found)} of them.")
+    faces = [face for support in found if (face := face_with(whole, support))]
+    continua = [set(face.free) for face in faces if is_continuum(whole, face)]
+    for face in faces:
+        if not any(set(face.free) < wider for wider in continua):
+            yield face
+
+
+def on_face(whole: Face, face: Face, starts: int) -> list[np.ndarray]:
+    """Return the equilibria that belong to this face."""
+    if is_continuum(whole, face):
+        rest = face.settle(face.start)
+        states = [] if rest is None else [rest]
+    else:
+        states = interior_equilibria(face, starts)
+    rates = [face.field.rates(x) for x in states]
+    return [x for x, a in zip(states, rates, strict=True) if np.all(a >= -1e-9 * max(x.max(), *np.abs(a), 0))]
+
+
+def spectrum(face: Face, x: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues within a face, with conserved quantities removed, largest real part first."""
+    slope, kept = face.field.jacobian(x)[np.ix_(face.free, face.free)], face.kept
+    leading = np.argmax(face.laws != 0, axis=1) if face.laws.size else kept[:0]
+    reduced = slope[np.ix_(kept, kept)] - slope[np.ix_(kept, leading)] @ face.laws[:, kept]
+    # What is left of a cancellation is rounding, not a sign.
+    gross = np.abs(face.changes) @ np.abs(face.field.rate_jacobian(x))[:, face.free]
+    reduced[np.abs(reduced) < 1e-14 * gross[np.ix_(kept, kept)]] = 0.0
+    if not np.isfinite(reduced).all() or face.field.jumps(x, face.free[x[face.free] == 0]).any():
+        return np.full(kept.size, np.nan)
+    values = np.linalg.eigvals(reduced)
+    return values[np.argsort(-values.real, kind="stable")]
+
+
+def verdict(eigenvalues: np.ndarray) -> str:
+    """Name the stability. No verdict is given where the linearisation does not decide it."""
+    lead, noise = eigenvalues.real.max(initial=-np.inf), 1e-13 * np.abs(eigenvalues).max(initial=0)
+    return "unstable" if lead > noise else "stable" if lead < -noise and eigenvalues.size else "marginal"
+
+
+def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
+    """Return the pathogens that a state holds."""
+    return tuple(name for name in model.pathogens if x[model.network.carriers(name)].any())
+
+
+def describe(model: Model, whole: Face, x: np.ndarray) -> Equilibrium:
+    """Return the equilibrium of `model` that is at `x` in the space analysed."""
+    counts, values = own_counts(model, whole.field.model, x), spectrum(whole, x)
+    state = dict(zip(model.compartments, counts.tolist(), strict=True))
+    return Equilibrium(state, verdict(values), present(model, counts), tuple(map(complex, values)))

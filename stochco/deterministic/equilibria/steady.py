@@ -1,0 +1,241 @@
+"""Finding one equilibrium: conserved quantities, Newton's method, and the disease-free state."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...errors import ModelError, SimulationError, warn
+from ...model.core import Model
+from ...model.labels import NAME_THE_INFECTED
+from ...model.network import Network
+from ...model.transforms.stages import counted_form
+from ..faces import conservation_laws
+from ..ode.integrate import integrate
+from ..ode.system import Flow
+from ..vector_field import Field
+from .relevance import restricted, untallied
+
+_BALANCE = 1e-10
+"""At an equilibrium, each compartment's net flow is below this share of its gross flow."""
+_UNDERFLOW = 1e-290
+"""A count below this has decayed until its rates underflow, and is 0."""
+
+
+def autonomous(model: Model) -> Field:
+    """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal.
+
+    Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. `totals.own_counts`
+    gives the model's own counts again.
+    """
+    model = counted_form(model, ode=True).warned(ode=True).model
+    field = Field(model)
+    field.check_rates(field.start)
+    field = Field(restricted(model, untallied(model)))
+    if field.system.timed:
+        warn("The rates depend on t. This analysis holds them at their values at t = 0.")
+    return field
+
+
+class Face:
+    """The states in which some compartments are empty and the conserved quantities have given values.
+
+    A quantity is conserved if the ODE on this face does not change it.
+    """
+
+    def __init__(self, field: Field, start: np.ndarray, empty: Sequence[int] = ()) -> None:
+        self.field, self.start = field, start
+        self.free = np.setdiff1d(np.arange(field.size), empty)
+        self.changes = field.changes[self.free]
+        self.laws = conservation_laws(field, self.free)
+        self.totals = self.laws @ start[self.free]
+        # One balance equation for each law is redundant; drop those of the laws' leading compartments.
+        self.kept = np.setdiff1d(
+            np.arange(self.free.size), np.argmax(self.laws != 0, axis=1) if self.laws.size else []
+        )
+
+    def full(self, free: np.ndarray) -> np.ndarray:
+        """Return the whole state with these free counts."""
+        x = np.zeros((*free.shape[:-1], self.field.size))
+        x[..., self.free] = free
+        return x
+
+    def residual(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the equations that vanish at an equilibrium, and the size of the terms in each."""
+        rates, free, rows = self.field.rates(x), x[self.free], self.changes[self.kept]
+        return (
+            np.append(rows @ rates, self.laws @ free - self.totals),
+            np.append(np.abs(rows) @ np.abs(rates), np.abs(self.laws) @ np.abs(free) + np.abs(self.totals)),
+        )
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """Return the Jacobian of `residual` by the free counts."""
+        return np.vstack([self.changes[self.kept] @ self.field.rate_jacobian(x)[:, self.free], self.laws])
+
+    def balanced(self, x: np.ndarray) -> bool:
+        """Return whether `x` is an equilibrium."""
+        residual, size = self.residual(x)
+        # A lone rate such as r X (1 - X / K) has no gross flow to compare with.
+        size = size + 1e-4 * np.abs(np.nan_to_num(self.slope(x), posinf=0, neginf=0)) @ x[self.free]
+        return bool(np.all(np.abs(residual) <= _BALANCE * size) and np.isfinite(size).all())
+
+    def repels(self, x: np.ndarray) -> bool:
+        """Return whether the ODE on this face moves away from the equilibrium `x`."""
+        slope = np.nan_to_num(self.field.jacobian(x)[np.ix_(self.free, self.free)], posinf=0, neginf=0)
+        return bool(np.any(np.linalg.eigvals(slope).real > 1e-10 * np.abs(slope).max(initial=0)))
+
+    def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
+        """Return the non-negative equilibrium that Newton's method finds from `x`, if it finds one."""
+        with np.errstate(all="ignore"):
+            for _ in range(steps):
+                x = np.where(np.abs(x) < _UNDERFLOW, 0.0, x)
+                done, residual, slope = self.balanced(x), self.residual(x)[0], self.slope(x)
+                if not (np.isfinite(slope).all() and np.isfinite(residual).all()):
+                    return x if done else None
+                free = x[self.free]
+                moved = free - solve_scaled(slope, residual, np.abs(free))
+                # A count that a step all but cancels is on its way to exactly zero.
+                moved[np.abs(moved) < 1e-9 * np.abs(free)] = 0.0
+                after = self.full(np.where(moved < 0, free / 100, moved))
+                if done:
+                    return after if self.balanced(after) and np.allclose(after, x, rtol=1e-6, atol=0) else x
+                x = after
+        return None
+
+    def settle(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the equilibrium that the ODE reaches from `x` within this face, if it reaches one."""
+        flow = _Confined(self)
+        span = 1 / max(np.nan_to_num(np.abs(self.field.jacobian(x)), posinf=0).max(), 1e-9)
+        for _ in range(16):
+            if self.balanced(x):
+                return self.newton(x)
+            span *= 8
+            flow.start = x
+            try:
+                earlier, x = (
+                    x,
+                    self.full(integrate(flow, np.array([span]), 1e-8, 20_000)[0][0, self.free].clip(0)),
+                )
+            except SimulationError:
+                return None
+            rest = self.newton(x, 12)
+            size = np.maximum(earlier, self.field.start)
+            if (
+                rest is not None
+                and np.all(np.abs(rest - x) <= 1e-6 * np.maximum(size, rest))
+                and np.all(np.abs(rest - x) <= np.abs(rest - earlier) + 1e-9 * rest)
+            ):
+                return rest
+        return None
+
+
+class _Confined(Flow):
+    """The ODE on a face, at t = 0."""
+
+    def __init__(self, face: Face) -> None:
+        super().__init__(face.field)
+        self.changes = face.full(face.changes.T).T
+        self.timed, self.kept = False, face.full(np.ones(face.free.size))
+
+    def counts(self, y: np.ndarray) -> np.ndarray:
+        return super().counts(y) * self.kept
+
+    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
+        return super().derivative(0.0, y)
+
+
+def solve_scaled(matrix: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Solve by least squares after equilibrating, so that unknowns from 1e-6 to 1e9 keep their digits."""
+    if not matrix.size:
+        return np.zeros(matrix.shape[1])
+    columns = np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    rows = np.ones(len(matrix))
+    for _ in range(3):
+        rows = np.abs(matrix * columns).max(axis=1)
+        rows[rows == 0] = 1.0
+        peaks = np.abs(matrix * columns / rows[:, None]).max(axis=0)
+        columns = columns / np.where(peaks > 0, peaks, 1.0)
+    return columns * np.linalg.lstsq(matrix * columns / rows[:, None], right / rows, rcond=1e-15)[0]
+
+
+def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
+    """Map each of `infected` to the nearest other compartment that its members come from, if any."""
+    sources: dict[int, list[int]] = {}
+    carries = np.isin(np.arange(len(network.compartments)), network.carriers(*network.pathogens))
+    for column in network.stoichiometry.T:
+        products = column > 0
+        # In S -> I + C, the one who was in S is now in I, and C only counts that.
+        if products.sum() > 1:
+            products &= carries
+        if (column < 0).sum() == 1 and products.sum() == 1:
+            sources.setdefault(int(products.argmax()), []).append(int(column.argmin()))
+    found = {}
+    for start in infected:
+        queue, seen = deque([start]), {start}
+        while queue and queue[0] in infected:
+            fresh = [i for i in sources.get(queue.popleft(), ()) if i not in seen]
+            seen.update(fresh)
+            queue.extend(fresh)
+        if queue:
+            found[start] = queue[0]
+    return found
+
+
+def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
+    """Return `x` with the `infected` back where they came from, so a closed population keeps its size."""
+    state = x.copy()
+    for compartment, origin in origins(field.network, infected).items():
+        state[origin] += state[compartment]
+    state[list(infected)] = 0.0
+    return state
+
+
+def require_pathogens(network: Network) -> None:
+    """Raise if the model does not say what is infected."""
+    if not network.pathogens:
+        raise ModelError(f"This needs to know what is infected. {NAME_THE_INFECTED}")
+
+
+def uninfected_start(field: Field, infected: Sequence[int] | None = None) -> np.ndarray:
+    """Return the start as its first cases meet it: without the `infected`, by default of every pathogen."""
+    require_pathogens(field.network)
+    state = field.start.copy()
+    state[field.network.carriers(*field.network.pathogens) if infected is None else list(infected)] = 0.0
+    return state
+
+
+def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
+    """Return where the model's start settles once cured of every pathogen. `near` is a guess."""
+    network = field.network
+    require_pathogens(network)
+    infected = network.carriers(*network.pathogens)
+    start = cured(field, field.start, infected)
+    face = Face(field, start, infected)
+    state = None if near is None else face.newton(near, 12)
+    if state is None or near is None or np.any((state > 0) != (near > 0)) or face.repels(state):
+        state = face.settle(start)
+    if state is None:
+        warn(
+            "Without infection the model has no equilibrium to settle to, so its cured initial state is used."
+        )
+        return start
+    field.check_rates(state, slack=1e-9 * np.abs(field.rates(state)).max(initial=0))
+    return state
+
+
+def lost_hosts(field: Field, state: np.ndarray) -> list[str]:
+    """Return the classes that can be infected at the start, and whose whole population is gone at `state`."""
+    from scipy.sparse.csgraph import connected_components
+
+    infected = field.network.carriers(*field.network.pathogens)
+    start = cured(field, field.start, infected)
+    _, groups = connected_components((field.changes > 0) @ (field.changes < 0).T, directed=False)
+    # A class that feeds the infected while there are none is a source, and not a host.
+    feeding = (field.rates(start) > 0) & (field.changes[list(infected)] > 0).any(axis=0)
+    return [
+        field.model.compartments[i]
+        for i in sorted(set(origins(field.network, infected).values()))
+        if start[i] > 0 and not field.changes[i, feeding].any() and not state[groups == groups[i]].any()
+    ]

@@ -1,0 +1,129 @@
+"""What conserved totals tell: the tallies at an equilibrium, and which totals drift by chance."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+from scipy import linalg, optimize
+
+from ...model.core import Model
+from ...model.expressions.tree import symbol
+from ...model.system import System
+from ...model.transforms.stages import counted_form
+from ..faces import closure, probes
+from ..vector_field import Field
+from .relevance import VAST, circuits, widened
+from .steady import Face, cured
+
+_ROUNDING = 1e-9
+
+
+def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = True) -> np.ndarray:
+    """Return the counts of `model` at an equilibrium `x` of the form that is `analysed`.
+
+    Stages are added up. A tally is infinite if it is still growing, has the count that its exits or conserved
+    totals give it, or else is NaN. If `x` is not `settled`, it has its initial count.
+    """
+    form = counted_form(model, ode=True)
+    if x.size == len(form.model.compartments):
+        return form.unstaged(model, x)
+    field = Field(form.model)
+    state = widened(x, analysed, form.model, field.start)
+    if settled:
+        left_out = ~np.isin(form.model.compartments, analysed.compartments)
+        state[left_out] = _tally_counts(field, state, left_out)
+    return form.unstaged(model, state)
+
+
+def _tally_counts(field: Field, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    state, vast, labels = state.copy(), VAST * max(state.max(), 1.0), circuits(field.network)
+    counts = np.full(field.size, np.nan)
+    # Each round passes the counts one step down a chain of tallies.
+    for _ in range(tallies.sum()):
+        before = state.copy()
+        for i in np.flatnonzero(tallies).tolist():
+            counts[i] = _balancing_count(field, state, i, labels == labels[i], vast)
+            state[i] = field.start[i] if np.isnan(counts[i]) else min(counts[i], vast)
+        if np.array_equal(before, state):
+            break
+    if (idle := tallies & np.isnan(counts)).any():
+        counts[idle] = _conserved_counts(field, state, tallies)[idle]
+    return counts[tallies]
+
+
+def _balancing_count(field: Field, state: np.ndarray, i: int, circuit: np.ndarray, vast: float) -> float:
+    """Return the count at which a tally's exits match its inflow: infinite if none does, NaN if any does."""
+
+    def growth(count: float) -> float:
+        return float(field.drift(np.where(np.arange(field.size) == i, count, state))[circuit].sum())
+
+    if circuit.sum() > 1:
+        return np.inf if field.changes[circuit].sum(axis=0) @ field.rates(state) > 0 else np.nan
+    if (at_most := growth(vast)) >= 0:
+        return np.inf if at_most else np.nan
+    return optimize.brentq(growth, 0, vast, xtol=1e-300, maxiter=500) if growth(0) > 0 else 0.0
+
+
+def _conserved_counts(field: Field, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    """Return what conserved totals leave to the tallies, once the start is cured of what `state` lacks."""
+    network, counts = field.network, np.zeros(field.size)
+    absent = network.carriers(
+        *(name for name in network.pathogens if not state[network.carriers(name)].any())
+    )
+    start = cured(field, field.start, absent)
+    filled = closure(field, np.flatnonzero(start + np.where(tallies, 0, state)))
+    face = Face(field, start, sorted(set(range(field.size)) - set(filled)))
+    sought = face.free[tallies[face.free]]
+    counts[sought], weights = np.nan, face.laws[:, tallies[face.free]]
+    if weights.size:
+        owed = face.totals - face.laws @ np.where(tallies, 0, state)[face.free]
+        solution = np.linalg.lstsq(weights, owed, rcond=_ROUNDING)[0]
+        known = np.abs(linalg.null_space(weights, _ROUNDING)).max(axis=1, initial=0) < _ROUNDING
+        unmoved = np.abs(solution - start[sought]) < 1e-11 * start.max()
+        solution[unmoved] = start[sought][unmoved]
+        counts[sought] = np.where(known & (solution >= 0), solution, np.nan)
+    return counts
+
+
+def drifting(face: Face) -> np.ndarray:
+    """Return rows of weights of the totals that the ODE conserves on a face, and chance moves for ever."""
+    running = (np.abs(face.field.rates(probes(face.field, face.free, 16))) > 0).any(axis=0)
+    changes, found = face.changes[:, running], []
+    for law in face.laws:
+        moves = np.abs(law @ changes) > _ROUNDING
+        if moves.any():
+            # Only reactions that can go on in a steady state count: the others move a total just once.
+            flux = optimize.linprog(-1.0 * moves, A_eq=changes, b_eq=np.zeros(len(changes)), bounds=(0, 1))
+            if -flux.fun > _ROUNDING:
+                found.append(law)
+    return face.full(np.reshape(found, (len(found), face.free.size)))
+
+
+def drift_advice(model: Model, face: Face) -> str:
+    """Name any totals that drift on a face of a part of `model`, and the edit that holds them."""
+    laws = widened(drifting(face), face.field.model, model, 0.0)
+    if not laws.size:
+        return ""
+    names = [_name(model, law) for law in laws]
+    cause = f"The ODE conserves {' and '.join(names)}, but the reactions let it drift by chance."
+    if not np.isin(laws, (0, 1)).all():
+        return f"{cause} Give births a constant rate, or replace each death by a birth in the same reaction."
+    listed = ", ".join(f'"{name}"' for name in names)
+    return f"{cause} To hold it fixed, add constant = [{listed}] under [model]."
+
+
+def _name(model: Model, law: np.ndarray) -> str:
+    """Return the model's own name for a weighted sum of its counts, or else the sum written out."""
+    system, states = System(model.network), probes(Field(model), np.arange(law.size), 4)
+    for name in model.network.expressions:
+        (values,) = system.graph.evaluate([system.counted.value(symbol(name))], model.inputs(states.T))
+        if np.allclose(values, states @ law, rtol=_ROUNDING, atol=0):
+            return name
+    terms = {}
+    for name, weight in zip(model.compartments, law.tolist(), strict=True):
+        whole = re.sub(r"_stage_*\d+$", "", name)
+        if weight:
+            terms[whole if whole in model.network.expressions else name] = weight
+    written = (name if weight == 1 else f"{weight:.6g} * {name}" for name, weight in terms.items())
+    return " + ".join(written).replace("+ -", "- ")

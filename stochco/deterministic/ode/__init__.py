@@ -1,0 +1,1 @@
+"""Solving the ODE and its linear-noise approximation, through events and switches."""

@@ -1,0 +1,369 @@
+"""Stepping an ODE through a model's events, with LSODA, which switches to BDF where it is stiff."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy.integrate import LSODA
+
+from ...engine.runtime import failures, schedule
+from ...engine.runtime.lifecycle import MAX_CASCADE
+from ...errors import SimulationError
+from ...model.system import System
+from ..faces import reachable
+from .breakpoints import Breakpoints
+from .effort import RESTART, SEARCH, SLIDING_STEP, Effort, name_event, name_reaction
+from .sliding import Slide
+from .switches import SWING, Crossings, Switches
+from .system import Flow
+
+MAX_STEPS = 5_000_000
+"""The work of a few minutes. A solution that would take more is given up as soon as its pace shows that."""
+_FLOORS = (1e-30, 1e-10)
+"""Absolute tolerances per unit of scale. The first follows an infection through a deep trough, where the
+timing of its return is decided; the second serves if rounding in the rates makes that impossible."""
+_NEVER = schedule.Firing(math.inf, schedule.UNKNOWN)
+_SAMPLES = np.linspace(0, 1, 9)[1:]
+_REVIEW = 32
+"""The steps between two looks for a switch or for rounding that holds the solver back."""
+_REACH = 100
+"""A solver that chatters about a switch stays within this many tolerances of it."""
+_RETRIES = 3
+"""How often in a row a solver that fails is restarted, which gives it a finer clock and no history."""
+_LONG_STEP = 1e-3
+"""A step of this share of the horizon is long enough; rounding is not allowed to call for shorter ones."""
+_STALLS = 500
+"""How many steps in a row may be too short to move the clock."""
+_SLIDING_STEPS = 8
+"""The fewest steps between two stops while sliding, when nothing but time may bring it to an end."""
+
+# A failed step becomes our own error. The filter is global because `catch_warnings` is not safe on threads.
+warnings.filterwarnings("ignore", "lsoda", module="scipy.integrate")
+
+
+class Unsolved(SimulationError):
+    """The solver cannot go on. `states` has a row for each of the times that it reached."""
+
+    states = np.empty((0, 0))
+
+
+class _Stuck(Unsolved):
+    """The solver cannot meet its tolerance."""
+
+
+def integrate(
+    flow: Flow, times: np.ndarray, rtol: float = 1e-9, limit: int = MAX_STEPS
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the flow's state at each of `times`, and the field's inputs (its parameters) there.
+
+    `limit` bounds the work, in steps.
+    """
+    inputs = flow.field.inputs.copy()
+    for floor in _FLOORS:
+        try:
+            with np.errstate(all="ignore"):
+                return _Integration(flow, times, rtol, floor * flow.field.model.scale, limit).solve()
+        except _Stuck as error:
+            problem = error
+        finally:
+            flow.field.inputs[:] = inputs
+    raise problem
+
+
+class _Integration:
+    def __init__(self, flow: Flow, times: np.ndarray, rtol: float, atol: float, limit: int) -> None:
+        self.flow, self.field, self.times, self.rtol, self.atol = flow, flow.field, times, rtol, atol
+        self.events = self.field.network.events
+        flow.alive, flow.slide, flow.valid_until, flow.notes = np.ones(flow.size), None, math.inf, []
+        self.t, self.y, self.point, self.steps, self.retries = 0.0, flow.start.copy(), 0, 0, 0
+        self.states = np.full((times.size, self.y.size), np.nan)
+        self.inputs = np.tile(self.field.inputs, (times.size, 1))
+        self.seen = np.array([float(not event.at_start) for event in self.events])
+        self.watching = any(node != self.field.system.graph.zero for node in self.field.system.triggers())
+        self.schedule = schedule.firings(self.field.network, self.field.inputs.copy(), until=times[-1])
+        self.due = next(self.schedule, _NEVER)
+        self.peak = np.zeros(self.field.changes.shape[1])
+        self.effort = Effort(self.field, times[-1], limit)
+        self.switches = Switches(self.field, flow.changes, flow.timed)
+        self.crossings = Crossings(self.field)
+        timed = flow.timed and self.field.system.reads_time
+        self.breakpoints = Breakpoints(self.field, times[-1]) if timed else None
+        self.allowance = np.zeros(self.y.size)
+        """The absolute tolerance that rounding in the rates now calls for."""
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray]:
+        end = self.times[-1]
+        self.respond()
+        while self.t < min(end, self.flow.valid_until):
+            stop = min(end, self.due.time)
+            self.segment(self.breakpoints.next(self.t, stop) if self.breakpoints else stop)
+            self.respond()
+        self.record(self.flow.valid_until, lambda times: self.y[:, None])
+        return self.states, self.inputs
+
+    def segment(self, stop: float) -> None:
+        """Integrate up to `stop`, or to where a trigger changes or the solver needs a fresh start."""
+        flow, start = self.flow, self.t
+        self.spend(RESTART)
+        flow.alive = reachable(self.field, self.y[: flow.size])
+        if flow.slide:
+            self.choose_slide()
+        self.check()
+        flow.stepped(start, self.y)
+        # The solver's clock starts at 0, and counts in a unit that suits the segment, however short that is.
+        unit = min(1.0, 2.0 ** (math.frexp(stop - start)[1] - 1))
+        solver, last = self.solver(stop, unit), math.nextafter(stop, 0)
+        stalls, first_step, reviewed, last_step = 0, self.steps, start, 0.0
+        self.switches.met = False
+        self.crossings.start(flow.counts(self.y), start * flow.timed)
+        while self.t < min(stop, flow.valid_until):
+            solver.step()
+            self.steps += 1
+            self.spend(SLIDING_STEP if flow.slide else flow.cost)
+            stalls = stalls + 1 if solver.step_size is None or solver.step_size < 1e-14 * solver.t else 0
+            if solver.status == "failed" or not np.isfinite(solver.y).all() or stalls > _STALLS:
+                self.recover()
+                return
+            reached = stop if solver.status == "finished" else min(start + solver.t * unit, last)
+            signs = None
+            if self.crossings.any:
+                signs = self.crossings.passed(flow.counts(solver.y), reached * flow.timed, self.reach)
+            watching = self.watching or flow.slide is not None or signs is not None
+            if watching or self.times[self.point] < reached:
+                dense = solver.dense_output()
+                path = lambda times, dense=dense: flow.pinned(dense((times - start) / unit))  # noqa: E731
+                change = self.first_change(path, reached, signs) if watching else None
+                self.record(change or reached, path)
+                if change:
+                    self.t, self.y = change, path(change)
+                    flow.stepped(self.t, self.y)
+                    self.spend(SEARCH * (SLIDING_STEP if flow.slide else 1))
+                    if not flow.slide and self.steps - first_step < _REVIEW:
+                        self.choose_slide()
+                    return
+            self.t, self.y = reached, flow.pinned(solver.y)
+            flow.stepped(self.t, self.y)
+            if self.steps % 8 == 0:
+                self.check()
+            if self.steps % _REVIEW == 0 and self.t < stop:
+                self.effort.stops.append("steps")
+                if self.choose_slide() or self.review_rounding(start, reviewed, self.steps - first_step):
+                    return
+                # LSODA takes a jump for a steep slope, and can keep to the short step that this calls for.
+                if self.switches.met and math.isclose(solver.step_size, last_step, rel_tol=1e-3):
+                    return
+                reviewed, last_step = self.t, solver.step_size
+        self.retries = 0
+        self.effort.stops.append("time")
+
+    def solver(self, stop: float, unit: float) -> LSODA:
+        flow, start, last = self.flow, self.t, math.nextafter(stop, 0)
+
+        def clocked(function: Callable[[float, np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
+            if unit == 1:
+                return lambda s, y: function(min(start + s, last), y)
+            return lambda s, y: unit * function(min(start + s * unit, last), y)
+
+        length = (stop - start) / unit
+        return LSODA(
+            clocked(flow.derivative),
+            0.0,
+            self.y,
+            length,
+            max_step=length / _SLIDING_STEPS if flow.slide and self.breakpoints else math.inf,
+            rtol=self.rtol,
+            atol=self.atol + flow.floor + self.allowance,
+            jac=clocked(flow.jacobian) if flow.jacobian and not flow.slide else None,
+        )
+
+    def tolerance(self) -> np.ndarray:
+        return self.atol + self.flow.floor + self.allowance + self.rtol * np.abs(self.y)
+
+    def reach(self) -> np.ndarray:
+        """Return how near to a switch each count must be, to be taken as on it."""
+        rates = self.field.rates(self.flow.counts(self.y), self.t)
+        # A count that falls to zero can come no closer than it moves in the clock's last digits.
+        blur = np.abs(self.field.changes) @ np.abs(rates) * 1e-14 * self.t
+        return _REACH * (self.tolerance()[: self.flow.size] + blur)
+
+    def choose_slide(self, grazing: bool = False) -> bool:
+        """Start or stop sliding along each switch that the state is on. Return whether anything changed."""
+        flow, t = self.flow, self.t
+        if not self.switches.operands:
+            return False
+        before = flow.slide.surfaces if flow.slide else ()
+        x, reach = flow.counts(self.y), self.reach()
+        near = self.switches.near(x, t, reach, flow.alive, before)
+        if flow.slide and tuple(near) == before and flow.slide.holds(x, t):
+            flow.slide.alive = flow.alive
+            return False
+        previous, flow.slide = flow.slide, None
+        x[x <= reach] = 0.0
+        if near:
+            self.spend(SLIDING_STEP)
+            near = self.switches.slide(near, x, t, flow.alive).attracting(x, t, grazing)
+        if near:
+            slide = self.switches.slide(near, x, t, flow.alive)
+            if previous and slide.surfaces == before and previous.holds(x, t):
+                flow.slide = previous
+                return False
+            self.land(slide)
+        return flow.slide is not previous
+
+    def land(self, slide: Slide) -> None:
+        """Put the state on the surfaces, and slide along them if it can."""
+        flow, y = self.flow, self.y.copy()
+        for _ in range(2):  # Newton's method, from very near.
+            y[: flow.size][slide.held] = 0.0
+            y[: len(flow.changes)] += flow.changes @ slide.landing(flow.counts(y), self.t * flow.timed)
+        y[: flow.size][slide.held] = 0.0
+        if not slide.holds(flow.counts(y), self.t):
+            return
+        self.y, flow.slide = y, slide
+        flow.stepped(self.t, y)
+        sides = slide.sides(flow.counts(y), self.t)
+        if any(surface.order == 2 for surface in slide.surfaces):
+            flow.notes.append(
+                "The ODE oscillates ever faster about a switch in a rate. Once the swings are below "
+                f"{SWING:.1%} of each count, their average is given."
+            )
+        if not slide.additive:
+            flow.notes.append(
+                "The ODE slides along several switches whose effects do not add up, so its limit is not "
+                "unique. They are taken to flip independently, and large ensembles may differ."
+            )
+        for event in np.flatnonzero(np.ptp(self.triggers(self.t, sides.states), axis=0)).tolist():
+            flow.notes.append(
+                f"The ODE slides along the threshold of {name_event(self.field.network, event)}. Runs cross "
+                "it again and again, and fire the event each time; the ODE cannot follow that."
+            )
+
+    def review_rounding(self, start: float, reviewed: float, steps: int) -> bool:
+        """Keep the tolerances no tighter than rounding allows. Return whether they changed."""
+        outgrown = (self.allowance > 0) & (self.allowance < self.rtol * np.abs(self.y))
+        if outgrown.any():
+            self.allowance[outgrown] = 0.0
+            return True
+        # The analysis is slow, so it is made only when progress is, and at doubling intervals.
+        reviews, covered = steps // _REVIEW, self.t - reviewed
+        crawling = covered <= min(_LONG_STEP * self.times[-1], 0.5 * (self.t - start))
+        return crawling and reviews > 1 and reviews.bit_count() == 1 and self.allow_rounding()
+
+    def allow_rounding(self) -> bool:
+        """Loosen the tolerance of each count that is too small for the rounding in its rates."""
+        most = max(_FLOORS[-1] * self.field.model.scale, 1e-15 * self.flow.counts(self.y).sum())
+        wanted = np.minimum(self.flow.rounding(self.t, self.y) * _LONG_STEP * self.times[-1], most)
+        limited = wanted > 10 * self.tolerance()
+        self.allowance[limited] = wanted[limited]
+        return bool(limited.any())
+
+    def recover(self) -> None:
+        """Prepare to restart a solver that has failed, or give up."""
+        self.check()
+        if self.choose_slide(grazing=True) or self.allow_rounding():
+            return
+        self.retries += 1
+        if self.retries > _RETRIES:
+            r = self.effort.fastest_reaction(self.flow.counts(self.y))
+            raise self.unsolved(
+                _Stuck,
+                f"The rate of {name_reaction(self.field.network, r)} is {self.effort.rates[-1][r]:.3g}, and "
+                "grows without bound or changes too abruptly there. Bound that rate, or end sooner.",
+            )
+
+    def spend(self, work: float) -> None:
+        if not self.effort.spend(work, self.t, len(self.switches.circled)):
+            raise self.unsolved(
+                Unsolved,
+                f"Reaching t = {self.times[-1]:g} would take over {self.effort.limit:,} steps, because "
+                f"{self.hindrance()}. Slow that term down, or end sooner.",
+            )
+
+    def hindrance(self) -> str:
+        """Name what the recent work went on."""
+        network, system, stops = self.field.network, self.field.system, self.effort.stops
+        if (event := self.effort.frequent_event()) is not None:
+            return f"{name_event(network, event)} keeps firing"
+        if self.breakpoints and 4 * stops.count("time") > len(stops):
+            node = self.breakpoints.cause(self.t)
+            for name, roots in ((name_reaction, system.rates), (name_event, system.triggers())):
+                for i, root in enumerate(roots):
+                    if node in system.graph.needed([root]):
+                        return f"{name(network, i)} changes too often with t"
+        r = self.effort.fastest_reaction(self.flow.counts(self.y))
+        return f"the rate of {name_reaction(network, r)} changes too fast"
+
+    def unsolved(self, kind: type[Unsolved], reason: str) -> Unsolved:
+        place = failures.where(self.field.network, self.t, self.y)
+        error = kind(f"The ODE cannot be solved further {place}. {reason}")
+        error.states = self.states[: self.point]
+        return error
+
+    def check(self) -> None:
+        counts = self.flow.counts(self.y)
+        self.effort.rates.append(self.field.rates(counts, self.t))
+        self.peak = np.fmax(self.peak, self.effort.rates[-1])
+        self.field.check_rates(counts, self.t, 1e-6 * self.peak)
+
+    def triggers(self, t: float | np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.field.evaluate("triggers", System.triggers, self.flow.counts(y), t)
+
+    def changed(self, times: np.ndarray, states: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
+        """Return whether, at each time, a trigger or the sign of a gap has changed, or sliding has ended."""
+        changed = (self.triggers(times, states) != self.seen).any(axis=1)
+        if self.flow.slide:
+            changed |= ~self.flow.slide.holds(self.flow.counts(states), times)
+        if signs is not None:
+            changed |= self.crossings.flipped(self.flow.counts(states), times * self.flow.timed, signs)
+        return np.asarray(changed)
+
+    def first_change(
+        self, path: Callable[..., np.ndarray], reached: float, signs: np.ndarray | None
+    ) -> float | None:
+        low, high = self.t, reached
+        found = False
+        while math.nextafter(low, math.inf) < high or not found:
+            times = np.append(np.minimum(low + (high - low) * _SAMPLES[:-1], high), high)
+            changed = np.flatnonzero(self.changed(times, path(times).T, signs))
+            if not changed.size:
+                break
+            found, low, high = True, times[changed[0] - 1] if changed[0] else low, times[changed[0]]
+        return float(high) if found else None
+
+    def record(self, before: float, path: Callable[..., np.ndarray]) -> None:
+        end = int(np.searchsorted(self.times, before))
+        if end > self.point:
+            self.states[self.point : end] = path(self.times[self.point : end]).T
+            self.states[self.point : end][self.times[self.point : end] == self.t] = self.y
+            self.inputs[self.point : end] = self.field.inputs
+            self.point = end
+
+    def respond(self) -> None:
+        """Fire what is due now, in file order, as the stochastic methods do."""
+        pending = np.zeros(len(self.events), bool)
+        while self.due.time <= self.t:
+            if self.due.event == schedule.UNKNOWN:
+                raise SimulationError(
+                    failures.unscheduled(failures.where(self.field.network, self.t, self.y))
+                )
+            pending[self.due.event], self.due = True, next(self.schedule, _NEVER)
+        for _ in range(MAX_CASCADE + pending.size):
+            holds = self.triggers(self.t, self.y)
+            pending |= holds > self.seen
+            self.seen = holds
+            if not pending.any():
+                return
+            event = int(pending.argmax())
+            pending[event] = False
+            if self.effort.fired(event, self.t):
+                raise self.unsolved(
+                    Unsolved,
+                    f"The firings of {name_event(self.field.network, event)} come ever faster, and pile up "
+                    "there. Make the event move the state well away from its condition.",
+                )
+            self.y = self.flow.fire(event, self.t, self.y)
+            self.flow.alive = np.ones(self.flow.size)
+        raise SimulationError(failures.event_loop(event, failures.where(self.field.network, self.t, self.y)))

@@ -1,0 +1,72 @@
+"""`solve_ode`: the model's deterministic limit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ...arguments import public
+from ...engine.backend.tape import Function
+from ...errors import warn
+from ...model.core import Model, reaction_names
+from ...model.grid import output_times
+from ...model.transforms.stages import counted_form
+from ..vector_field import Field
+from .integrate import MAX_STEPS, integrate
+from .system import Flow
+
+_BELOW_ZERO = 1e-3
+"""A count this far below zero, per unit of scale, is not the solver's error."""
+
+
+@public
+def solve_ode(
+    model: Model,
+    until: float | None = None,
+    points: int | Sequence[float] = 101,
+    *,
+    count: str | Sequence[str] | bool = (),
+) -> xr.Dataset:
+    """Solve the ODE, in counts at the model's scale, to a relative tolerance of 1e-9.
+
+    `points` is a number of evenly spaced times, both ends included, or the times themselves.
+    `count` names reactions whose cumulative firings are added as ``count:NAME``.
+    Where a switch in a rate holds the counts at its threshold, the solution slides along it (Filippov).
+    """
+    names = reaction_names(model, count)
+    times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
+    return xr.Dataset(
+        {label: ("time", column) for label, column in solve(model, times, names).items()},
+        {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {})},
+    )
+
+
+def solve(
+    original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9, limit: int = MAX_STEPS
+) -> dict[str, np.ndarray]:
+    """Return each variable at `times`. `limit` bounds the work, in steps."""
+    form = counted_form(original, ode=True).warned(ode=True)
+    model, names = form.model, form.reactions(wanted)
+    field = Field(model)
+    if field.system.tests_equality:
+        warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
+    order = [reaction.name for reaction in model.reactions]
+    flow = Flow(field, tuple(order.index(name) for name in names))
+    states, inputs = integrate(flow, times, rtol, limit)
+    for note in dict.fromkeys(flow.notes):
+        warn(note)
+    # Undershoots of zero within the solver's tolerance are not information.
+    states[(states < 0) & (states > -rtol * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
+    for i in np.flatnonzero((states[:, : field.size] < -_BELOW_ZERO * model.scale).any(axis=0)).tolist():
+        name = model.compartments[i]
+        if any(name in model.network.uses(reaction.rate) for reaction in model.reactions):
+            warn(
+                f"The ODE takes {name} below zero. Rates read it as 0 there, unlike the equations as written."
+            )
+    inputs[:, : field.size], inputs[:, field.size] = states[:, : field.size], times
+    outputs = [field.system.counted.terms[name].node for name in model.network.outputs]
+    columns = np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T
+    labels = [*model.compartments, *(f"count:{name}" for name in names), *model.network.outputs]
+    return form.merge(dict(zip(labels, columns, strict=True)), original, wanted)

@@ -1,0 +1,193 @@
+"""Finding the switches that hold the ODE, among all the places where a rate can jump as the counts move.
+
+The solver crosses a switch as it does any sharp change. Only a switch that it keeps meeting is looked into.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...model.expressions.graph import STATE, SWITCHES
+from ...model.system import System
+from ..vector_field import Field
+from .sliding import Slide, Surface, geometry
+
+SWING = 5e-3
+"""An oscillation about a switch of order 2 quickens without limit as it dies down. It is replaced by its
+average once it moves no count by more than this share."""
+_CROSSINGS = 8
+"""A switch that was crossed this often may be the centre of such an oscillation."""
+_INDEPENDENT = 1e-6
+"""Surfaces that meet at a smaller angle are one surface."""
+
+
+class Switches:
+    """Watches the rates' comparisons, floors and divisors over one solution."""
+
+    def __init__(self, field: Field, changes: np.ndarray, timed: bool) -> None:
+        self.field, self.changes, self.timed = field, changes, timed
+        if Switches not in field.network.memo:
+            field.network.memo[Switches] = _find(field.system)
+        found: list[tuple[int, int, bool]] = field.network.memo[Switches]
+        self.operands = [(left, right) for left, right, _ in found]
+        self.floors = np.array([floor for _, _, floor in found], bool)
+        self.side: np.ndarray | None = None
+        self.crossings = np.zeros(len(found), int)
+        self.circled: set[Surface] = set()
+        """The switches of order 2 that the state has oscillated about."""
+        self.met = False
+        """Whether the state has been at or through a switch since this was last cleared."""
+
+    def near(
+        self, x: np.ndarray, t: float, reach: np.ndarray, alive: np.ndarray, current: tuple[Surface, ...]
+    ) -> list[Surface]:
+        """Return independent surfaces that are within `reach` of each count, or that `x` circles closely."""
+        if not self.operands:
+            return []
+        t *= self.timed
+        gaps = self._gaps(_displaced(x, reach), t)
+        levels = np.where(self.floors, np.rint(gaps[0]), 0.0)
+        close = np.abs(gaps[0] - levels) <= np.abs(gaps[1:] - gaps[0]).max(axis=0)
+        close &= (gaps[1:] != gaps[0]).any(axis=0)
+        side = np.where(self.floors, np.floor(gaps[0]), gaps[0] > 0)
+        crossed = side != (side if self.side is None else self.side)
+        self.side, self.crossings = side, self.crossings + crossed
+        self.met |= bool(crossed.any() or close.any())
+        found = []
+        for k, operands in enumerate(self.operands):
+            first, second = (Surface(*operands, float(levels[k]), order) for order in (1, 2))
+            circling = second in current or (crossed[k] and self.crossings[k] >= _CROSSINGS)
+            if circling and self._dying_down(second, x, t, alive):
+                found.append(second)
+            elif close[k] or first in current:
+                found.append(first)
+        return self._independent(found, x, t, reach, alive, current) if found else []
+
+    def slide(self, surfaces: list[Surface], x: np.ndarray, t: float, alive: np.ndarray) -> Slide:
+        """Return the motion along `surfaces` from `x`."""
+        slide = Slide(self.field, self.changes, alive, surfaces, self.timed)
+        slide.prepare(x, t * self.timed)
+        return slide
+
+    def _gaps(self, x: np.ndarray, t: float) -> np.ndarray:
+        return self.field.evaluate(
+            "gaps", lambda system: [system.graph.apply("sub", *pair) for pair in self.operands], x, t
+        )
+
+    def _independent(
+        self,
+        surfaces: list[Surface],
+        x: np.ndarray,
+        t: float,
+        reach: np.ndarray,
+        alive: np.ndarray,
+        current: tuple[Surface, ...],
+    ) -> list[Surface]:
+        """Drop each surface that is out of reach, or that simpler ones already describe."""
+        kept: list[Surface] = []
+        rows: list[np.ndarray] = []
+        seen = {surface: geometry(self.field, [surface], x, t) for surface in surfaces}
+        for surface in sorted(surfaces, key=lambda s: (s not in current, np.count_nonzero(seen[s].normal))):
+            row = seen[surface].normal[0, :-1] * reach * alive
+            length = np.abs(row).sum()
+            if not 0 < length < np.inf or (surface.order == 1 and abs(seen[surface].gap[0]) > length):
+                continue
+            if np.linalg.matrix_rank(np.array([*rows, row / length]), _INDEPENDENT) > len(rows):
+                kept.append(surface)
+                rows.append(row / length)
+        return sorted(kept)
+
+    def _dying_down(self, surface: Surface, x: np.ndarray, t: float, alive: np.ndarray) -> bool:
+        """Return whether `x` is in a small oscillation about a surface of order 2."""
+        seen = geometry(self.field, [surface], x, t)
+        rates = self.slide([surface._replace(order=1)], x, t, alive).sides(x, t).rates
+        jump, normal = self.changes[: x.size] @ (rates[1] - rates[0]), seen.normal[0, :-1]
+        if abs(normal @ jump) > _INDEPENDENT * np.abs(normal).max() * np.abs(jump).max():
+            return False
+        below, above = self.slide([surface], x, t, alive).sides(x, t).pushes[:2, 0]
+        if not below > 0 > above:
+            return False
+        self.circled.add(surface)
+        # On each side the gap is a parabola in time, which gives its speed at the surface.
+        pull = above if seen.gap[0] > 0 else below
+        speed = np.sqrt(seen.speed[0] ** 2 - 2 * pull * seen.gap[0])
+        return bool(np.all(speed / (below - above) * np.abs(jump) <= SWING * x))
+
+
+class Crossings:
+    """Finds the thresholds that a step passes clean over.
+
+    The solver reads the rates only at the ends of its steps. It would miss all of a narrow band of counts,
+    such as 500 < X < 501, if nothing else kept the steps short.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self.field = field
+        self.any = self._gaps(field.start, 0.0).size > 0
+        self.before = np.empty(0), 0.0, np.empty(0)
+        """The counts, the time and the gaps at the start of the step."""
+
+    def start(self, x: np.ndarray, t: float) -> None:
+        """Note where the solver starts afresh."""
+        if self.any:
+            self.before = x, t, self._gaps(x, t)
+
+    def passed(self, x: np.ndarray, t: float, reach: Callable[[], np.ndarray]) -> np.ndarray | None:
+        """Note a step's end. If it passed over a threshold, return the sign that each gap had before it.
+
+        A gap that was within `reach` of zero has no sign, since the solver's error may flip it.
+        """
+        (earlier, start, before), after = self.before, self._gaps(x, t)
+        self.before = x, t, after
+        if not (before * after < 0).any():
+            return None
+        signs = self._signs(earlier, start, reach())
+        return signs if (signs * self._signs(x, t, reach()) < 0).any() else None
+
+    def flipped(self, x: np.ndarray, t: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        """Return whether, at each row of `x`, some gap has the opposite of its sign in `signs`."""
+        return np.asarray((self._gaps(x, t) * signs < 0).any(axis=1))
+
+    def _signs(self, x: np.ndarray, t: float, reach: np.ndarray) -> np.ndarray:
+        gaps = self._gaps(_displaced(x, reach), t)
+        return np.where(np.abs(gaps[0]) > np.abs(gaps[1:] - gaps[0]).max(axis=0), np.sign(gaps[0]), 0.0)
+
+    def _gaps(self, x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
+        return self.field.evaluate("thresholds", _thresholds, x, t)
+
+
+def _thresholds(system: System) -> list[int]:
+    """Return the gap in each comparison of the counts, and what is inside each abs, in rates and triggers."""
+    graph, gaps = system.graph, []
+    for i in graph.needed([*system.rates, *system.triggers()]):
+        op, args, _ = graph.nodes[i]
+        if op in ("lt", "le", "abs") and graph.varies[i] & STATE:
+            gaps.append(args[0] if op == "abs" else graph.apply("sub", *args))
+    return gaps
+
+
+def _displaced(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return `x` and two uneven displacements. They bound the distance to a surface, with no gradient."""
+    uneven = 2 + np.sin(np.arange(x.size))
+    return x + np.array([0 * reach, reach * uneven, reach * uneven**3])
+
+
+def _find(system: System) -> list[tuple[int, int, bool]]:
+    """Return the two nodes whose difference decides each switch, and whether the switch is a floor."""
+    graph, found = system.graph, []
+    moving = set(range(system.size))
+    for i in graph.needed(system.rates):
+        op, args, _ = graph.nodes[i]
+        if not args or not graph.varies[i] & STATE:
+            continue
+        if op in ("lt", "le", "eq") and moving.intersection(args):
+            found.append((args[0], args[1], False))
+        elif op in ("floor", "where") and args[0] in moving:
+            found.append((args[0], graph.zero, op == "floor"))
+        elif op == "div" and args[1] in moving:
+            found.append((args[1], graph.zero, False))
+        if op not in SWITCHES and moving.intersection(args):
+            moving.add(i)
+    return list(dict.fromkeys(found))

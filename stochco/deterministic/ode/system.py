@@ -1,0 +1,99 @@
+"""The system of equations that the solver steps: its derivative, its Jacobian and what events do to it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ...engine.runtime import failures
+from ...errors import SimulationError
+from ...model.counts import MAX_COUNT
+from ..vector_field import Field
+from .rounding import rate_errors
+from .sliding import Slide
+
+_DENSE_JACOBIAN = 100
+
+
+class Flow:
+    """The ODE of the counts, followed by the cumulative firings of some reactions. Subclasses add more."""
+
+    def __init__(self, field: Field, counted: tuple[int, ...] = ()) -> None:
+        self.field, self.size, self.timed = field, field.size, True
+        self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
+        self.start = np.append(field.start, np.zeros(len(counted)))
+        self.alive = np.ones(self.size)
+        """0 for each compartment that is empty and must stay so."""
+        self.floor: np.ndarray | float = 0.0
+        """An absolute tolerance on top of the usual one."""
+        self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
+            self._jacobian if self.size <= _DENSE_JACOBIAN else None
+        )
+        self.cost = 1.0
+        """The work of a step, in steps of a plain ODE."""
+        self.valid_until = math.inf
+        """The time from which the solution is not wanted, and is NaN."""
+        self.slide: Slide | None = None
+        """The switches that the state is now sliding along."""
+        self.notes: list[str] = []
+        """What the solution approximates."""
+
+    def counts(self, y: np.ndarray) -> np.ndarray:
+        """Rates see no negative count, so an overshoot of zero by the solver cannot grow."""
+        return np.maximum(y[..., : self.size], 0.0) * self.alive
+
+    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
+        if self.slide is None:
+            return self.changes @ self.field.rates(self.counts(y), t)
+        change = self.changes @ self.slide.rates(self.counts(y), t)
+        change[: self.size][self.slide.held] = 0.0
+        return change
+
+    def rounding(self, t: float, y: np.ndarray) -> np.ndarray:
+        """Return how far rounding in the rates can move each derivative."""
+        errors = rate_errors(self.field, self.counts(y), t)
+        if self.slide:
+            errors += np.spacing(self.slide.sides(self.counts(y), t).rates.max(axis=0))
+        return np.asarray(np.abs(self.changes) @ errors)
+
+    def _jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
+        matrix = np.zeros((y.size, y.size))
+        slopes = np.nan_to_num(self.field.rate_jacobian(self.counts(y), t), posinf=0, neginf=0)
+        matrix[:, : self.size] = self.changes @ slopes * self.alive
+        return matrix
+
+    def pinned(self, y: np.ndarray) -> np.ndarray:
+        """Clear the solver's rounding from empty compartments, where it could start an epidemic."""
+        clean = y.copy()
+        clean[: self.size][self.alive == 0] = 0.0
+        return clean
+
+    def stepped(self, t: float, y: np.ndarray) -> None:
+        """Be shown each state that the solver accepts."""
+
+    def move_amount(self, event: int, t: float, y: np.ndarray) -> float:
+        """Return the share or the count that an event moves, or raise if it is out of range."""
+        field, move = self.field, self.field.network.events[event].move
+        if move is None:
+            return 0.0
+        (amount,) = field.evaluate(("move", event), lambda s: [s.move_amount(event)], self.counts(y), t)
+        if not 0 <= amount <= (1 if move.by_share else MAX_COUNT):
+            place = failures.where(field.network, t, y)
+            raise SimulationError(failures.bad_move(field.network, event, amount, place))
+        return float(amount)
+
+    def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
+        """Return the state after an event, and set the parameters that it sets."""
+        field, changes = self.field, self.field.network.events[event].assignments
+        self.move_amount(event, t, y)
+        values = field.evaluate(("event", event), lambda s: s.assignments(event), self.counts(y), t)
+        after = y.copy()
+        for name, value in zip(changes, values, strict=True):
+            slot = field.system.inputs[name]
+            if not math.isfinite(value) or (slot < self.size and value < -1e-9 * abs(y[slot])):
+                place = failures.where(field.network, t, y)
+                raise SimulationError(failures.bad_event(event, name, value, place))
+            (after if slot < self.size else field.inputs)[slot] = value
+        return after

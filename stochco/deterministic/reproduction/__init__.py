@@ -1,0 +1,1 @@
+"""Reproduction numbers, their formulas and their thresholds."""

@@ -1,0 +1,141 @@
+"""Reproduction numbers from the next-generation matrix (van den Driessche and Watmough 2002)."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...arguments import public
+from ...errors import ModelError, warn
+from ...model.core import Model
+from ..equilibria.steady import autonomous, disease_free, lost_hosts, uninfected_start
+from ..vector_field import Field
+
+_FEW = 0.1
+"""With more than this share infected, the start is an epidemic under way, and not an introduction."""
+_FAR = 1.5
+"""Two reproduction numbers tell different stories if one is this many times the other."""
+
+
+@public
+def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
+    """Return each pathogen's basic reproduction number: the spectral radius of F V^-1.
+
+    A new infection is a reaction that raises the sum of the pathogen's compartments. For a
+    vector-borne disease one step of the cycle is a generation, so R0 is a square root.
+
+    It is taken at the disease-free state that the model settles to. With `at_start` it is taken among
+    those who are not infected at the start, whatever their immunity, and nothing settles.
+    """
+    field = autonomous(model)
+    return reproduction_numbers(field, uninfected_start(field) if at_start else disease_free(field))
+
+
+def reproduction_numbers(field: Field, state: np.ndarray) -> dict[str, float]:
+    """Return each pathogen's reproduction number at a state free of all, with any warnings."""
+    numbers = {}
+    for pathogen in field.network.pathogens:
+        warn_of_omissions(field, state, pathogen)
+        numbers[pathogen] = reproduction_number(field, state, pathogen)
+        if caution := unlike_start(field, state, pathogen):
+            warn(caution)
+    return numbers
+
+
+def unlike_start(field: Field, state: np.ndarray, pathogen: str, either_way: bool = False) -> str:
+    """Return a caution if the reproduction number at `state` hides an outbreak that the start allows.
+
+    R0 is meant to disregard immunity at the start. With `either_way`, that draws the caution too.
+    """
+    try:
+        settled, now = (reproduction_number(field, x, pathogen) for x in (state, uninfected_start(field)))
+    except ModelError:
+        return ""
+    low, high = sorted((settled, now))
+    introduced = field.start[field.network.carriers(pathogen)].sum() <= _FEW * field.start.sum()
+    if names := lost_hosts(field, state):
+        cause = (
+            f"Even without infection, {', '.join(names)} dies out or moves on for good, so the disease-free "
+            "state has no such hosts. If that is not meant, let births balance deaths."
+        )
+    elif (settled < 1 and now > _FAR and introduced) or (either_way and high > max(1, _FAR * low)):
+        cause = "Without infection, the model settles far from its start."
+    else:
+        return ""
+    return (
+        f"{cause} The reproduction number of '{pathogen}' is {settled:.4g} there, and {now:.4g} at the "
+        "start. For an outbreak now, ask for R0 or method 'branching' with at_start=True (--at-start)."
+    )
+
+
+def warn_of_omissions(field: Field, state: np.ndarray, pathogen: str, number: str = "R0") -> None:
+    """Warn of whatever decides an invasion from `state`, and is not in the next-generation matrix."""
+    if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
+        warn(
+            f"'{pathogen}' is imported, so it has no disease-free state. Its {number} leaves the imports out."
+        )
+    for name in jumping(field, state, pathogen):
+        warn(f"The rate of '{name}' jumps as '{pathogen}' appears. Its {number} leaves the jump out.")
+    if names := unlisted(field, state, pathogen):
+        warn(
+            f"Cases of '{pathogen}' lead to new ones by way of {', '.join(names)}, which its {number} leaves "
+            "out, so 1 is not its threshold. List every class that carries it under [pathogens]."
+        )
+
+
+def unlisted(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
+    """Return the empty classes, such as a reservoir, through which the carriers lead back to themselves."""
+    empty = np.flatnonzero(state == 0)
+    listed = np.isin(empty, field.network.carriers(pathogen))
+    links = _paths((field.changes[empty] > 0) @ (field.rate_jacobian(state)[:, empty] > 0))
+    between = ~listed & links[:, listed].any(axis=1) & links[listed].any(axis=0)
+    return [field.model.compartments[i] for i in empty[between]]
+
+
+def _paths(links: np.ndarray) -> np.ndarray:
+    """Return which classes (columns) lead to which (rows), in any number of steps."""
+    links = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        links = links @ links
+    return links
+
+
+def jumping(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
+    """Return the reactions that change the pathogen's classes at a rate such as where(I > 0, r, 0)."""
+    carriers = field.network.carriers(pathogen)
+    jumps = field.jumps(state, carriers) & field.changes[carriers].any(axis=0)
+    return [field.network.reactions[r].name for r in np.flatnonzero(jumps)]
+
+
+def next_generation(field: Field, state: np.ndarray, pathogen: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return F and V at a state that is free of `pathogen`."""
+    carriers = field.network.carriers(pathogen)
+    changes = field.changes[carriers]
+    slopes = field.rate_jacobian(state)[:, carriers]
+    slopes[~changes.any(axis=0)] = 0.0
+    if not np.isfinite(slopes).all():
+        raise ModelError(f"The rates have no finite slope where '{pathogen}' is absent, so it has no R0.")
+    new = (np.maximum(changes, 0) * field.network.infections(pathogen)) @ slopes
+    return new, new - changes @ slopes
+
+
+def relevant(new: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    """Return a mask of the classes that new infections reach and that lead to more.
+
+    Others may have no exit.
+    """
+    links = _paths((new != 0) | (moves != 0))
+    return np.asarray(links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0))
+
+
+def reproduction_number(field: Field, state: np.ndarray, pathogen: str) -> float:
+    """Return the spectral radius of F V^-1 at a state that is free of `pathogen`."""
+    new, moves = next_generation(field, state, pathogen)
+    matters = relevant(new, moves)
+    if not matters.any():
+        return 0.0
+    new, moves = new[np.ix_(matters, matters)], moves[np.ix_(matters, matters)]
+    if np.linalg.eigvals(moves).real.min() <= 1e-14 * np.abs(moves).max():
+        return math.inf
+    return float(np.abs(np.linalg.eigvals(np.linalg.solve(moves, new))).max())

@@ -1,0 +1,113 @@
+"""A model's rates, vector field and derivatives as functions of the state, in counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from ..engine.backend.tape import Function
+from ..engine.runtime import failures
+from ..errors import SimulationError
+from ..model.core import Model
+from ..model.expressions.derivative import jacobian
+from ..model.expressions.graph import STATE
+from ..model.system import System, system_of
+
+_NUDGES = 2.0 ** np.array([-200, -300])
+"""Two counts just above zero. A value that is the same at both is a limit."""
+
+
+class Field:
+    """Evaluates at one state, or at many along the last axis. `inputs` holds the parameters."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.network = model, model.network
+        self.system = system_of(model.network)
+        self.size = self.system.size
+        self.changes = self.network.stoichiometry
+        self.start = np.array(list(model.initial.values()))
+        self.inputs = np.array(model.inputs(self.start))
+
+    def evaluate(
+        self,
+        key: Hashable,
+        nodes: Callable[[System], Sequence[int]],
+        x: np.ndarray,
+        t: float | np.ndarray = 0.0,
+    ) -> np.ndarray:
+        """Evaluate the nodes that `nodes` builds; they are built once for each network and `key`."""
+        function = self.network.memo.get((Field, key))
+        if function is None:
+            function = self.network.memo[Field, key] = Function(self.system.graph, nodes(self.system))
+        inputs = np.empty((*x.shape[:-1], self.inputs.size))
+        inputs[...] = self.inputs
+        inputs[..., : self.size] = x
+        inputs[..., self.size] = t
+        return function(inputs)
+
+    def rates(self, x: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:
+        """Return each reaction's rate."""
+        return self.evaluate("rates", lambda system: system.rates, x, t)
+
+    def drift(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """Return dx/dt."""
+        return self.rates(x, t) @ self.changes.T
+
+    def rate_jacobian(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """Return the derivative of each rate (row) by each count (column); at a count of 0, from above."""
+        slopes = self._slopes(x, t)
+        if not x.all():
+            for row in np.ndindex(x.shape[:-1]):
+                self._from_above(slopes[row], x[row], t)
+        return slopes
+
+    def _from_above(self, slopes: np.ndarray, x: np.ndarray, t: float) -> None:
+        """Mend the slopes of forms such as where(I > 0, k I, 0) and I T / (I + J), which mislead at I = 0."""
+        tied = self.evaluate("ties", _ties, x, t) == 0
+        if not tied.any():
+            return
+        empty = np.flatnonzero(x == 0)
+        nudged = x + _NUDGES[:, None, None] * np.eye(self.size)[empty]
+        for k in np.flatnonzero(self.evaluate("ties", _ties, nudged[0], t)[:, tied].any(axis=1)):
+            near, nearer = self._slopes(nudged[:, k], t)[..., empty[k]]
+            settled = np.isfinite(near) & np.isclose(near, nearer, rtol=1e-9, atol=0)
+            slopes[settled, empty[k]] = nearer[settled]
+
+    def tied(self, x: np.ndarray) -> bool:
+        """Return whether a rate divides by 0, or is about to switch, at `x`."""
+        return not self.evaluate("ties", _ties, x).all()
+
+    def jumps(self, x: np.ndarray, empty: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Return a mask of the rates that jump as any of the `empty` compartments begins to fill."""
+        if not len(empty) or not self.tied(x):
+            return np.zeros(self.changes.shape[1], bool)
+        near, nearer = self.rates(x + _NUDGES[:, None, None] * np.eye(self.size)[empty]) - self.rates(x)
+        return ((near != 0) & np.isclose(near, nearer, atol=0)).any(axis=0)
+
+    def _slopes(self, x: np.ndarray, t: float) -> np.ndarray:
+        flat = self.evaluate("jacobian", lambda s: jacobian(s.graph, s.rates, range(s.size)), x, t)
+        return flat.reshape(*x.shape[:-1], self.changes.shape[1], self.size)
+
+    def jacobian(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """Return the Jacobian of the drift."""
+        with np.errstate(invalid="ignore"):
+            return self.changes @ self.rate_jacobian(x, t)
+
+    def check_rates(self, x: np.ndarray, t: float = 0.0, slack: float | np.ndarray = 0.0) -> None:
+        """Raise if a rate is not finite, or is negative by more than `slack`."""
+        rates = self.rates(x, t)
+        for r in np.flatnonzero(~(np.isfinite(rates) & (rates >= -slack))).tolist():
+            raise SimulationError(
+                failures.bad_rate(self.network, r, rates[r], failures.where(self.network, t, x))
+            )
+
+
+def _ties(system: System) -> list[int]:
+    """Return the rates' divisors, and the gaps in their comparisons."""
+    graph, found = system.graph, []
+    for i in graph.needed(system.rates):
+        op, args, _ = graph.nodes[i]
+        if op in ("div", "lt", "le", "eq"):
+            found.append(args[1] if op == "div" else graph.apply("sub", *args))
+    return [i for i in found if graph.varies[i] & STATE]

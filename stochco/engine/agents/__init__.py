@@ -1,0 +1,1 @@
+"""Exact simulation of individuals, with waiting times and variation in infectiousness."""

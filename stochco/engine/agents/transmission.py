@@ -1,0 +1,81 @@
+"""A network's channels as individuals see them: who moves, who waits, and who infects."""
+
+from __future__ import annotations
+
+from ...errors import ModelError
+from ...model.individuals import move_of, rate_per_head
+from ...model.system import System
+from .attribution import Shares, Split
+
+
+class Contagion:
+    """Rewrites the system's propensities for `agents`.
+
+    A reaction with a waiting time gets rate zero, since clocks drive it. Under dispersion, each
+    compartment's share of an infection rate is multiplied by its members' mean infectiousness.
+    """
+
+    def __init__(self, system: System) -> None:
+        graph, network = system.graph, system.network
+        self.system, self.moves = system, [move_of(reaction, network) for reaction in network.reactions]
+        self.per_head = {
+            r: rate_per_head(system, r)
+            for r, reaction in enumerate(network.reactions)
+            if any(reaction.name in exits for exits in network.clocks.values())
+        }
+        self.varied = list(network.dispersion)
+        self.totals = [
+            {network.index[name]: graph.variable() for name in variation.among or network.pathogens[pathogen]}
+            for pathogen, variation in network.dispersion.items()
+        ]
+        """For each pathogen that varies, the register of each compartment's summed infectiousness."""
+        self.blame: list[Shares] = []
+        """For each reaction, the part of its rate that each compartment's members cause."""
+        self.kind: list[int] = []
+        """For each reaction, which of `varied` it transmits; -1 for none."""
+        for r, rate in enumerate(system.propensities):
+            caught = [
+                name for name in network.pathogens if network.infections(name)[r] and r not in self.per_head
+            ]
+            source = network.index.get(self.moves[r].source or "")
+            shares = (
+                Split(system, system.rates[r], network.carriers(*caught), source).shares if caught else {}
+            )
+            kinds = [i for i, name in enumerate(self.varied) if name in caught]
+            if len(kinds) > 1 and shares:
+                raise ModelError(
+                    f"Reaction '{network.reactions[r].name}' passes on {' and '.join(caught)} at once, so "
+                    "only one of them can have a dispersion."
+                )
+            self.kind.append(kinds[0] if kinds else -1)
+            if self.kind[r] >= 0:
+                totals = self.totals[self.kind[r]]
+                outside = graph.apply(
+                    "max", graph.apply("sub", graph.one, graph.fold("add", shares.values())), graph.zero
+                )
+                shares = {
+                    i: graph.apply("mul", share, graph.apply("div", totals[i], i)) if i in totals else share
+                    for i, share in shares.items()
+                }
+                system.propensities[r] = graph.apply(
+                    "mul", rate, graph.fold("add", [outside, *shares.values()])
+                )
+            self.blame.append({i: graph.apply("mul", rate, share) for i, share in shares.items()})
+            if r in self.per_head:
+                system.propensities[r] = graph.zero
+        for p, name in enumerate(self.varied):
+            if not any(
+                kind == p and self.totals[p].keys() & blame.keys()
+                for kind, blame in zip(self.kind, self.blame, strict=True)
+            ):
+                listed = ", ".join(network.compartments[i] for i in self.totals[p])
+                raise ModelError(
+                    f"The dispersion of '{name}' could have no effect: none of its infections is "
+                    f"caused by {listed}. "
+                    "If it spreads through a reservoir, list the reservoir under [pathogens] too."
+                )
+
+    @property
+    def nodes(self) -> list[int]:
+        """What the plan must be able to compute, besides the rates."""
+        return [*self.per_head.values(), *(node for shares in self.blame for node in shares.values())]

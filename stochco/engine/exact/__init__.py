@@ -1,0 +1,1 @@
+"""Exact simulation of counts, one algorithm to a file."""

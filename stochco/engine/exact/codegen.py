@@ -1,0 +1,191 @@
+"""The source of a network's exact kernel, which advances several runs in step, one per SIMD lane.
+
+The source holds generated names and whole numbers only, never the user's text or values. The kernel
+has no branch but its exit: it jumps in every lane until one needs attention, and `lanes` then takes
+that lane's last jump back and deals with it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...model.expressions.graph import EVENTS, STATE
+from ..runtime.plan import Plan
+
+TIME, BARRIER, BEFORE, WAIT, SHARE, CHOICE, VERDICT, STREAM = range(8)
+"""Rows of the kernel's block. The stream takes four; the mirrored registers and watched conditions follow."""
+MIRROR = STREAM + 4
+CHANGED, UNSOUND = 1.0, 2.0
+"""Verdicts other than 0, which means that the lane only passed its barrier."""
+INDEX_BITS = 12
+MASK_BITS = 32
+
+_PLAIN = {"add": "{0} + {1}", "sub": "{0} - {1}", "mul": "{0} * {1}", "div": "{0} / {1}", "neg": "-1.0 * {0}"}
+_CAREFUL = {
+    **_PLAIN,
+    "mul": "where(({0} == zero) | ({1} == zero), zero, {0} * {1})",
+    "div": "where({0} == zero, zero, {0} / {1})",
+    "where": "where({0} != zero, {1}, {2})",
+    "min": "where(({0} < {1}) | ({0} != {0} + zero), {0}, {1})",
+    "max": "where(({1} < {0}) | ({0} != {0} + zero), {0}, {1})",
+    "lt": "where({0} < {1}, 1.0, 0.0)",
+    "le": "where({0} <= {1}, 1.0, 0.0)",
+    "eq": "where({0} == {1}, 1.0, 0.0)",
+    "pow": "power(zero + {0}, zero + {1})",
+    "abs": "fabs({0})",
+}
+
+
+class Source:
+    """The kernel's text, and the registers that it expects in its block and its constants."""
+
+    def __init__(self, plan: Plan, suspects: Sequence[int]) -> None:
+        """`suspects` are the reactions whose rates must be checked for a negative sign."""
+        self.plan, self.graph, self.suspects = plan, plan.graph, suspects
+        varies = self.graph.varies
+        self.rates = plan.system.propensities
+        self.watched = [(i, node) for i, node in enumerate(plan.watched) if varies[node] & STATE]
+        roots = [*self.rates, *(node for _, node in self.watched)]
+        computed = [i for i in self.graph.needed(roots) if varies[i] & STATE]
+        sources = {*roots, *(arg for i in computed for arg in self.graph.nodes[i].args)}
+        self.constants = sorted(i for i in sources if not varies[i])
+        self.mirror = [*plan.tracked, *sorted(i for i in sources if varies[i] == EVENTS)]
+        self.names = {i: f"C[{j}]" for j, i in enumerate(self.constants)}
+        self.names |= {i: f"x{j}" for j, i in enumerate(self.mirror)}
+        self.text = "\n".join(self._function()) + "\n"
+
+    def _function(self) -> Iterator[str]:
+        rows = list(enumerate(["time", "barrier"]))
+        rows += [(MIRROR + j, f"x{j}") for j in range(len(self.mirror))]
+        rows += [(MIRROR + len(self.mirror) + i, f"seen{i}") for i, _ in self.watched]
+        yield "def advance(Z, C, live, budget):"
+        yield from (f"    {name} = load(Z, {row})" for row, name in rows)
+        yield from (f"    s{i} = as_bits(load(Z, {STREAM + i}))" for i in range(4))
+        yield "    zero = as_float(s0 ^ s0)"
+        yield "    steps = 0"
+        yield "    while True:"
+        for part in (self._draw, self._rates, self._choose, self._update, self._watch):
+            yield from (f"        {line}" for line in part())
+        yield "        steps += 1"
+        yield "        due = ~bitmask(sound & calm & (time <= barrier)) & live"
+        yield "        if due != 0 or steps == budget:"
+        yield "            break"
+        results = {TIME: "time", BEFORE: "before", WAIT: "wait", SHARE: "share", CHOICE: "as_float(word0)"}
+        results[VERDICT] = f"where(sound, where(calm, 0.0, {CHANGED}), {UNSOUND})"
+        results |= {STREAM + i: f"as_float(s{i})" for i in range(4)}
+        results |= {MIRROR + j: f"x{j}" for j in range(len(self.plan.tracked))}
+        yield from (f"    store(Z, {row}, {value})" for row, value in results.items())
+        yield f"    return steps << {MASK_BITS} | due"
+
+    def _draw(self) -> Iterator[str]:
+        yield "# Two random numbers"
+        yield "first, s0, s1, s2, s3 = next_uniform(s0, s1, s2, s3)"
+        yield "share, s0, s1, s2, s3 = next_uniform(s0, s1, s2, s3)"
+        yield "wait = minus_log(first)"
+
+    def _rates(self) -> Iterator[str]:
+        yield "# Cumulative rates, and the time of the jump"
+        names = dict(self.names)
+        careful = self._careful()
+        for r, rate in enumerate(self.rates):
+            yield from self._compute(rate, names, "v", careful)
+            start = f"c{r - 1} + " if r else "" if self.graph.varies[rate] else "zero + "
+            yield f"c{r} = {start}{names[rate]}"
+        yield f"total = c{len(self.rates) - 1}"
+        yield "delay = wait / total"
+        yield "before = time"
+        yield "time = time + delay"
+        checks = [f" & (zero <= {names[self.rates[r]]})" for r in self.suspects]
+        yield f"sound = (zero < delay) & (zero < total){''.join(checks)}"
+
+    def _choose(self) -> Iterator[str]:
+        yield "# The reaction, as words that hold its number and its changes"
+        yield "target = share * total"
+        words = self._words()
+        for r in range(1, len(self.rates)):
+            yield f"past = c{r - 1} <= target"
+            for w, codes in enumerate(words):
+                yield f"word{w} = where(past, {codes[r]:#x}, {f'word{w}' if r > 1 else hex(codes[0])})"
+        if len(self.rates) == 1:
+            yield from (f"word{w} = as_bits(zero) | {codes[0]:#x}" for w, codes in enumerate(words))
+
+    def _update(self) -> Iterator[str]:
+        yield "# Two bits, moved to the top of a float, read as 0, 2 or -2"
+        for place, (j, bit) in enumerate(self._fields(), INDEX_BITS // 2):
+            change = f"as_float((word{place // 32} << {62 - 2 * (place % 32)}) & SIGN_AND_TWO)"
+            yield f"x{j} = x{j} + {change} * {2.0 ** (bit - 1)}"
+
+    def _watch(self) -> Iterator[str]:
+        yield "# Has a pathogen gone, or a condition changed?"
+        names = dict(self.names)
+        careful = set(range(len(self.graph.nodes)))
+        for _, node in self.watched:
+            yield from self._compute(node, names, "w", careful)
+        tests = [f"({names[node]} == seen{i})" for i, node in self.watched]
+        yield f"calm = {' & '.join(tests) or 'zero == zero'}"
+
+    def _compute(self, root: int, names: dict[int, str], prefix: str, careful: set[int]) -> Iterator[str]:
+        for i in self.graph.needed([root]):
+            if i not in names and self.graph.varies[i] & STATE:
+                op, args, _ = self.graph.nodes[i]
+                form = (_PLAIN if op in _PLAIN and i not in careful else _CAREFUL).get(op, op + "({0})")
+                names[i] = f"{prefix}{len(names)}"
+                yield f"{names[i]} = {form.format(*[names[arg] for arg in args])}"
+
+    def _careful(self) -> set[int]:
+        """Return the nodes whose NaN might not reach the total rate.
+
+        Elsewhere plain IEEE arithmetic will do for 0/0 and 0*inf, since the NaN is noticed.
+        """
+        hidden: list[int] = []
+        for i in self.graph.needed(self.rates):
+            op, args, _ = self.graph.nodes[i]
+            if op not in _PLAIN:
+                hidden += args[:1] if op == "where" else args
+        return set(self.graph.needed(hidden))
+
+    def _fields(self) -> list[tuple[int, int]]:
+        """Return a (tracked register's position, binary digit) for each digit that some change has."""
+        digits = dict.fromkeys(self.plan.tracked, 0)
+        for change in self.plan.changes:
+            for slot, step in change.items():
+                digits[slot] |= abs(step)
+        return [
+            (j, b)
+            for j, used in enumerate(digits.values())
+            for b in range(used.bit_length())
+            if used >> b & 1
+        ]
+
+    def _words(self) -> list[list[int]]:
+        fields = self._fields()
+        codes = []
+        for r, change in enumerate(self.plan.changes):
+            code = r
+            for place, (j, bit) in enumerate(fields, INDEX_BITS // 2):
+                step = change.get(self.plan.tracked[j], 0)
+                if abs(step) >> bit & 1:
+                    code |= (1 if step > 0 else 3) << 2 * place
+            codes.append(code)
+        count = (INDEX_BITS + 2 * len(fields) + 63) // 64
+        return [[code >> 64 * w & (2**64 - 1) for code in codes] for w in range(count)]
+
+
+def suspects(plan: Plan, registers: np.ndarray) -> tuple[int, ...]:
+    """Return the reactions whose rates are not plainly non-negative, given the constants' values."""
+    graph, safe = plan.graph, {}
+    for i in graph.needed(plan.system.propensities):
+        op, args, _ = graph.nodes[i]
+        if not graph.varies[i] & STATE:
+            safe[i] = not graph.varies[i] and not np.signbit(registers[i])
+        elif op in ("add", "mul", "div", "min", "floor", "atan", "tanh"):
+            safe[i] = all(safe[arg] for arg in args)
+        elif op in ("where", "max", "pow"):
+            safe[i] = {"where": safe[args[1]] and safe[args[-1]], "max": any(map(safe.get, args))}.get(
+                op, safe[args[0]]
+            )
+        else:
+            safe[i] = op in ("input", "lt", "le", "eq", "abs", "sqrt", "exp")
+    return tuple(r for r, rate in enumerate(plan.system.propensities) if not safe[rate])

@@ -1,0 +1,239 @@
+"""Exact simulation of a large network, at a cost per event that does not grow with its size.
+
+A dependency graph says which rates a jump changes. Reactions are grouped by the power of two just above
+their rate (composition and rejection: Slepoy, Thompson and Plimpton 2008). Candidates arrive at the sum of
+those ceilings, which holds no running total to drift, and at least half of them are kept.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...model.expressions.graph import STATE
+from ..backend import tape
+from ..backend.jit import entry, inline, kernel
+from ..backend.simd import as_bits, as_float
+from ..backend.streams import minus_log, next_uniform
+from ..backend.structs import Floats, Slots, Slots2, Struct, scratch, signed
+from ..backend.tape import MUL, operate, times
+from ..runtime.job import RUNNING, Job, Run
+from ..runtime.lifecycle import claim, log, may_go_on, next_stop, now, reach, respond, update_rates
+from ..runtime.plan import Plan, offsets
+
+U = np.uint64
+_FEWEST = 80
+"""With fewer reactions than this, a generated kernel is faster."""
+_MOST_ENTRIES = 5_000_000
+_EXPONENTS = 2048
+_PATROL = 1 << 16
+
+
+class Groups(Struct):
+    """One thread's working space. Group 0 holds the reactions of rate zero."""
+
+    run: Run
+    steps: Slots2
+    """By reaction: where its changes, its tape and the reactions that it affects start."""
+    tape: Slots2
+    affected: Slots
+    exponent: Slots
+    """Of each reaction's rate, as a float stores it."""
+    position: Slots
+    group_of: Slots
+    """By exponent."""
+    members: Slots2
+    sizes: Slots
+    ceilings: Floats
+    inverses: Floats
+    edges: Floats
+    """The sum of the ceilings of all the reactions in earlier groups."""
+    count: int
+
+
+def _dependents(plan: Plan, roots: Sequence[int]) -> list[list[int]] | None:
+    """Return, for each reaction, the nodes that its firing changes; None if they are too many."""
+    graph, size = plan.graph, plan.system.size
+    users: dict[int, list[int]] = {}
+    for i in graph.needed(roots):
+        for arg in graph.nodes[i].args if graph.varies[i] & STATE else ():
+            users.setdefault(arg, []).append(i)
+    found, entries = [], 0
+    for change in plan.changes:
+        stack = [slot for slot in change if slot < size]
+        seen = set(stack)
+        while stack:
+            fresh = [user for user in users.get(stack.pop(), ()) if user not in seen]
+            seen.update(fresh)
+            stack += fresh
+        found.append(sorted(seen))
+        if (entries := entries + len(seen)) > _MOST_ENTRIES:
+            return None
+    return found
+
+
+def suits(plan: Plan) -> bool:
+    """Return whether the network is large, and its jumps change few rates. Only the reactions decide."""
+    memo, rates = plan.network.memo, plan.system.propensities
+    if suits not in memo:
+        found = _dependents(plan, rates) if len(rates) >= _FEWEST else None
+        memo[suits] = found is not None and sum(map(len, found)) < len(rates) ** 2 / 8
+    return memo[suits]
+
+
+def hire(plan: Plan, job: Job) -> Groups:
+    """Return one thread's working space."""
+    rates = plan.system.propensities
+    if Groups not in plan.memo:
+        changed = _dependents(plan, rates) or []
+        having: dict[int, list[int]] = {}
+        for r, node in enumerate(rates):
+            having.setdefault(node, []).append(r)
+        affected = [[r for node in nodes for r in having.get(node, ())] for nodes in changed]
+        watched = _dependents(plan, [*rates, *plan.watched]) or [
+            plan.graph.needed([*rates, *plan.watched])
+        ] * len(rates)
+        tapes = [tape.assemble(plan.graph, nodes) for nodes in watched]
+        plan.memo[Groups] = {
+            "steps": np.column_stack([offsets(plan.changes), offsets(tapes), offsets(affected)]),
+            "tape": np.vstack(tapes),
+            "affected": np.array([r for group in affected for r in group]),
+        }
+    return Groups(
+        run=plan.run(job),
+        members=np.empty((_EXPONENTS, len(rates)), np.uint32),
+        **{name: scratch(len(rates), np.uint32) for name in ("exponent", "position")},
+        **{name: scratch(_EXPONENTS, np.uint32) for name in ("group_of", "sizes")},
+        **{name: scratch(_EXPONENTS + 1) for name in ("ceilings", "inverses", "edges")},
+        **plan.memo[Groups],
+    )
+
+
+@entry
+def simulate(groups: Groups) -> None:
+    """Work through the job's runs."""
+    run = groups.run
+    while claim(run):
+        stale = True
+        while may_go_on(run):
+            if stale:
+                _regroup(groups)
+            stale = run.status != RUNNING or _jumps(groups)
+
+
+@kernel
+def _regroup(groups: Groups) -> None:
+    run = groups.run
+    update_rates(run)
+    for g in range(1, groups.count):
+        groups.group_of[as_bits(0.5 * groups.ceilings[g]) >> U(52)] = 0
+    groups.count = 1
+    for r in range(run.rates.size if run.status == RUNNING else 0):
+        groups.exponent[r] = 0
+        _move(groups, r, as_bits(abs(run.rates[r])) >> U(52))
+    _add_up(groups)
+
+
+@kernel
+def _move(groups: Groups, r: int, exponent: int) -> None:
+    """Put a reaction in the group of its new exponent. A rate under 1e-308 counts as zero."""
+    members, sizes, position = groups.members, groups.sizes, groups.position
+    old = groups.group_of[groups.exponent[r]]
+    if old:
+        sizes[old] -= 1
+        last = members[old, sizes[old]]
+        members[old, position[r]], position[last] = last, position[r]
+    groups.exponent[r] = exponent
+    if exponent and not groups.group_of[exponent]:
+        new = groups.count
+        groups.group_of[exponent], sizes[new] = new, 0
+        groups.count += 1
+        groups.ceilings[new] = 2.0 * as_float(U(exponent) << U(52))
+        groups.inverses[new] = 1.0 / groups.ceilings[new]
+    g = groups.group_of[exponent]
+    if g:
+        members[g, sizes[g]], position[r] = r, sizes[g]
+        sizes[g] += 1
+
+
+@inline
+def _add_up(groups: Groups) -> float:
+    total, edges, sizes, ceilings = 0.0, groups.edges, groups.sizes, groups.ceilings
+    for g in range(U(1), U(groups.count)):
+        edges[g] = total
+        total += sizes[g] * ceilings[g]
+    return total
+
+
+@kernel
+def _jumps(groups: Groups) -> bool:
+    """Jump until something else needs doing. Return whether the groups must then be made afresh."""
+    run, tables = groups.run, groups.run.tables
+    registers, rates, slots, seen, watched = run.registers, run.rates, tables.rates, run.seen, tables.watched
+    edges, inverses, sizes, members = groups.edges, groups.inverses, groups.sizes, groups.members
+    steps, rows, affected, exponents = groups.steps, groups.tape, groups.affected, groups.exponent
+    change_slot, change_by, logging = tables.change_slot, tables.change_by, run.job.logging
+    s0, s1, s2, s3 = run.stream[0], run.stream[1], run.stream[2], run.stream[3]
+    time, total, barrier, stale = now(run), _add_up(groups), -1.0, False
+    if total == 0.0:
+        reach(run, math.inf)
+        return True
+    for _ in range(_PATROL):
+        # One uniform number picks the group, the member, and whether to keep it. The waits for all the
+        # candidates need only one logarithm.
+        product, r, wait = 1.0, U(0), 0.0
+        while True:
+            u, s0, s1, s2, s3 = next_uniform(s0, s1, s2, s3)
+            v, s0, s1, s2, s3 = next_uniform(s0, s1, s2, s3)
+            product, target, g = product * u, v * total, U(0)
+            for k in range(U(1), U(groups.count)):
+                g += U(edges[k] <= target)
+            place = (target - edges[g]) * inverses[g]
+            member = np.uint32(place)
+            if member < sizes[g]:
+                r = U(members[g, member])
+                if place - member < rates[r] * inverses[g]:
+                    break
+            if product < 1e-200:
+                wait, product = wait + minus_log(product), 1.0
+        earlier, time = time, time + (wait + minus_log(product)) / total
+        if time > barrier:
+            registers[tables.size] = earlier
+            if not reach(run, time):
+                stale = True
+                break
+            barrier = min(run.job.times[run.point], next_stop(run))
+        for i in range(steps[r, 0], steps[r + U(1), 0]):
+            registers[change_slot[i]] += change_by[i]
+        for i in range(steps[r, 1], steps[r + U(1), 1]):
+            a, b = registers[rows[i, 2]], registers[rows[i, 3]]
+            registers[rows[i, 1]] = (
+                times(a, b) if rows[i, 0] == MUL else operate(rows[i, 0], a, b, registers[rows[i, 4]])
+            )
+        moved = False
+        for i in range(steps[r, 2], steps[r + U(1), 2]):
+            other = affected[i]
+            rate = rates[other] = registers[slots[other]] + 0.0
+            exponent = as_bits(rate) >> U(52)
+            if exponent != exponents[other]:
+                # Negative, infinite and NaN rates have the highest bit patterns.
+                stale |= exponent >= U(_EXPONENTS - 1)
+                if not stale:
+                    _move(groups, other, exponent)
+                    moved = True
+        for i in range(U(seen.size)):
+            stale |= registers[watched[i]] != seen[i]
+        if moved:
+            total = _add_up(groups)
+        run.steps += 1
+        if stale or logging or total == 0.0:
+            registers[tables.size] = time
+            log(run, signed(r))
+            respond(run)
+            break
+    else:
+        registers[tables.size] = time
+    run.stream[0], run.stream[1], run.stream[2], run.stream[3] = s0, s1, s2, s3
+    return stale

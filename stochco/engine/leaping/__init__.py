@@ -1,0 +1,1 @@
+"""Approximate simulation: tau-leaping, the hybrid method and the Langevin equation."""

@@ -1,0 +1,106 @@
+"""How strongly the rates respond to each count, which limits how far a leap may move it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ...model.expressions.derivative import differentiate
+from ...model.expressions.graph import STATE, SWITCHES, Graph
+from ...model.system import System
+
+Elasticities = dict[int, tuple[float, float]]
+"""By compartment, limits on d log(value) / d log(count)."""
+_ABRUPT = (*SWITCHES, "min", "max", "abs", "pow", "exp", "atan", "tanh")
+
+
+class Sensitivity:
+    """Generalises the order g of Cao, Gillespie and Petzold (2006) from mass action to any rate.
+
+    Products, quotients and sums of counts have a fixed `order`. For other rates, such as b (N - I),
+    `steep` lists nodes of |d log(rate) / d count|. `edges` lists the same for the gap in a comparison,
+    or to a kink. `abrupt` says whether a rate can change far faster than its present slope suggests.
+    """
+
+    def __init__(self, system: System, conditions: Sequence[int]) -> None:
+        graph, network = system.graph, system.network
+        known = _elasticities(graph, system.rates)
+        self.order = [0.0] * system.size
+        for i in graph.needed([*system.propensities, *conditions, *network.carriers(*network.pathogens)]):
+            if i < system.size:
+                self.order[i] = 1.0
+        self.steep: list[tuple[int, int]] = []
+        for rate in dict.fromkeys(system.rates):
+            if (limits := known[rate]) is None:
+                self.steep += _relative_slopes(system, rate)
+            else:
+                for i, (least, most) in limits.items():
+                    self.order[i] = max(self.order[i], -least, most)
+        self.edges: list[tuple[int, int]] = []
+        gaps: dict[int, list[tuple[int, int]]] = {}
+        for node in graph.needed([*system.rates, *conditions]):
+            op, args, _ = graph.nodes[node]
+            if op in ("lt", "le", "eq", "min", "max", "abs") and graph.varies[node] & STATE:
+                slopes = _relative_slopes(system, graph.fold("sub", args))
+                # An equality holds at one count only, which a leap must not pass.
+                (self.steep if op == "eq" else self.edges).extend(slopes)
+                gaps[node] = slopes if op in ("lt", "le") else []
+            if op in ("min", "max", "mul"):
+                first, second = (gaps.get(arg, []) for arg in args)
+                self.steep += _windows(graph, first, second)
+                gaps[node] = list(dict.fromkeys(first + second))
+        self.abrupt = any(
+            graph.nodes[node].op in _ABRUPT and graph.varies[node] & STATE
+            for node in graph.needed(system.rates)
+        )
+
+
+def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
+    graph = system.graph
+    slopes = {
+        i: differentiate(graph, [node], {i: graph.one})[0] for i in graph.needed([node]) if i < system.size
+    }
+    return [
+        (i, graph.apply("abs", graph.apply("div", slope, node)))
+        for i, slope in slopes.items()
+        if slope != graph.zero
+    ]
+
+
+def _windows(
+    graph: Graph, first: list[tuple[int, int]], second: list[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """Where joined comparisons read one count, as in a < X < b, its room is the sum of their gaps."""
+
+    def inverse(node: int) -> int:
+        return graph.apply("div", graph.one, node)
+
+    return [
+        (i, inverse(graph.apply("add", inverse(a), inverse(b))))
+        for i, a in first
+        for j, b in second
+        if i == j
+    ]
+
+
+def _elasticities(graph: Graph, roots: Sequence[int]) -> dict[int, Elasticities | None]:
+    """Return each node's limits; None where its form does not give any."""
+    known: dict[int, Elasticities | None] = {}
+    for i in graph.needed(roots):
+        op, args, _ = graph.nodes[i]
+        if not graph.varies[i] & STATE or op == "input":
+            known[i] = {i: (1.0, 1.0)} if graph.varies[i] & STATE else {}
+            continue
+        a, b = known[args[0]], known[args[-1]]
+        # A constant in a sum may be negative.
+        if a is None or b is None or op not in ("add", "mul", "div") or (op == "add" and not (a and b)):
+            known[i] = None
+            continue
+        limits = known[i] = {}
+        for k in a.keys() | b.keys():
+            (a0, a1), (b0, b1) = a.get(k, (0.0, 0.0)), b.get(k, (0.0, 0.0))
+            limits[k] = {
+                "add": (min(a0, b0), max(a1, b1)),
+                "mul": (a0 + b0, a1 + b1),
+                "div": (a0 - b1, a1 - b0),
+            }[op]
+    return known

@@ -1,0 +1,85 @@
+"""The Hamiltonian of the jump process, H(x, p) = sum_r a_r(x) (exp(p . v_r) - 1), and its Legendre
+transform.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ...deterministic.equilibria.steady import Face
+from ...model.expressions.derivative import jacobian
+from ...model.system import System
+
+
+class Hamiltonian:
+    """H on a face, in the counts `kept`. The conserved totals fix the others, whose momenta are 0.
+
+    `origin` is a state on the face. The compartments with the largest `room` are the ones eliminated,
+    so that no small count is a difference of large ones.
+    """
+
+    def __init__(self, face: Face, origin: np.ndarray, room: np.ndarray) -> None:
+        self.field, self.origin = face.field, origin
+        free, laws = face.free, face.laws
+        fixed = (
+            linalg.qr(laws * room[free], mode="r", pivoting=True)[1][: len(laws)] if len(laws) else free[:0]
+        )
+        others = np.setdiff1d(np.arange(free.size), fixed)
+        self.kept = free[others]
+        self.basis = np.eye(origin.size)[:, self.kept]
+        if len(laws):
+            self.basis[free[fixed]] = -np.linalg.solve(laws[:, fixed], laws[:, others])
+        self.jumps = self.field.changes[self.kept].T.astype(float)
+        self._squares = (self.jumps[:, :, None] * self.jumps[:, None, :]).reshape(len(self.jumps), -1)
+        self._offset = origin - self.basis @ origin[self.kept]
+
+    def states(self, y: np.ndarray) -> np.ndarray:
+        """Return whole states from rows of kept counts."""
+        return self._offset + y @ self.basis.T
+
+    def spread(self, tilted: np.ndarray) -> np.ndarray:
+        """Return the Hessian of H by p, given the rates times exp(p . v)."""
+        return (tilted @ self._squares).reshape(len(tilted), self.kept.size, self.kept.size)
+
+    def momenta(self, rates: np.ndarray, velocity: np.ndarray, guess: np.ndarray) -> np.ndarray | None:
+        """Return the p at which dH/dp is `velocity`, row by row, or None if there is none."""
+        p, todo = guess.copy(), np.arange(len(guess))
+        for _ in range(80):
+            tilted = rates[todo] * np.exp(p[todo] @ self.jumps.T)
+            try:
+                step = solve(self.spread(tilted), (velocity[todo] - tilted @ self.jumps)[..., None])[..., 0]
+            except np.linalg.LinAlgError:
+                return None
+            reach = (np.abs(step @ self.jumps.T) * (tilted > 0)).max(axis=1)
+            if not np.isfinite(reach).all():
+                return None
+            p[todo] += step / np.maximum(reach, 1)[:, None]
+            todo = todo[reach > 1e-6]
+            if not todo.size:
+                return p
+        return None
+
+    def slopes(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return H_y, H_py and H_yy at rows of states and momenta."""
+        gain = np.expm1(p @ self.jumps.T)
+        first = self.field.rate_jacobian(x) @ self.basis
+        size = self.field.size
+        second = self.field.evaluate("hessian", _hessian, x).reshape(len(x), len(self.jumps), size * size)
+        bend = (gain[:, None, :] @ second).reshape(-1, size, size)
+        return (
+            (gain[:, None, :] @ first)[:, 0],
+            self.jumps.T @ ((1 + gain)[..., None] * first),
+            self.basis.T @ bend @ self.basis,
+        )
+
+
+def _hessian(system: System) -> list[int]:
+    counts = range(system.size)
+    return jacobian(system.graph, jacobian(system.graph, system.rates, counts), counts)
+
+
+def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve a stack of positive definite systems whose diagonals span many orders of magnitude."""
+    unit = np.einsum("kii->ki", matrices)[..., None] ** -0.5
+    return unit * np.linalg.solve(unit * matrices * unit.transpose(0, 2, 1), unit * right)

@@ -1,0 +1,178 @@
+"""The ways in which a stable state can lose a pathogen, and the action of each.
+
+The action has local minima. In particular, the pass over a saddle need not be the cheapest way out of a
+bistable model: infection may fade out first, while the slow compartments are still far from the saddle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import integrate
+
+from ...deterministic.equilibria.search import spectrum
+from ...deterministic.equilibria.steady import Face, cured
+from ...deterministic.faces import closure
+from . import ritz
+from .hamiltonian import Hamiltonian
+
+GONE = 1e-5
+"""A path is shown until this share of the infected is left."""
+_GOAL, _ENOUGH = 1e-8, 1e-3
+"""The relative errors at which refining stops, and up to which a route counts as converged."""
+_MOST_PIECES = 250
+
+
+@dataclass
+class Route:
+    """A locally cheapest path that loses `pathogen`: over a saddle and `downhill`, or else directly."""
+
+    pathogen: str
+    system: Hamiltonian
+    path: ritz.Path
+    pinned: np.ndarray
+    downhill: np.ndarray | None = field(default=None, repr=False)
+    error: float = np.inf
+
+    @property
+    def action(self) -> float:
+        """The action of the best path so far."""
+        return self.path.action
+
+    @property
+    def converged(self) -> bool:
+        """Whether refining no longer matters, and H is 0 along the path."""
+        return self.error <= _ENOUGH * self.action and self.path.imbalance <= 10 * _ENOUGH * self.action
+
+    @property
+    def end(self) -> np.ndarray:
+        """The last state."""
+        return self.system.states(np.exp(self.path.logs[-1])) if self.downhill is None else self.downhill[-1]
+
+    def refine(self) -> bool:
+        """Halve the mesh, and return whether that could be done."""
+        finer = ritz.halved(self.system, self.path) if self.path.paces.size <= _MOST_PIECES else None
+        if finer is None:
+            return False
+        path, left = ritz.relax(self.system, finer, self.pinned, 40, _GOAL / 10)
+        # The path stops just short of zero counts; the rest of the way costs about p . x.
+        tail = 0 if self.downhill is not None else np.exp(path.logs[-1]) @ self.pinned
+        change = max(abs(path.action - self.action), abs(finer.action - self.action))
+        self.path, self.error = path, float(change + left + tail * np.abs(path.momenta).max())
+        return change + left > _GOAL * path.action
+
+
+def routes(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) -> list[Route]:
+    """Return the routes from `face.start` that were found, cheapest first. `rests` are the equilibria."""
+    found = [route for route in _guesses(face, rests, pathogens) if route]
+    for route in found:
+        route.path, _ = ritz.relax(route.system, route.path, route.pinned, 150, 1e-6)
+        route.refine()
+    found = [route for route in found if not _revives(route)]
+    # A rival is refined for as long as it might be the cheapest.
+    waiting = list(found)
+    while waiting:
+        route = waiting.pop(int(np.argmin([route.action for route in waiting])))
+        ceiling = min(other.action + other.error for other in found)
+        done = [
+            other for other in found if other.converged and not any(other is r for r in (route, *waiting))
+        ]
+        while route.action - 10 * route.error <= ceiling:
+            twin = route.downhill is None and any(_same(route, other) for other in done)
+            if (twin and route.error <= _ENOUGH * route.action) or not route.refine():
+                break
+    # A direct path that merely finds its way over the saddle is the same route.
+    passes = [route for route in found if route.downhill is not None and route.converged]
+    distinct: list[Route] = []
+    for route in passes + sorted(
+        (r for r in found if not any(r is p for p in passes)), key=lambda r: r.error
+    ):
+        if not any(_same(route, other) for other in distinct):
+            distinct.append(route)
+    return sorted(distinct, key=lambda route: route.action)
+
+
+def _revives(route: Route) -> bool:
+    """Return whether a path to a saddle has all but lost the pathogen on the way; a direct one does
+    better.
+    """
+    carriers = route.system.field.network.carriers(route.pathogen)
+    infected = route.system.states(np.exp(route.path.logs))[:, carriers].sum(axis=1)
+    return route.downhill is not None and infected.min() < 1e-3 * min(infected[0], infected[-1])
+
+
+def _same(route: Route, other: Route) -> bool:
+    """Return whether `route` is, for all that the errors tell, on its way down to `other`."""
+    below, above = (min(route.error + other.error, share * other.action) for share in (_GOAL, _ENOUGH))
+    excess = route.action - other.action
+    return route.pathogen == other.pathogen and -10 * below - other.error <= excess <= 10 * above
+
+
+def can_vanish(face: Face, pathogen: str) -> bool:
+    """Return whether the pathogen stays away once it has gone."""
+    carriers = face.field.network.carriers(pathogen)
+    return not set(carriers) & set(closure(face.field, np.setdiff1d(face.free, carriers)))
+
+
+def _guesses(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) -> Iterator[Route | None]:
+    whole, start = face.field, face.start
+    for x in rests:
+        over = np.array_equal(x > 0, start > 0) and (spectrum(face, x).real > 0).sum() == 1
+        if over and (fall := _downhill(face, x, pathogens)):
+            yield _guess(face, fall[0], x, fall[1])
+    for pathogen in pathogens:
+        carriers = whole.network.carriers(pathogen)
+        sudden = cured(whole, start, carriers)
+        slow = Face(whole, sudden, np.union1d(carriers, np.flatnonzero(start == 0)).tolist()).settle(sudden)
+        for end in [sudden] if slow is None or np.allclose(slow, sudden) else [sudden, slow]:
+            yield _guess(face, pathogen, end, None)
+
+
+def _guess(face: Face, pathogen: str, end: np.ndarray, downhill: np.ndarray | None) -> Route | None:
+    """Return the straight route to `end`, at the best of a few speeds."""
+    network, room = face.field.network, np.minimum(face.start, end)
+    room[network.carriers(*network.pathogens)] *= 1e-6
+    system = Hamiltonian(face, face.start, room)
+    speeds = np.abs(spectrum(face, face.start))
+    # Hurried towards a saddle, the path would slip off into a direct fade-out.
+    rates = np.geomspace(speeds.min() / 2, speeds.max(), 8 if downhill is None else 1)
+    lines = [ritz.straight(system, end, rate) for rate in rates]
+    path = min((line for line in lines if line), key=lambda line: line.action, default=None)
+    pinned = np.isin(system.kept, network.carriers(pathogen)) | (downhill is not None)
+    return None if path is None else Route(pathogen, system, path, pinned, downhill)
+
+
+def _downhill(face: Face, saddle: np.ndarray, pathogens: Sequence[str]) -> tuple[str, np.ndarray] | None:
+    """Return the pathogen that the ODE loses on one side of the saddle, if any, and the states on the way."""
+    whole, free = face.field, face.free
+    groups = [whole.network.carriers(name) for name in pathogens]
+
+    def slope(_: float, y: np.ndarray) -> np.ndarray:
+        return whole.jacobian(face.full(y))[np.ix_(free, free)]
+
+    def shares(y: np.ndarray) -> list[float]:
+        return [face.full(y)[group].sum() / face.start[group].sum() for group in groups]
+
+    def gone(_: float, y: np.ndarray) -> float:
+        return min(shares(y)) - GONE
+
+    gone.terminal = True  # type: ignore[attr-defined]
+    values, vectors = np.linalg.eig(slope(0, saddle[free]))
+    away = vectors[:, values.real.argmax()].real
+    away *= 1e-3 / np.abs(away / saddle[free]).max()
+    for side in (away, -away):
+        run = integrate.solve_ivp(
+            lambda _, y: whole.drift(face.full(y))[free],
+            (0, 200 / np.abs(spectrum(face, saddle).real).min()),
+            saddle[free] + side,
+            method="LSODA",
+            jac=slope,
+            events=gone,
+            rtol=1e-8,
+            atol=1e-12 * saddle[free],
+        )
+        if run.status == 1:
+            return pathogens[int(np.argmin(shares(run.y[:, -1])))], face.full(run.y.T)
+    return None

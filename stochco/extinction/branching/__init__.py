@@ -1,0 +1,1 @@
+"""Extinction of a few infections, by a multitype branching process."""

@@ -1,0 +1,197 @@
+"""Parse trees to graph nodes, with the population scale worked in."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from .derivative import steepness
+from .graph import STATE, TIME, Graph
+from .tree import COMPARISONS, Expr, number
+
+_MAX_FACTORS = 32
+_MAX_DEGREE = 8
+_ROUNDING = 2.0**-50
+"""A few units in the last place."""
+
+
+class Term(NamedTuple):
+    """The value ``node / scale**degree``."""
+
+    node: int
+    degree: int = 0
+
+
+class Lowering:
+    """Builds nodes for expressions in which each compartment X stands for X / scale.
+
+    Dividing every count by the scale would cost time in the kernels and round whole numbers.
+    Instead each term carries its degree in the counts, and the powers of the scale end up in
+    constants: ``beta * S * I / N`` needs none at all.
+    """
+
+    def __init__(self, graph: Graph, inputs: Mapping[str, Term], named: Mapping[str, Expr], scale: int):
+        """`named` must list each expression after the ones that it uses."""
+        self.graph, self.scale = graph, scale
+        self.terms = {"pi": Term(graph.number(math.pi)), **inputs}
+        for name, tree in named.items():
+            self.terms[name] = self.term(tree)
+
+    def value(self, tree: Expr, degree: int = 0) -> int:
+        """Return the node of ``scale**degree`` times the expression."""
+        return self._at(self.term(tree), degree)
+
+    def condition(self, tree: Expr) -> int:
+        """Return a node that is 1 where the expression is not zero, and 0 elsewhere."""
+        node = self.term(tree).node
+        if tree.op in (*COMPARISONS, "and", "or", "not"):
+            return node
+        return self._not(self._not(node))
+
+    def term(self, tree: Expr) -> Term:
+        op, args, graph = tree.op, tree.args, self.graph
+        if op == "number":
+            return Term(graph.number(tree.value))
+        if op == "name":
+            return self.terms[tree.name]
+        if op == "*":
+            return self._product(args)
+        if op == "^":
+            return self._power(*args)
+        if op in ("and", "or"):
+            return Term(graph.fold("min" if op == "and" else "max", [self.condition(arg) for arg in args]))
+        if op == "not":
+            return Term(self._not(self.term(args[0]).node))
+        if op == "where":
+            nodes, degree = self._alike(args[1:])
+            return Term(graph.apply("where", self.term(args[0]).node, *nodes), degree)
+        if op in ("+", "neg", "abs", "min", "max", "mod", *COMPARISONS):
+            return self._homogeneous(op, args)
+        inner = self.value(args[0])
+        if op == "tan":
+            return Term(graph.apply("div", graph.apply("sin", inner), graph.apply("cos", inner)))
+        if op == "ceil":
+            return Term(graph.apply("neg", graph.apply("floor", graph.apply("neg", inner))))
+        return Term(graph.apply(op, inner))
+
+    def _homogeneous(self, op: str, args: Sequence[Expr]) -> Term:
+        """Lower an operation that commutes with multiplying all its operands by the scale."""
+        do, zero = self.graph.apply, self.graph.zero
+        if op == "+":
+            nodes, degree = self._alike([arg.args[0] if arg.op == "neg" else arg for arg in args])
+            if all(arg.op == "name" for arg in args):
+                return Term(self.graph.total(nodes), degree)
+            result = zero
+            for arg, node in zip(args, nodes, strict=True):
+                result = do("sub" if arg.op == "neg" else "add", result, node)
+            return Term(result, degree)
+        nodes, degree = self._alike(args)
+        a, b = nodes[0], nodes[-1]
+        if op in ("neg", "abs"):
+            return Term(do(op, a), degree)
+        if op in ("min", "max"):
+            return Term(self.graph.fold(op, nodes), degree)
+        if op == "mod":
+            rest = do("sub", a, do("mul", b, do("floor", do("div", a, b))))
+            return Term(do("where", do("lt", b, zero), do("min", rest, zero), do("max", rest, zero)), degree)
+        if degree == 1:
+            a, b = self._snapped(a), self._snapped(b)
+        if op in ("==", "!="):
+            return Term(self._equal(a, b) if op == "==" else self._not(self._equal(a, b)))
+        return Term(do("le" if "=" in op else "lt", *((a, b) if "<" in op else (b, a))))
+
+    def _equal(self, a: int, b: int) -> int:
+        """Compare. A function of time, as in mod(t, 1) == 0.3, need only be equal but for rounding.
+
+        It passes through the value once a year, but in most years no float gives exactly that.
+        """
+        graph, do = self.graph, self.graph.apply
+        if (graph.varies[a] | graph.varies[b]) & (STATE | TIME) != TIME:
+            return do("eq", a, b)
+        time = self.terms["t"].node
+        if [node for node in (a, b) if graph.varies[node] & TIME] == [time]:
+            return do("eq", a, b)
+        gap = do("sub", a, b)
+        size = graph.fold("add", [do("abs", a), do("abs", b), steepness(graph, gap, time, time)])
+        size = do("where", do("lt", size, graph.number(math.inf)), size, graph.zero)
+        return do("le", do("abs", gap), do("mul", graph.number(_ROUNDING), size))
+
+    def _snapped(self, node: int) -> int:
+        """Make a threshold whole if only rounding keeps it from being so: 50 * 1.1 is 55.00000000000001."""
+        graph, do = self.graph, self.graph.apply
+        if graph.varies[node] & (STATE | TIME) or node == graph.zero:
+            return node
+        near = do("floor", do("add", node, graph.number(0.5)))
+        close = do("le", do("abs", do("sub", node, near)), do("mul", graph.number(1e-15), do("abs", near)))
+        return do("where", close, near, node)
+
+    def _product(self, args: Sequence[Expr]) -> Term:
+        node, degree = self.graph.one, 0
+        for arg in args:
+            divides = arg.op == "inv"
+            factor = self.term(arg.args[0] if divides else arg)
+            node = self.graph.apply("div" if divides else "mul", node, factor.node)
+            degree += -factor.degree if divides else factor.degree
+            if abs(degree) > _MAX_DEGREE:
+                node, degree = self._at(Term(node, degree), 0), 0
+        return Term(node, degree)
+
+    def _power(self, base: Expr, exponent: Expr) -> Term:
+        term = self.term(base)
+        if exponent in (number(1), number(2), number(3), number(4)):
+            times = int(exponent.value)
+            if abs(term.degree) * times <= _MAX_DEGREE:
+                return Term(self.graph.fold("mul", [term.node] * times), term.degree * times)
+        return Term(self.graph.apply("pow", self._at(term, 0), self.value(exponent)))
+
+    def _alike(self, args: Sequence[Expr]) -> tuple[list[int], int]:
+        terms = [self.term(arg) for arg in args]
+        degree = max(term.degree for term in terms)
+        return [self._at(term, degree) for term in terms], degree
+
+    def _at(self, term: Term, degree: int) -> int:
+        power = self.graph.fold("mul", [self.scale] * abs(degree - term.degree))
+        return self.graph.apply("mul" if degree > term.degree else "div", term.node, power)
+
+    def _not(self, node: int) -> int:
+        return self.graph.apply("eq", node, self.graph.zero)
+
+
+def factors(graph: Graph, node: int) -> tuple[list[int], list[int]]:
+    """Split a node into the factors that multiply and the factors that divide."""
+    above: list[int] = []
+    below: list[int] = []
+    stack = [(node, True)]
+    while stack:
+        at, multiplies = stack.pop()
+        op, args, _ = graph.nodes[at]
+        room = len(stack) + len(above) + len(below) < _MAX_FACTORS
+        # A divisor stays whole: x / (a / b) is not x * b / a where both a and b are zero.
+        if op in ("mul", "div") and graph.varies[at] and room and multiplies:
+            stack += [(args[1], op == "mul"), (args[0], True)]
+        else:
+            (above if multiplies else below).append(at)
+    return above, below
+
+
+def share_factors(graph: Graph, rates: Sequence[int]) -> list[int]:
+    """Regroup each rate's outermost product as (varying factors, commonest first) times one constant.
+
+    Forces of infection and 1/N are then computed once. Nothing inside a sum, a comparison or a
+    function is regrouped, because there a change in the last bit can change a sign.
+    """
+    split = []
+    for rate in rates:
+        above, below = factors(graph, rate)
+        varying = [node for node in above if graph.varies[node]]
+        varying += [graph.apply("div", graph.one, node) for node in below if graph.varies[node]]
+        constant = graph.fold("mul", [node for node in above if not graph.varies[node]])
+        constant = graph.fold("div", [constant, *[node for node in below if not graph.varies[node]]])
+        split.append((varying, constant))
+    uses = Counter(node for varying, _ in split if len(varying) > 1 for node in set(varying))
+    return [
+        graph.fold("mul", [*sorted(varying, key=lambda node: (-uses[node], -node)), constant])
+        for varying, constant in split
+    ]

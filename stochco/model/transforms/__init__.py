@@ -1,0 +1,1 @@
+"""Features of the model language, each rewritten as plain reactions between counts."""

@@ -1,0 +1,189 @@
+"""How results look in a notebook.
+
+Only `_table`, `_line` and `_page` write markup, and they escape all text.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from html import escape
+from typing import TYPE_CHECKING
+
+from ..errors import StochcoError
+
+if TYPE_CHECKING:
+    from ..deterministic.analysis import Analysis
+    from ..deterministic.continuation.bifurcation import Bifurcation
+    from ..ensemble.result import Ensemble
+    from ..extinction.estimate import Estimate
+    from ..extinction.quasi import QuasiStationary
+    from ..study.result import Sweep
+
+ROWS = 30
+"""A longer table is cut short, and says so."""
+TALLY_NOTE = (
+    "A class that no rate reads is inf where it still grows, and has no value where the way there sets it."
+)
+_LEFT = 'style="text-align:left"'
+
+
+def ensemble(runs: Ensemble) -> str:
+    """Show each variable at the last output time, and the share of runs that have lost each pathogen."""
+    import numpy as np
+
+    from ..ensemble import intervals
+
+    last, count = runs.data.isel(time=-1), len(runs)
+    when = f"t = {float(last['time']):g}"
+    finals = [(name, values.to_numpy()) for name, values in last.data_vars.items()]
+    if count == 1:
+        parts = [_table(f"At {when}", ("variable", "value"), [(name, x[0]) for name, x in finals])]
+    else:
+        rows = []
+        for name, x in finals:
+            mean, half = x.mean(), float(intervals.half_width(x.std(ddof=1), count))
+            rows.append((name, *_limits(mean, mean - half, mean + half), *np.quantile(x, (0.05, 0.5, 0.95))))
+        parts = [_table(f"At {when}", ("variable", "mean", "95% interval", "5%", "median", "95%"), rows)]
+    # A diffusion misjudges extinction, so that is not offered unasked.
+    if count > 1 and runs.model.pathogens and runs.method != "langevin":
+        ends = runs.extinction().drop_duplicates("pathogen", keep="last")
+        lost = [(end.pathogen, *_limits(end.extinct, end.low, end.high)) for end in ends.itertuples()]
+        parts.append(_table(f"Extinct by {when}", ("pathogen", "share of runs", "95% interval"), lost))
+    title = f"Ensemble of {runs.model.title}: {count:,} run(s) by {runs.method}, seed {runs.seed}"
+    return _page(title, parts, runs.notes)
+
+
+def estimate(answer: Estimate) -> str:
+    """Show the same sentence as in a terminal, so that a bound or an approximation reads the same."""
+    head = repr(replace(answer, notes=()))
+    return _page(head, [] if answer.converged else [_line("Not converged.")], answer.notes)
+
+
+def analysis(found: Analysis) -> str:
+    """Show R0 with its formula, the invasion numbers and the equilibria."""
+    try:
+        numbers = [
+            (name, value, "no simple one" if found.formulas[name] is None else found.formulas[name])
+            for name, value in found.r0.items()
+        ]
+        caption = "Reproduction numbers at the start" if found.at_start else "Basic reproduction numbers"
+        parts = [_table(caption, ("pathogen", "R0", "formula"), numbers)]
+    except StochcoError as error:
+        parts = [_line(f"No R0: {error}")]
+    try:
+        names = found.model.compartments
+        states = [
+            (" + ".join(e.pathogens) or "none", e.stability, *e.state.values()) for e in found.equilibria
+        ]
+        parts.append(_table("Equilibria of the ODE", ("infection", "stability", *names), states))
+        if not all(math.isfinite(count) for e in found.equilibria for count in e.state.values()):
+            parts.append(_line(TALLY_NOTE))
+        if len(found.model.pathogens) > 1:
+            invasions = [(name, *pair) for name, row in found.invasion.items() for pair in row.items()]
+            parts.append(_table("Invasion numbers", ("invader", "resident", "number"), invasions))
+    except StochcoError as error:
+        parts.append(_line(f"The search of the equilibria stopped: {error}"))
+    return _page(f"Analysis of {found.model.title}", parts)
+
+
+def bifurcation(diagram: Bifurcation) -> str:
+    """Show the threshold, its direction, the bistable window and the critical points."""
+    name, parts = diagram.parameter, []
+    if diagram.threshold is not None:
+        parts.append(_line(f"R0 of {diagram.pathogen} is 1 at {name} = {diagram.threshold:.6g}."))
+    if diagram.direction:
+        parts.append(
+            _line(f"The bifurcation there is {diagram.direction}: a = {diagram.a:.6g}, b = {diagram.b:.6g}.")
+        )
+    if window := diagram.window:
+        parts.append(_line(f"It can persist with R0 < 1 for {name} from {window[0]:.6g} to {window[1]:.6g}."))
+    kinds = {"fold": diagram.folds, "Hopf point": diagram.hopfs, "crossing": diagram.crossings}
+    rows = [
+        (kind, point.value, point.r0, " + ".join(point.pathogens) or "none", point.period)
+        for kind, points in kinds.items()
+        for point in points
+    ]
+    table = _table("Critical points", ("kind", name, "R0", "infection", "period"), rows)
+    low, high = diagram.span
+    title = f"Bifurcations of {diagram.model.title}, for {name} from {low:g} to {high:g}"
+    return _page(title, [*parts, table or _line("No critical point was found in this range.")], diagram.notes)
+
+
+def quasi_stationary(found: QuasiStationary) -> str:
+    """Show the means and the rate of extinction."""
+    rows = [(name, *_limits(*row)) for name, row in found.means[["mean", "low", "high"]].iterrows()]
+    table = _table("Given that it has not died out", ("compartment", "mean", found.rate.interval), rows)
+    return _page("Quasi-stationary distribution", [table, estimate(found.rate)])
+
+
+def sweep(study: Sweep) -> str:
+    """Show the default outcome at each point, and the points that failed."""
+    frame, factors, failures = study.outcome(), list(study.points), study.failures
+    if frame[["mean", "ode"]].isna().all(axis=None):
+        frame = study.outcome(study.model.compartments[-1])
+    name: str = frame.attrs["name"]
+    rows = [
+        (*point, *_limits(mean, low, high), ode)
+        for point, (mean, low, high, ode) in zip(
+            study.points.itertuples(index=False),
+            frame[["mean", "mean_low", "mean_high", "ode"]].to_numpy(),
+            strict=True,
+        )
+    ]
+    if name in study.data["variable"].values:
+        caption, columns = f"{name} at t = {study.data['time'].values[-1]:g}", ("mean", "95% interval")
+    else:
+        caption, columns = name, ("estimate", "limits")
+    parts = [
+        _table(caption, (*factors, *columns, "ODE"), rows),
+        _table("Failed", list(failures), list(failures.itertuples(index=False))),
+    ]
+    notes = [note for note in dict.fromkeys(study.data["notes"].values.ravel().tolist()) if note]
+    if len(notes) > 3:
+        notes[3:] = [f"{len(notes) - 3:,} more are in data['notes']."]
+    return _page(repr(study)[1:-1], parts, notes)
+
+
+def _limits(value: float, low: float, high: float) -> tuple[str, str]:
+    """Write a value and its interval, with the digits that the interval justifies."""
+    from ..extinction.estimate import digits
+
+    if math.isnan(value):
+        return "", ""
+    if not low < high:
+        return _text(value), ""
+    middle, lower, upper = digits(value, low, high)
+    return middle, "" if lower == upper else f"{lower} to {upper}"
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else f"{cell:.6g}"
+    return "" if cell is None else str(cell)
+
+
+def _table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
+    """Return a table without its empty columns, or nothing if there are no rows."""
+    if not rows:
+        return ""
+    cells = [[_text(cell) for cell in row] for row in rows[:ROWS]]
+    used = [k for k in range(len(columns)) if any(row[k] for row in cells)]
+
+    def line(tag: str, row: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag} {_LEFT}>{escape(row[k])}</{tag}>" for k in used) + "</tr>"
+
+    if len(rows) > ROWS:
+        caption += f" (the first {ROWS} of {len(rows):,} rows)"
+    body = "".join(line("td", row) for row in cells)
+    return f"{_line(caption)}<table><thead>{line('th', columns)}</thead><tbody>{body}</tbody></table>"
+
+
+def _line(text: str) -> str:
+    return f"<p>{escape(text)}</p>"
+
+
+def _page(title: str, parts: Iterable[str], notes: Iterable[str] = ()) -> str:
+    body = "".join([*parts, *(_line(f"Note: {note}") for note in notes)])
+    return f'<div class="tex2jax_ignore mathjax_ignore"><strong>{escape(title)}</strong>{body}</div>'

@@ -1,0 +1,71 @@
+"""A folder of finished chunks, from which a sweep goes on."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from ..errors import ModelError
+from ..formats.text import write_text
+
+FORMAT = 1
+MANIFEST = "study.json"
+
+
+def stored_study(folder: Path) -> dict[str, Any] | None:
+    """Return the study that the folder belongs to, if any."""
+    try:
+        study = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        return {**study, "seed": study["seed"]}
+    except FileNotFoundError:
+        return None
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise ModelError(f"Cannot read {folder / MANIFEST} ({error}). Use another folder.") from None
+
+
+class OtherStudyError(ModelError):
+    """The folder belongs to another study."""
+
+
+def discard(folder: Path) -> None:
+    """Remove a checkpoint's own files."""
+    for file in (*folder.glob("[0-9]*.chunk"), folder / MANIFEST):
+        file.unlink(missing_ok=True)
+
+
+class Checkpoint:
+    """Each file is written in one step, and carries a checksum of its study and its contents."""
+
+    def __init__(self, folder: Path, study: dict[str, Any]) -> None:
+        study = {"format": FORMAT, **study}
+        self.folder, self.identity = folder, json.dumps(study, sort_keys=True)
+        if (earlier := stored_study(folder)) is None:
+            write_text(folder / MANIFEST, json.dumps(study))
+        elif changed := [
+            key for key in study | earlier if json.dumps(study.get(key)) != json.dumps(earlier.get(key))
+        ]:
+            raise OtherStudyError(
+                f"{folder} holds part of a different study: its {', '.join(changed)} changed. "
+                "Undo the change, use another folder, or delete this one."
+            )
+        self._digest = hashlib.sha256(self.identity.encode()).hexdigest()
+
+    def read(self, number: int) -> list[dict[str, Any]] | None:
+        """Return a chunk's records, or None if it is missing or damaged."""
+        try:
+            checksum, _, body = self._file(number).read_text(encoding="utf-8").partition("\n")
+        except (OSError, UnicodeError):
+            return None
+        return json.loads(body) if checksum == self._checksum(number, body) else None
+
+    def write(self, number: int, records: list[dict[str, Any]]) -> None:
+        body = json.dumps(records)
+        write_text(self._file(number), f"{self._checksum(number, body)}\n{body}", overwrite=True)
+
+    def _file(self, number: int) -> Path:
+        return self.folder / f"{number:06}.chunk"
+
+    def _checksum(self, number: int, body: str) -> str:
+        return hashlib.sha256(f"{self._digest} {number} {body}".encode()).hexdigest()

@@ -1,0 +1,191 @@
+"""`Sweep`: the labelled result of a sweep."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..ensemble import storage
+from ..ensemble.streaming import STATISTICS, variables
+from ..errors import ModelError, choose, warn
+from ..model.core import Model
+from . import sensitivity
+from .design import Design
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ESTIMATES = ("estimate", "estimate_low", "estimate_high", "estimate_converged", "estimate_method")
+_TEXTS = ("method", "notes", "error")
+_RESERVED = {*STATISTICS, *_ESTIMATES, *_TEXTS, "ode", "point", "variable", "time", "question"}
+
+
+def _label(name: str) -> str:
+    return name + "_" * (name.rstrip("_") in _RESERVED)
+
+
+def assemble(
+    model: Model, design: Design, study: Mapping[str, Any], records: Sequence[Mapping[str, Any]]
+) -> xr.Dataset:
+    """Return the records as one dataset: over the axes of a grid, or else over ``point``."""
+    names, times, questions = variables(model, study["count"]), study["points"], list(study["extinction"])
+    targets = [name[3:] for name in design.points if name.startswith("r0:")]
+    table = np.full((len(records), len(STATISTICS) + 1, len(names), len(times)), np.nan)
+    estimates = np.empty((len(records), len(questions), len(_ESTIMATES)), object)
+    estimates[...] = np.array([np.nan, np.nan, np.nan, False, ""], object)
+    reached = np.full((len(records), len(targets)), np.nan)
+    for k, record in enumerate(records):
+        table[k, :-1], reached[k] = record.get("statistics", np.nan), record.get("reached", np.nan)
+        table[k, -1, : len(names) - len(model.pathogens)] = record.get("ode", np.nan)
+        for i, estimate in enumerate(record["estimates"]):
+            estimates[k, i] = np.array(estimate, object)
+    points = design.points.rename(columns=_label)
+    if design.kind == "grid":
+        coords: dict[str, Any] = {name: points[name].unique() for name in points}
+        dims, shape = tuple(coords), tuple(map(len, coords.values()))
+    else:
+        coords = {
+            "point": np.arange(len(points)),
+            **{name: ("point", points[name].to_numpy()) for name in points},
+        }
+        dims, shape = ("point",), (len(points),)
+
+    def over(values: np.ndarray, *more: str) -> tuple[tuple[str, ...], np.ndarray]:
+        return (*dims, *more), values.reshape(*shape, *values.shape[1:])
+
+    data = {name: over(table[:, i], "variable", "time") for i, name in enumerate((*STATISTICS, "ode"))}
+    data |= {name: over(np.array([record[name] for record in records], str)) for name in _TEXTS}
+    data |= {_label(name): over(reached[:, i]) for i, name in enumerate(targets)}
+    if questions:
+        kinds = enumerate(zip(_ESTIMATES, (float, float, float, bool, str), strict=True))
+        data |= {name: over(estimates[..., i].astype(kind), "question") for i, (name, kind) in kinds}
+        coords["question"] = questions
+    return xr.Dataset(data, {**coords, "variable": names, "time": times})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """Statistics at each point of a design."""
+
+    model: Model
+    data: xr.Dataset
+    """Over the design: ``method``, ``notes`` and ``error``; with ``variable`` and ``time``, the statistics of
+    `summarize` and ``ode``; with ``question``, ``estimate`` and its limits."""
+    provenance: Mapping[str, Any]
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """The design: a row per point."""
+        table = self.provenance["settings"]["design"]
+        return pd.DataFrame(table["rows"], columns=table["columns"]).rename(columns=_label)
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The points that failed, with the reason."""
+        frame = self.points.assign(error=self.data["error"].values.ravel())
+        return frame[frame["error"] != ""]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per point, variable and time. Estimates follow, with their value under ``mean``."""
+        own = self.data["error"].dims
+        plain = self.data.drop_dims("question", errors="ignore")
+        frames = [plain.to_dataframe(dim_order=(*own, "variable", "time")).reset_index()]
+        if "question" in self.data.dims:
+            names = dict(
+                zip(
+                    ("question", *_ESTIMATES),
+                    ("variable", "mean", "mean_low", "mean_high", "converged", "method"),
+                    strict=True,
+                )
+            )
+            estimates = self.data.drop_dims(["variable", "time"]).drop_vars("method")
+            frames.append(
+                estimates.to_dataframe(dim_order=(*own, "question")).reset_index().rename(columns=names)
+            )
+        frame = pd.concat(frames, ignore_index=True)
+        first = list(dict.fromkeys([*own, *self.points, "variable", "time"]))
+        return frame[[*first, *(name for name in frame if name not in first)]]
+
+    def outcome(self, name: str | None = None, time: float | None = None) -> pd.DataFrame:
+        """Return the points with an outcome's ``mean``, ``mean_low``, ``mean_high`` and ``ode``.
+
+        By default it is the first estimate, or else the last variable; and `time` is the horizon.
+        """
+        questions = self.data["question"].values.tolist() if "question" in self.data.dims else []
+        known = [*questions, *self.data["variable"].values.tolist()]
+        # Without runs there are no shares extinct.
+        idle = 0 if self.provenance["settings"]["runs"] else len(self.model.pathogens)
+        name = choose("outcome", name or (known[0] if questions else known[-1 - idle]), known)
+        if name in questions:
+            columns = [
+                *(self.data[key].sel(question=name) for key in _ESTIMATES[:3]),
+                np.full(self.data["error"].size, np.nan),
+            ]
+        elif time is None or time in self.data["time"].values:
+            at = self.data.sel(variable=name, time=self.data["time"].values[-1] if time is None else time)
+            columns = [at[key] for key in (*STATISTICS[:3], "ode")]
+        else:
+            raise ModelError(f"{time} is not one of the output times.")
+        frame = self.points.assign(
+            **dict(zip((*STATISTICS[:3], "ode"), map(np.ravel, map(np.asarray, columns)), strict=True))
+        )
+        frame.attrs = {"name": name}
+        return frame
+
+    def prcc(self, outcome: str | None = None, time: float | None = None) -> pd.DataFrame:
+        """Return each factor's partial rank correlation with an outcome's mean, and its 95% interval."""
+        return sensitivity.prcc(self.points, self._values(outcome, time))
+
+    def sobol(self, outcome: str | None = None, time: float | None = None) -> pd.DataFrame:
+        """Return each factor's first-order and total Sobol index, with 95% intervals.
+
+        It needs a ``saltelli`` design.
+        """
+        if self.provenance["settings"]["design"]["kind"] != "saltelli":
+            raise ModelError("Sobol indices need a design of kind 'saltelli'.")
+        return sensitivity.sobol(list(self.points), self._values(outcome, time))
+
+    def plot(self, outcome: str | None = None, kind: str = "response", time: float | None = None) -> Figure:
+        """Draw an outcome's ``response`` to the factors, or its ``prcc`` or ``sobol`` indices."""
+        from ..plot.sweep import plot_sweep
+
+        return plot_sweep(self, outcome, choose("kind", kind, ("response", "prcc", "sobol")), time)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a netCDF file, which `open_result` and plain xarray read."""
+        storage.write(self.data, "sweep", self.provenance, path, overwrite)
+
+    def _caution(self, name: str) -> None:
+        """Warn if `name` is an estimate that has not converged at some points."""
+        if name in self.provenance["settings"]["extinction"]:
+            at = self.data.sel(question=name)
+            if count := int((~at["estimate_converged"].astype(bool) & (at["estimate_method"] != "")).sum()):
+                warn(
+                    f"The estimate '{name}' has not converged, or is only a lower bound, at {count:,} of "
+                    f"{len(self.points):,} points; see estimate_converged and notes."
+                )
+
+    def _values(self, outcome: str | None, time: float | None) -> np.ndarray:
+        frame = self.outcome(outcome, time)
+        self._caution(frame.attrs["name"])
+        return frame[
+            "mean" if self.provenance["settings"]["runs"] or frame["mean"].notna().any() else "ode"
+        ].to_numpy()
+
+    def _repr_html_(self) -> str:
+        from ..plot import notebook
+
+        return notebook.sweep(self)
+
+    def __repr__(self) -> str:
+        settings = self.provenance["settings"]
+        return (
+            f"<Sweep of {self.model.title} over {', '.join(self.points)}: {len(self.points):,} points of "
+            f"{settings['runs']:,} runs, {len(self.failures):,} failed, seed {settings['seed']}>"
+        )

@@ -1,0 +1,195 @@
+"""`sweep`: an ensemble at each of many points."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import memory
+from ..arguments import location, positive, public, whole
+from ..engine.methods import METHODS
+from ..ensemble import driver, streaming
+from ..ensemble.progress import bar
+from ..ensemble.provenance import describe
+from ..errors import ModelError, choose, warn
+from ..model.core import START_STATES, Model, horizon, reaction_names, start_counts
+from ..model.grid import output_times
+from . import executors
+from .checkpoint import Checkpoint, stored_study
+from .design import Design, as_design
+from .result import Sweep, assemble
+
+_MOST_WARNINGS = 8
+_OPTIONS = (
+    "quantity",
+    "pathogen",
+    "method",
+    "at_start",
+    "runs",
+    "precision",
+    "budget",
+    "epsilon",
+    "max_events",
+)
+_QUESTIONS = {"probability": (*_OPTIONS, "by", "before"), "time": (*_OPTIONS, "until")}
+
+
+@public
+def sweep(
+    model: Model,
+    design: Any,
+    *,
+    start: Mapping[str, float] | str | None = None,
+    runs: int = 100,
+    until: float | None = None,
+    points: int | Sequence[float] | None = None,
+    method: str = "auto",
+    count: str | Sequence[str] | bool = (),
+    extinction: Mapping[str, Mapping[str, Any]] | None = None,
+    ode: bool = True,
+    pathogen: str | None = None,
+    at_start: bool = False,
+    paired: bool = False,
+    seed: int | None = None,
+    epsilon: float = driver.EPSILON,
+    max_events: int = driver.MAX_EVENTS,
+    threads: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """Summarise `runs` runs at each point of a design. A point that fails is recorded, and the rest go on.
+
+    Args:
+        design: A grid such as ``{"beta": [0.2, 0.3]}``, a `design`, a DataFrame or a CSV file. Its names are
+            parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter.
+        start: Initial counts that are set after the scale, such as one case in any population. Or
+            ``endemic`` or ``disease-free``, for each point's own such state.
+        runs: At each point; 0 for only the ODE and the `extinction` estimates.
+        points: Output times, as in `simulate`; by default only the horizon.
+        extinction: Named estimates, each the arguments of `extinction_probability`, or with
+            ``"quantity": "time"`` of `extinction_time`.
+        pathogen: For ``r0:NAME`` and `extinction`, if the model has several.
+        at_start: Whether ``r0:NAME`` is the reproduction number at the start, as in `r0`.
+        paired: Whether all points share their random numbers; by default they are independent.
+        client: A Dask client. The numbers are the same as on threads.
+        checkpoint: A folder for finished chunks. The same call goes on from them.
+    """
+    if isinstance(design, Mapping) and design.keys() == {"kind", "columns", "rows"}:
+        design = _restored(design)
+    plan, counted = as_design(model, design), reaction_names(model, count)
+    width = len(plan.points) * len(streaming.variables(model, counted)) * 60
+    times = output_times(model, until, [horizon(model, until)] if points is None else points, width)
+    memory.require(
+        float(width) * times.size, f"A sweep of {len(plan.points):,} points", "Ask for fewer points or times."
+    )
+    folder = None if checkpoint is None else location("checkpoint", checkpoint)
+    if seed is None and folder and (earlier := stored_study(folder)):
+        seed = earlier["seed"]
+    how = driver.settings(choose("method", method, ("auto", *METHODS)), seed, threads, max_events, epsilon)
+    settings = {
+        "start": choose("start", start, START_STATES)
+        if isinstance(start, str)
+        else start_counts(model, start),
+        "runs": whole("runs", runs, least=0),
+        "points": times,
+        "method": method,
+        "count": counted,
+        "extinction": _questions(model, extinction or {}, pathogen, times[-1]),
+        "ode": bool(ode),
+        "pathogen": pathogen and choose("pathogen", pathogen, [*model.pathogens, "any", "all"]),
+        "paired": bool(paired),
+        "seed": how.seed,
+        "epsilon": how.epsilon,
+        "max_events": how.max_events,
+    }
+    if at_start:
+        if isinstance(start, str):
+            raise ModelError(f"at_start needs a start that the R0 does not move, and '{start}' is not one.")
+        settings["at_start"] = True
+    for name in plan.points.columns.intersection(list(start if isinstance(start, Mapping) else ())):
+        raise ModelError(f"'{name}' cannot both vary and be fixed by start.")
+    table = {"kind": plan.kind, "columns": list(plan.points), "rows": plan.points.to_numpy()}
+    provenance = describe("sweep", model, {**settings, "design": table})
+    study = {
+        "model": provenance["model"],
+        **provenance["settings"],
+        "version": provenance["versions"]["stochco"],
+    }
+    store = Checkpoint(folder, study) if folder else None
+
+    rows = list(enumerate(plan.points.to_dict("records")))
+    size = int(np.clip(len(rows) // 64, 1, 16))
+    chunks = {number: rows[first : first + size] for number, first in enumerate(range(0, len(rows), size))}
+    done = {number: records for number in chunks if store and (records := store.read(number))}
+    left = {number: chunk for number, chunk in chunks.items() if number not in done}
+    text = json.dumps({key: value for key, value in study.items() if key != "design"})
+    work = (
+        executors.on_threads(text, left, how.threads)
+        if client is None
+        else executors.on_dask(text, left, client)
+    )
+    with bar(progress, f"{model.title}: points", len(rows)) as report, contextlib.closing(work):
+        for number, records in work:
+            if store:
+                store.write(number, records)
+            done[number] = records
+            report(min(len(done) * size, len(rows)))
+    records = [record for number in chunks for record in done[number]]
+    if failed := [record["error"] for record in records if record["error"]]:
+        warn(f"{len(failed):,} of {len(records):,} points failed; see failures. The first: {failed[0]}")
+    _pass_on_warnings(records)
+    result = Sweep(model, assemble(model, plan, study, records), provenance)
+    for name in study["extinction"]:
+        result._caution(name)
+    return result
+
+
+def _pass_on_warnings(records: Sequence[Mapping[str, Any]]) -> None:
+    """Warn once for each kind of warning at the points. Those that differ only in numbers are one kind."""
+    kinds: dict[str, list[str]] = {}
+    for record in records:
+        for kind, text in {re.sub(r"\b\d[\d.,e+-]*", "", text): text for text in record["warnings"]}.items():
+            kinds.setdefault(kind, []).append(text)
+    for texts in list(kinds.values())[:_MOST_WARNINGS]:
+        warn(f"At {len(texts):,} of {len(records):,} points (see notes): {texts[0]}")
+    if len(kinds) > _MOST_WARNINGS:
+        warn(f"The notes hold {len(kinds) - _MOST_WARNINGS:,} more kinds of warning.")
+
+
+def _restored(table: Mapping[str, Any]) -> Design:
+    import pandas as pd
+
+    return Design(pd.DataFrame(table["rows"], columns=table["columns"]), table["kind"])
+
+
+def _questions(model: Model, given: Any, pathogen: str | None, until: float) -> dict[str, dict[str, Any]]:
+    """Check the estimates now, and not at every point of a night's work."""
+    from ..extinction.api import ESTIMATORS, check_at_start
+    from ..extinction.question import ask
+
+    if not isinstance(given, Mapping) or not all(isinstance(options, Mapping) for options in given.values()):
+        raise ModelError('Name each estimate, as in extinction={"lost": {"by": 365}}.')
+    questions = {}
+    for name, options in given.items():
+        if name in streaming.variables(model, ()):
+            raise ModelError(f"'{name}' is a variable of the model. Give the estimate another name.")
+        quantity = choose("quantity", options.get("quantity", "probability"), _QUESTIONS)
+        for key in options:
+            choose(f"option of estimate '{name}':", key, _QUESTIONS[quantity])
+        for key in options.keys() & {"runs", "precision", "budget", "until"}:
+            positive(key, options[key])
+        method = choose("method", options.get("method", "auto"), (*ESTIMATORS, *METHODS))
+        check_at_start(options.get("at_start", False), method)
+        ask(model, options.get("pathogen", pathogen), options.get("by"), options.get("before"))
+        open_ended = (
+            quantity == "probability" and method != "branching" and not options.keys() & {"by", "before"}
+        )
+        questions[str(name)] = {**options, **({"by": until} if open_ended else {})}
+    return questions

@@ -1,0 +1,129 @@
+"""The work at the points of a sweep. It depends only on the study and the point, wherever it runs."""
+
+from __future__ import annotations
+
+import json
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import stochco
+
+from ..deterministic.ode.solve import solve
+from ..deterministic.reproduction.threshold import Response, pathogen_moved_by, with_r0
+from ..engine.backend.streams import stream_key
+from ..ensemble import choice, driver, streaming
+from ..ensemble.progress import Report
+from ..errors import ModelError, StochcoError, collecting, warn
+from ..formats.loading import loads
+from ..model.core import Model
+from ..model.counts import with_whole_counts
+
+_local = threading.local()
+
+
+def run_chunk(
+    study: str,
+    points: Sequence[tuple[int, Mapping[str, float]]],
+    threads: int = 1,
+    report: Report | None = None,
+) -> list[dict[str, Any]]:
+    """Return a plain record for each numbered point. `study` is JSON: the model's text and the settings."""
+    # A model builds its graphs lazily, so each thread keeps its own.
+    if getattr(_local, "study", None) != study:
+        _local.settings = json.loads(study)
+        with collecting():
+            _local.model, _local.study = loads(_local.settings["model"]), study
+    records = []
+    for number, values in points:
+        record: dict[str, Any] = {"error": "", "method": "", "estimates": []}
+        with collecting() as notes:
+            try:
+                _measure(record, _local.model, _local.settings, number, values, threads, report)
+            except StochcoError as error:
+                record["error"] = str(error)
+        # An estimate that has not converged gets a warning of its own from the sweep.
+        doubted = tuple(record.pop("doubted", ()))
+        record["warnings"] = [note for note in dict.fromkeys(notes) if not note.startswith(doubted)]
+        records.append({**record, "notes": " ".join(dict.fromkeys([*record.get("notes", ()), *notes]))})
+    return records
+
+
+def at_point(
+    model: Model,
+    values: Mapping[str, float],
+    start: Mapping[str, float] | str,
+    pathogen: str | None,
+    at_start: bool = False,
+) -> Model:
+    """Set parameters and counts, then the scale and the `start`, and then reach any target R0.
+
+    A `start` at an equilibrium comes last.
+    """
+    own = {
+        name: value
+        for name, value in values.items()
+        if name in model.parameters or name in model.compartments
+    }
+    model = model.set(own)
+    if "scale" in values.keys() - own.keys():
+        model = model.scaled(values["scale"])
+    if not isinstance(start, str):
+        model = model.set(start)
+    targets = {name[3:]: target for name, target in values.items() if name.startswith("r0:")}
+    for name, target in targets.items():
+        model = with_r0(model, name, target, pathogen, at_start)
+    for name, target in list(targets.items())[:-1]:
+        response = Response(model, at_start)
+        reached = response.r0(pathogen_moved_by(response, name, pathogen), {})
+        if not math.isclose(reached, target, rel_tol=1e-5):
+            raise ModelError(
+                f"'r0:{name}' asks for an R0 of {target:g}, but a later target moves it to {reached:g}."
+            )
+    return model.start_at(start) if isinstance(start, str) else model
+
+
+def _measure(
+    record: dict[str, Any],
+    model: Model,
+    settings: Mapping[str, Any],
+    number: int,
+    values: Mapping[str, float],
+    threads: int,
+    report: Report | None,
+) -> None:
+    model, times, counted = (
+        at_point(model, values, settings["start"], settings["pathogen"], settings.get("at_start", False)),
+        np.array(settings["points"]),
+        tuple(settings["count"]),
+    )
+    record["reached"] = [model.parameters[name[3:]] for name in values if name.startswith("r0:")]
+    seed = (
+        settings["seed"]
+        if settings["paired"]
+        else int(stream_key(settings["seed"], 3, number)[0] >> np.uint64(11))
+    )
+    if settings["runs"]:
+        # Settling the method first keeps the reason for it out of every point's notes.
+        model = with_whole_counts(model)
+        method = choice.resolve(model, settings["method"], times[-1], settings["epsilon"])[0]
+        how = driver.settings(method, seed, threads, settings["max_events"], settings["epsilon"])
+        source = streaming.batches(model, how, times, counted)
+        model, record["method"] = source.model, source.how.method
+        record["notes"] = list(source.notes)
+        record["statistics"] = streaming.summarise(source, settings["runs"], report).tolist()
+    if settings["ode"]:
+        try:
+            record["ode"] = np.array(list(solve(model, times, counted, 1e-7).values())).tolist()
+        except StochcoError as error:
+            warn(f"The ODE is left out. {error}")
+    for question in settings["extinction"].values():
+        options = {"pathogen": settings["pathogen"], **question, "seed": seed, "threads": threads}
+        found = getattr(stochco, f"extinction_{options.pop('quantity', 'probability')}")(model, **options)
+        record["estimates"].append([found.value, found.low, found.high, found.converged, found.method])
+        record["notes"] = [*record.get("notes", ()), *found.notes]
+        if not found.converged:
+            record.setdefault("doubted", []).append(found.question)
