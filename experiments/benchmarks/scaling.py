@@ -41,12 +41,12 @@ def threads() -> None:
 
 def lanes() -> None:
     model = sc.load("sir").scaled(10).set(I=1)
-    how = driver.settings("ssa", 1, 1)
-    job = driver.make_job(model, how.plan(model), how, 2000, 1000.0, np.linspace(0, 1000, 101))
-    crew = driver.execute(how.plan(model), job, how)[0].argument
+    config = driver.settings("ssa", 1, 1)
+    job = driver.make_job(model, config.plan(model), config, 2000, 1000.0, np.linspace(0, 1000, 101))
+    lane_group = driver.execute(config.plan(model), job, config)[0].argument
     short, long = np.quantile(job.steps, (0.25, 0.75))
     print(f"Quartiles of events per run: {short:g} and {long:g}.", end=" ")
-    print(f"Lanes busy: {job.steps.sum() / (crew.clock * crew.members.size):.1%}")
+    print(f"Lanes busy: {job.steps.sum() / (lane_group.clock * lane_group.members.size):.1%}")
 
 
 def single() -> None:

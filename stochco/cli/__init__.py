@@ -35,8 +35,8 @@ for _command in (
     app.command()(_command)
 
 
-def _version(asked: bool) -> None:
-    if asked:
+def _version(request: bool) -> None:
+    if request:
         print(f"stochco {__version__}")
         raise typer.Exit
 

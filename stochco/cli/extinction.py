@@ -106,8 +106,8 @@ def extinction(
     kind, *others = [name for name, flag in flags.items() if flag] or ["probability"]
     options = {name: given[name] for takes in _TAKES.values() for name in takes if name in given}
     for name in (*others, *(name for name in options if name not in _TAKES[kind])):
-        asked = "a probability" if kind == "probability" else f"--{kind}"
-        raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {asked}.")
+        request = "a probability" if kind == "probability" else f"--{kind}"
+        raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {request}.")
     model = opt.build(source, scenario, changes, scale, infected, start)
     if kind == "map":
         options["start"] = {name: model.initial[normalise(name)] for name in opt.starts(start)[1]}

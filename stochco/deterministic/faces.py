@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import linalg
 
-from .vector_field import Field
+from .vector_field import VectorField
 
 _MOST_SUPPORTS = 256
 _KEEP_ZERO = ("add", "sub", "neg", "min", "max", "abs", "floor", "sqrt", "sin", "tanh", "atan")
 
 
-def probes(field: Field, occupied: np.ndarray, count: int) -> np.ndarray:
+def probes(field: VectorField, occupied: np.ndarray, count: int) -> np.ndarray:
     """Return fixed, scattered states of about the model's size, in which only `occupied` are not empty."""
     states = np.zeros((count, field.size))
     scatter = np.random.default_rng(0).uniform(-3, 3, (count, len(occupied)))
@@ -21,7 +21,7 @@ def probes(field: Field, occupied: np.ndarray, count: int) -> np.ndarray:
     return states
 
 
-def conservation_laws(field: Field, free: np.ndarray) -> np.ndarray:
+def conservation_laws(field: VectorField, free: np.ndarray) -> np.ndarray:
     """Return rows of weights whose sums of the `free` counts the ODE keeps constant, in echelon form.
 
     The ODE can conserve more than the reactions do, as when births at mu N balance deaths. So
@@ -60,7 +60,7 @@ def _reduced(rows: np.ndarray) -> np.ndarray:
 
 
 def closure(
-    field: Field, occupied: Iterable[int], known: Mapping[int, tuple[int, ...]] | None = None
+    field: VectorField, occupied: Iterable[int], known: Mapping[int, tuple[int, ...]] | None = None
 ) -> tuple[int, ...]:
     """Return the compartments that the ODE fills, starting from the `occupied` ones.
 
@@ -78,7 +78,7 @@ def closure(
         filled = reached
 
 
-def supports(field: Field) -> tuple[list[tuple[int, ...]], bool]:
+def supports(field: VectorField) -> tuple[list[tuple[int, ...]], bool]:
     """Return the sets of occupied compartments that stay so, smallest first, and whether those are all."""
     found = [closure(field, ()), closure(field, range(field.size))]
     for support in found:
@@ -90,7 +90,7 @@ def supports(field: Field) -> tuple[list[tuple[int, ...]], bool]:
     return sorted(set(found), key=lambda support: (len(support), support)), len(found) < _MOST_SUPPORTS
 
 
-def reachable(field: Field, x: np.ndarray) -> np.ndarray:
+def reachable(field: VectorField, x: np.ndarray) -> np.ndarray:
     """Return 0 for each compartment that is empty in `x` and stays so by the form of the rates, else 1."""
     zero = field.inputs == 0
     zero[: field.size], zero[field.size] = x == 0, False

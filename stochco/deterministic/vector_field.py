@@ -18,7 +18,7 @@ _NUDGES = 2.0 ** np.array([-200, -300])
 """Two counts just above zero. A value that is the same at both is a limit."""
 
 
-class Field:
+class VectorField:
     """Evaluates at one state, or at many along the last axis. `inputs` holds the parameters."""
 
     def __init__(self, model: Model) -> None:
@@ -37,9 +37,9 @@ class Field:
         t: float | np.ndarray = 0.0,
     ) -> np.ndarray:
         """Evaluate the nodes that `nodes` builds; they are built once for each network and `key`."""
-        function = self.network.memo.get((Field, key))
+        function = self.network.memo.get((VectorField, key))
         if function is None:
-            function = self.network.memo[Field, key] = Function(self.system.graph, nodes(self.system))
+            function = self.network.memo[VectorField, key] = Function(self.system.graph, nodes(self.system))
         inputs = np.empty((*x.shape[:-1], self.inputs.size))
         inputs[...] = self.inputs
         inputs[..., : self.size] = x

@@ -37,7 +37,7 @@ class Worker(NamedTuple):
 
 
 class Method(NamedTuple):
-    hire: Callable[[Plan, Job, int], list[Worker]]
+    workers_for: Callable[[Plan, Job, int], list[Worker]]
     family: str
     """``exact``, ``leaping`` or ``agents``: what its plan must hold."""
     whole: bool
@@ -46,18 +46,20 @@ class Method(NamedTuple):
 
 def _exact(plan: Plan, job: Job, threads: int) -> list[Worker]:
     if plan.timed:
-        clocks = [thinning.hire(plan, job) for _ in range(threads)]
+        clocks = [thinning.workspace(plan, job) for _ in range(threads)]
         return [Worker(thinning.simulate, clock, [clock.run]) for clock in clocks]
     if sparse.suits(plan):
-        return [Worker(sparse.simulate, g, [g.run]) for g in [sparse.hire(plan, job) for _ in range(threads)]]
+        return [
+            Worker(sparse.simulate, g, [g.run]) for g in [sparse.workspace(plan, job) for _ in range(threads)]
+        ]
     if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
         return [Worker(direct.simulate, run, [run]) for run in [plan.run(job) for _ in range(threads)]]
     width = lanes.WIDTH if job.runs >= _FEWEST_FOR_LANES * threads else 1
-    return [Worker(lanes.simulate, *lanes.hire(plan, job, width)) for _ in range(threads)]
+    return [Worker(lanes.simulate, *lanes.workspace(plan, job, width)) for _ in range(threads)]
 
 
 def _leaping(function: Any, plan: Plan, job: Job, threads: int) -> list[Worker]:
-    leapers = [leap.hire(plan, job) for _ in range(threads)]
+    leapers = [leap.workspace(plan, job) for _ in range(threads)]
     return [Worker(function, leaper, [leaper.run]) for leaper in leapers]
 
 
@@ -73,8 +75,8 @@ def _hybrid(plan: Plan, job: Job, threads: int) -> list[Worker]:
 
 
 def _agents(plan: Plan, job: Job, threads: int) -> list[Worker]:
-    crowds = [agents.hire(plan, job, threads) for _ in range(threads)]
-    return [Worker(agents.simulate, crowd, [crowd.run]) for crowd in crowds]
+    populations = [agents.workspace(plan, job, threads) for _ in range(threads)]
+    return [Worker(agents.simulate, population, [population.run]) for population in populations]
 
 
 METHODS = {

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..engine.leaping.step_size import FEWEST
 from ..engine.methods import METHODS
 from ..errors import choose, warn
 from ..model.core import Model
 from ..model.system import system_of
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
@@ -38,7 +38,7 @@ _EQUALITY_WARNING = (
 
 def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[str, list[str]]:
     """Return the method to use, and notes that say why and what it approximates."""
-    notes, counted = [], counted_form(model)
+    notes, counted = [], lower(model)
     if choose("method", method, ("auto", *METHODS)) == "auto":
         individual = "agents", "the model has waiting times or dispersion that counts cannot follow"
         method, reason = individual if counted.approximations else _pick(counted.model, until, epsilon)
@@ -70,7 +70,7 @@ def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
 
 def _plainly_small(model: Model, until: float) -> bool:
     """Spare the ODE solver where the population cannot grow much, and is slow however it is spread."""
-    field = Field(model)
+    field = VectorField(model)
     size = field.start.sum()
     rates = field.rates(np.array([field.start, np.full(field.size, size / field.size)]))
     growth = (rates @ field.changes.sum(axis=0)).max()
@@ -84,15 +84,15 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
     Where the ODE cannot be followed to the end, the rest of the run is taken to be like the part that can.
     """
     from ..deterministic.ode.integrate import Unsolved, integrate
-    from ..deterministic.ode.system import Flow
+    from ..deterministic.ode.system import OdeSystem
 
-    field = Field(model)
+    field = VectorField(model)
     if until == math.inf:
         per_head = field.rates(np.maximum(field.start, 1)).sum() / max(field.start.sum(), 1)
         until = model.until or 100 / (per_head or 1.0)
     times = np.append(0, np.geomspace(1e-4 * until, until, 60))
     reactions = tuple(range(len(model.reactions)))
-    flow = Flow(field, reactions if len(reactions) <= 100 else ())
+    flow = OdeSystem(field, reactions if len(reactions) <= 100 else ())
     flow.floor += 1e-6
     try:
         states = integrate(flow, times, 1e-3, _TRIAL_STEPS)[0].clip(0)

@@ -16,7 +16,7 @@ from ..engine import methods
 from ..engine.backend.streams import stream_key
 from ..engine.backend.structs import scratch
 from ..engine.runtime import schedule
-from ..engine.runtime.failures import Crowded, Unscheduled, explain
+from ..engine.runtime.failures import PopulationFull, Unscheduled, explain
 from ..engine.runtime.firing import assign_address
 from ..engine.runtime.job import CANCEL, CANCELLED, DONE, Job
 from ..engine.runtime.plan import Plan, plan_of
@@ -63,7 +63,7 @@ def settings(
 def make_job(
     model: Model,
     plan: Plan,
-    how: Settings,
+    config: Settings,
     runs: int,
     until: float,
     times: np.ndarray | Sequence[float] = (),
@@ -77,19 +77,19 @@ def make_job(
         f"{runs:,} runs of {recorded} variable(s) at {points:,} times",
         "Ask for fewer runs or points.",
     )
-    is_whole = methods.METHODS[how.method].whole
+    is_whole = methods.METHODS[config.method].whole
     integers = tables.tracked if is_whole else 0
-    if plan.contagion:
+    if plan.transmission:
         individuals.check(model)
     job = Job(
         tables=tables,
         initial=plan.registers(model),
-        key=stream_key(how.seed),
+        key=stream_key(config.seed),
         first=first,
         runs=runs,
         until=until,
-        max_steps=how.max_events,
-        epsilon=how.epsilon,
+        max_steps=config.max_events,
+        epsilon=config.epsilon,
         times=np.append(times, np.inf),
         assign=assign_address() if model.network.events else 0,
         rounding=rounding_of(model),
@@ -114,15 +114,15 @@ def _list_schedule(plan: Plan, job: Job, length: int) -> None:
     job.event_order = np.array([firing.event for firing in firings])
 
 
-def execute(plan: Plan, job: Job, how: Settings, report: Report | None = None) -> list[methods.Worker]:
+def execute(plan: Plan, job: Job, config: Settings, report: Report | None = None) -> list[methods.Worker]:
     """Simulate the job's runs, or raise `SimulationError`."""
     length = schedule.FIRST_LENGTH
     while True:
-        workers = methods.METHODS[how.method].hire(plan, job, min(how.threads, job.runs))
+        workers = methods.METHODS[config.method].workers_for(plan, job, min(config.threads, job.runs))
         try:
-            work(workers, plan, job, how, report)
+            work(workers, plan, job, config, report)
             return workers
-        except Crowded:
+        except PopulationFull:
             job.room *= 4
         except Unscheduled:
             if length >= schedule.LONGEST:
@@ -133,13 +133,13 @@ def execute(plan: Plan, job: Job, how: Settings, report: Report | None = None) -
 
 
 def work(
-    workers: Sequence[methods.Worker], plan: Plan, job: Job, how: Settings, report: Report | None = None
+    workers: Sequence[methods.Worker], plan: Plan, job: Job, config: Settings, report: Report | None = None
 ) -> None:
     """Simulate the job's runs with workers that were hired for it."""
     _on_threads([worker.ready() for worker in workers], job, report)
     failed = [run for worker in workers for run in worker.runs if run.status < CANCELLED]
     if failed:
-        raise explain(plan, min(failed, key=lambda run: run.index), how.seed)
+        raise explain(plan, min(failed, key=lambda run: run.index), config.seed)
 
 
 def _on_threads(tasks: Sequence[Callable[[], None]], job: Job, report: Report | None) -> None:

@@ -16,9 +16,9 @@ import numpy as np
 from ..deterministic.ode import noise
 from ..deterministic.ode.solve import solve
 from ..deterministic.reproduction.next_generation import r0
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..errors import SimulationError, StochcoError, collecting, shorten, warn
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 from .result import Ensemble
 
 STEPS = 500_000
@@ -61,7 +61,7 @@ def ode_beside(runs: Ensemble, limit: int = STEPS) -> Extra[dict[str, np.ndarray
 def predicted_variance(runs: Ensemble) -> Extra[np.ndarray]:
     """Return the linear-noise variance by variable and time; NaN where there is none."""
     missing = np.full((len(runs._recording.series), runs._recording.times.size), np.nan)
-    if ode_beside(runs).left_out or (runs.method == "agents" and counted_form(runs.model).approximations):
+    if ode_beside(runs).left_out or (runs.method == "agents" and lower(runs.model).approximations):
         return Extra(missing)
     return _attempt(runs, "The linear-noise variance", lambda: _variance(runs), missing)
 
@@ -81,7 +81,7 @@ def omissions(runs: Ensemble) -> list[str]:
     blank = runs._recording.times[np.isnan(variance.value).all(axis=0)]
     if not blank.size:
         return []
-    if runs.method == "agents" and counted_form(runs.model).approximations:
+    if runs.method == "agents" and lower(runs.model).approximations:
         return ["The linear-noise variance is left out, since it cannot follow the model's individuals."]
     return [
         f"The linear-noise variance is left out from t = {blank.min():g}: by then the counts have made a "
@@ -105,7 +105,7 @@ def _attempt(runs: Ensemble, name: str, compute: Callable[[], T], missing: T) ->
 
 
 def _variance(runs: Ensemble) -> np.ndarray:
-    form, series = counted_form(runs.model, ode=True), runs._recording.series
+    form, series = lower(runs.model, ode=True), runs._recording.series
     model, wanted = form.model, form.reactions(tuple(runs._settings["count"]))
     labels = [*model.compartments, *(f"count:{name}" for name in wanted)]
     if len(labels) > noise.MAX_VARIABLES:
@@ -116,4 +116,4 @@ def _variance(runs: Ensemble) -> np.ndarray:
     times, positions = np.unique(runs._recording.times, return_inverse=True)
     names = [reaction.name for reaction in model.reactions]
     counted = tuple(names.index(name) for name in wanted)
-    return noise.variances(Field(model), counted, times, sums, STEPS)[positions].T
+    return noise.variances(VectorField(model), counted, times, sums, STEPS)[positions].T

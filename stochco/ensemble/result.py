@@ -149,11 +149,11 @@ class Ensemble:
             raise ModelError("Only method='agents' follows individuals.")
         if whole("run", run, least=0) >= len(self):
             raise ModelError(f"There is no run {run}; they are numbered from 0 to {len(self) - 1}.")
-        how = driver.settings("agents", self.seed, 1, self._settings["max_events"])
+        config = driver.settings("agents", self.seed, 1, self._settings["max_events"])
         run, recording = int(run), self._recording
         final = [recording.series[name][run, -1] for name in self.model.compartments]
         events = int(recording.per_run["events"][run])
-        return tracing.line_list(self.model, how, run, self._settings["until"], events, final)
+        return tracing.line_list(self.model, config, run, self._settings["until"], events, final)
 
     def tree(self, pathogen: str | None = None, *, run: int = 0) -> tracing.TransmissionTree:
         """Return who infected whom in one run of ``agents``.

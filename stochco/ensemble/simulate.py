@@ -17,7 +17,7 @@ from ..model import validate
 from ..model.core import Model, reaction_names
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
-from ..model.transforms.stages import Counted, counted_form
+from ..model.transforms.stages import Lowered, lower
 from . import choice, driver
 from .progress import bar
 from .result import Ensemble, Recording
@@ -58,18 +58,18 @@ def simulate(
     every_event = choose("record", record, ("grid", "events")) == "events"
     times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
     if every_event and method == "auto":
-        method = "agents" if counted_form(model).approximations else "ssa"
-    how = driver.settings(method, seed, threads, max_events, epsilon)
-    model, form, how, notes = prepare(model, how, times[-1])
-    plan = how.plan(form.model, form.reactions(counted))
+        method = "agents" if lower(model).approximations else "ssa"
+    config = driver.settings(method, seed, threads, max_events, epsilon)
+    model, form, config, notes = prepare(model, config, times[-1])
+    plan = config.plan(form.model, form.reactions(counted))
     if every_event:
-        if runs != 1 or METHODS[how.method].family == "leaping":
+        if runs != 1 or METHODS[config.method].family == "leaping":
             raise ModelError("record='events' needs runs=1 and an exact method.")
-        recording = _every_event(form, plan, how, times[-1])
+        recording = _every_event(form, plan, config, times[-1])
     else:
-        job = driver.make_job(form.model, plan, how, runs, times[-1], times)
-        with bar(progress, f"{model.title} ({how.method})", runs) as report:
-            driver.execute(plan, job, how, report)
+        job = driver.make_job(form.model, plan, config, runs, times[-1], times)
+        with bar(progress, f"{model.title} ({config.method})", runs) as report:
+            driver.execute(plan, job, config, report)
         recording = Recording(
             times, dict(zip(labels(plan), [*job.counts, *job.reals], strict=True)), _per_run(job)
         )
@@ -78,30 +78,30 @@ def simulate(
         "until": times[-1],
         "runs": runs,
         "points": times if np.ndim(points) else times.size,
-        "method": how.method,
-        "seed": how.seed,
+        "method": config.method,
+        "seed": config.seed,
         "count": counted,
         "record": record,
-        "epsilon": how.epsilon,
-        "max_events": how.max_events,
+        "epsilon": config.epsilon,
+        "max_events": config.max_events,
     }
     return Ensemble(model, settings, recording, notes)
 
 
 def prepare(
-    model: Model, how: driver.Settings, until: float
-) -> tuple[Model, Counted, driver.Settings, tuple[str, ...]]:
+    model: Model, config: driver.Settings, until: float
+) -> tuple[Model, Lowered, driver.Settings, tuple[str, ...]]:
     """Round the counts and settle the method.
 
     Return the model, the form to simulate, the settings and notes.
     """
     model = with_whole_counts(model)
-    method, notes = choice.resolve(model, how.method, until, how.epsilon)
-    form = Counted(model) if method == "agents" else counted_form(model).warned()
+    method, notes = choice.resolve(model, config.method, until, config.epsilon)
+    form = Lowered(model) if method == "agents" else lower(model).warned()
     notes += form.approximations
     if method == "langevin" and model.pathogens:
         notes.append(choice.DIFFUSION_WARNING)
-    return model, form, replace(how, method=method), (*notes, *reinfection_notes(model, model.pathogens))
+    return model, form, replace(config, method=method), (*notes, *reinfection_notes(model, model.pathogens))
 
 
 def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[str]:
@@ -128,17 +128,17 @@ def _per_run(job: Job) -> dict[str, np.ndarray]:
     }
 
 
-def _every_event(form: Counted, plan: Plan, how: driver.Settings, until: float) -> Recording:
+def _every_event(form: Lowered, plan: Plan, config: driver.Settings, until: float) -> Recording:
     """Run once to learn how long the log is, and again to fill it."""
-    job = driver.make_job(form.model, plan, how, 1, until)
+    job = driver.make_job(form.model, plan, config, 1, until)
     job.logging = True
-    rows, columns = driver.execute(plan, job, how)[0].runs[0].logged, 2 + plan.tables.recorded.size
+    rows, columns = driver.execute(plan, job, config)[0].runs[0].logged, 2 + plan.tables.recorded.size
     memory.require(
         3.0 * rows * columns, f"Recording {rows:,} events", "Record on a grid, or shorten the horizon."
     )
     job.log = np.empty((rows, columns))
     job.control[:] = 0
-    driver.execute(plan, job, how)
+    driver.execute(plan, job, config)
     names = np.array([*form.causes(), "(end)", "(event)", "(start)"], object)[job.log[:, 1].astype(int)]
     times, _, *values = job.log[names != ""].T
     series = {

@@ -32,12 +32,12 @@ class Step(NamedTuple):
 class Stepper:
     """Every walker gets a fresh random stream at every step, so nothing depends on the threads."""
 
-    def __init__(self, model: Model, stops: Sequence[Expr], how: driver.Settings, user: str) -> None:
-        self.model, self.how, self.stops = model, how, len(stops)
-        self.plan = how.plan(model, stops=stops)
+    def __init__(self, model: Model, stops: Sequence[Expr], config: driver.Settings, user: str) -> None:
+        self.model, self.config, self.stops = model, config, len(stops)
+        self.plan = config.plan(model, stops=stops)
         if self.plan.timed or model.network.events:
             raise ModelError(f"{user} needs a model without events, in which nothing depends on t.")
-        self.rng = np.random.default_rng(stream_key(how.seed, 2))
+        self.rng = np.random.default_rng(stream_key(config.seed, 2))
         self.events = self.overhead = self._drawn = self._room = 0
         """The work so far, in events; `overhead` is the part that does not grow with the walkers."""
         self.report: Report = lambda events: None
@@ -47,13 +47,13 @@ class Stepper:
         count = len(states)
         if count > self._room or not self._workers:
             self._room = 2 * count + 64
-            self._job = driver.make_job(self.model, self.plan, self.how, self._room, span)
-            self._job.key = stream_key(self.how.seed, 1)
-            self._workers = METHODS[self.how.method].hire(self.plan, self._job, self.how.threads)
+            self._job = driver.make_job(self.model, self.plan, self.config, self._room, span)
+            self._job.key = stream_key(self.config.seed, 1)
+            self._workers = METHODS[self.config.method].workers_for(self.plan, self._job, self.config.threads)
         job = self._job
         job.starts, job.runs, job.first, job.until = states, count, self._drawn, span
         job.control[:] = 0
-        driver.work(self._workers, self.plan, job, self.how)
+        driver.work(self._workers, self.plan, job, self.config)
         self._drawn, self.overhead = self._drawn + count, self.overhead + _STEP_COST
         self.events += int(job.steps[:count].sum()) + _WALKER_COST * count + _STEP_COST
         self.report(self.events)

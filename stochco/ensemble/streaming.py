@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.core import Model
-from ..model.transforms.stages import Counted
+from ..model.transforms.stages import Lowered
 from . import driver, intervals
 from .progress import Report
 from .result import QUANTILES
@@ -24,21 +24,21 @@ class Batches:
     """The runs that `simulate` would give, a batch at a time."""
 
     model: Model
-    form: Counted
-    how: driver.Settings
+    form: Lowered
+    config: driver.Settings
     times: np.ndarray
     counted: tuple[str, ...]
     notes: tuple[str, ...]
 
     def each(self, runs: int, report: Report | None = None, size: int | None = None) -> Iterator[np.ndarray]:
         """Yield values by variable, run and time. The last variables say if each pathogen has been lost."""
-        plan = self.how.plan(self.form.model, self.form.reactions(self.counted))
+        plan = self.config.plan(self.form.model, self.form.reactions(self.counted))
         size = size or self.size
         for first in range(0, runs, size):
             job = driver.make_job(
-                self.form.model, plan, self.how, min(size, runs - first), self.times[-1], self.times, first
+                self.form.model, plan, self.config, min(size, runs - first), self.times[-1], self.times, first
             )
-            driver.execute(plan, job, self.how, report)
+            driver.execute(plan, job, self.config, report)
             series = self.form.merge(
                 dict(zip(labels(plan), [*job.counts, *job.reals], strict=True)), self.model, self.counted
             )
@@ -56,10 +56,10 @@ def variables(model: Model, counted: Sequence[str]) -> list[str]:
     return [*model.compartments, *(f"count:{name}" for name in counted), *model.network.outputs, *extinct]
 
 
-def batches(model: Model, how: driver.Settings, times: np.ndarray, counted: tuple[str, ...]) -> Batches:
+def batches(model: Model, config: driver.Settings, times: np.ndarray, counted: tuple[str, ...]) -> Batches:
     """Prepare the runs as `simulate` does."""
-    model, form, how, notes = prepare(model, how, times[-1])
-    return Batches(model, form, how, times, counted, notes)
+    model, form, config, notes = prepare(model, config, times[-1])
+    return Batches(model, form, config, times, counted, notes)
 
 
 class Moments:

@@ -46,8 +46,8 @@ def summarize(
     settings = {
         "runs": runs,
         "points": times,
-        "method": source.how.method,
-        "seed": source.how.seed,
+        "method": source.config.method,
+        "seed": source.config.seed,
         "count": counted,
         "epsilon": epsilon,
     }
@@ -60,7 +60,7 @@ def summarize(
         {"variable": names, "time": times},
         {
             "runs": runs,
-            "method": source.how.method,
+            "method": source.config.method,
             "notes": " ".join(source.notes),
             "provenance": provenance,
         },
@@ -101,8 +101,11 @@ def compare_scenarios(
         )
     if until is None and np.ndim(points) == 0 and any(other.until != base.until for other in others):
         raise ModelError("The models have different horizons. Give until.")
-    times, how = output_times(base, until, points, 100 * len(names)), driver.settings(method, seed, threads)
-    sources = [streaming.batches(model, how, times, counted) for model in models.values()]
+    times, config = (
+        output_times(base, until, points, 100 * len(names)),
+        driver.settings(method, seed, threads),
+    )
+    sources = [streaming.batches(model, config, times, counted) for model in models.values()]
     baseline, changes = streaming.Moments(), [streaming.Moments() for _ in others]
     shares = slice(len(names) - len(base.pathogens), None)
     flips = np.zeros((len(others), 2, len(base.pathogens), times.size))
@@ -127,7 +130,7 @@ def compare_scenarios(
         frames.append(pd.DataFrame({name: block.ravel() for name, block in columns.items()}, index))
     frame = pd.concat(frames, keys=list(models)[1:], names=["scenario"]).reset_index()
     frame.attrs = {
-        "seed": how.seed,
+        "seed": config.seed,
         "notes": list(dict.fromkeys(n for source in sources for n in source.notes)),
     }
     return frame

@@ -23,15 +23,15 @@ if TYPE_CHECKING:
 
 
 def line_list(
-    model: Model, how: driver.Settings, run: int, until: float, events: int, final: Sequence[float]
+    model: Model, config: driver.Settings, run: int, until: float, events: int, final: Sequence[float]
 ) -> pd.DataFrame:
     """Replay a run, which must come to the same number of `events` and the same `final` counts as before."""
-    plan, count = how.plan(model), int(sum(model.initial.values())) + events
+    plan, count = config.plan(model), int(sum(model.initial.values())) + events
     while True:
         memory.require(20.0 * count, f"A line list of {count:,} rows", "Shorten the horizon.")
-        job = driver.make_job(model, plan, how, 1, until, first=run)
+        job = driver.make_job(model, plan, config, 1, until, first=run)
         job.tracing, job.lines = True, np.empty((count, 6))
-        count = driver.execute(plan, job, how)[0].argument.written
+        count = driver.execute(plan, job, config)[0].argument.written
         if count <= len(job.lines):  # one event may move several individuals
             break
     if job.steps[0] != events or not np.array_equal(job.final[0, : len(final)], final):

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arguments import positive, whole
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..ensemble.choice import work
 from ..ensemble.driver import EPSILON
 from ..ensemble.extras import ode_beside, reproduction_numbers
@@ -22,7 +22,7 @@ from ..extinction.question import duration
 from ..formats.loading import load, locate
 from ..model.core import Model
 from ..model.counts import with_whole_counts
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 
 MOST_RUNS, FEWEST_RUNS = 1000, 20
 _BUDGET, _LIMIT = 2e7, 2e9
@@ -145,14 +145,14 @@ def compute(choice: Choice) -> View:
 
 def _method(model: Model, until: float) -> tuple[str, float]:
     """Return a method and the cost of a run. It leaps sooner than ``auto``, since somebody is waiting."""
-    form = counted_form(model)
+    form = lower(model)
     try:
         events, leaping, mixed = work(form.model, until, EPSILON)
     except Exception:  # The runs do not need the trial, whatever became of it.
         return "auto", _BUDGET
     if form.approximations:
         return "agents", _GENERAL_COST * events
-    factor = _GENERAL_COST if Field(model).system.timed else 1
+    factor = _GENERAL_COST if VectorField(model).system.timed else 1
     if events * factor <= _BUDGET / 100 or events <= 3 * leaping:
         return "ssa", events * factor
     method, cost = "hybrid" if mixed else "tau", leaping * factor

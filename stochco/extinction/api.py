@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..engine.methods import METHODS
 from ..ensemble import choice, driver
 from ..ensemble.progress import bar
@@ -20,7 +20,7 @@ from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.expressions.tree import Expr
 from ..model.grid import output_times
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 from . import ensemble, master, splitting
 from .branching import estimator as branching
 from .estimate import Effort, Estimate, Reason
@@ -72,7 +72,7 @@ def extinction_probability(
     question = ask(with_whole_counts(model), pathogen, by, before, at_start)
     if question.before and _holds(question, question.before):
         warn(_held_at_start(question))
-    asked = _Asked(
+    request = _Request(
         question,
         method,
         runs,
@@ -82,22 +82,22 @@ def extinction_probability(
         progress,
     )
     if method != "auto":
-        estimate = asked.run(method, "probability")
-    elif runs is None and not asked.individual and master.affordable(asked.question, "probability"):
-        estimate = asked.run("master", "probability")
+        estimate = request.run(method, "probability")
+    elif runs is None and not request.individual and master.affordable(request.question, "probability"):
+        estimate = request.run("master", "probability")
     else:
-        estimate = asked.run("ensemble", "probability", trial=runs is None)
+        estimate = request.run("ensemble", "probability", trial=runs is None)
         rare = estimate.value * ensemble.RUNS < _FEW
-        if runs is None and rare and asked.how.method == "ssa" and splitting.applies(asked.question):
-            split = asked.run("splitting", "probability")
+        if runs is None and rare and request.config.method == "ssa" and splitting.applies(request.question):
+            split = request.run("splitting", "probability")
             estimate = (
                 split
                 if split.converged
                 else replace(estimate, notes=(*estimate.notes, "Splitting did not converge."))
             )
         elif runs is None and precision:
-            estimate = asked.run("ensemble", "probability")
-    return asked.finish(
+            estimate = request.run("ensemble", "probability")
+    return request.finish(
         estimate,
         str(question),
         "extinction_probability",
@@ -128,7 +128,7 @@ def extinction_time(
     it, the result is a lower bound, and says so. Other arguments are those of `extinction_probability`.
     """
     question = ask(with_whole_counts(model), pathogen, until and positive("until", until), at_start=at_start)
-    asked = _Asked(
+    request = _Request(
         question,
         method,
         runs,
@@ -142,20 +142,22 @@ def extinction_time(
     can_split = False
     if method == "auto":
         method = "ensemble"
-        if runs is None and until is None and not asked.individual:
-            if master.affordable(asked.question, "time"):
+        if runs is None and until is None and not request.individual:
+            if master.affordable(request.question, "time"):
                 method = "master"
-            elif can_split := splitting.applies(asked.question, settled=True):
+            elif can_split := splitting.applies(request.question, settled=True):
                 events = min(budget or math.inf, _BUDGETS["ensemble"]) / ensemble.RUNS
                 method = (
-                    "ensemble" if ensemble.patience(asked.question, asked.how, events)[1] else "splitting"
+                    "ensemble"
+                    if ensemble.affordable_horizon(request.question, request.config, events)[1]
+                    else "splitting"
                 )
     unit = f" ({model.time_unit})" if model.time_unit else ""
     label = f"Mean time to extinction of {question.subject}{unit}"
-    estimate = asked.run(method, "mean_time")
+    estimate = request.run(method, "mean_time")
     if can_split and method == "ensemble" and not estimate.converged:
-        estimate = asked.run("splitting", "mean_time")
-    return asked.finish(estimate, label, "extinction_time", {"until": until})
+        estimate = request.run("splitting", "mean_time")
+    return request.finish(estimate, label, "extinction_time", {"until": until})
 
 
 @public
@@ -183,21 +185,21 @@ def survival_curve(
     times = output_times(model, until, points, 6)
     question = ask(with_whole_counts(model), pathogen, times[-1], at_start=at_start)
     choose("method", method, ("ensemble", "master", "branching", *METHODS))
-    asked = _Asked(question, method, runs, None, None, driver.settings("ssa", seed, threads), progress)
+    request = _Request(question, method, runs, None, None, driver.settings("ssa", seed, threads), progress)
     if method in ("master", "branching"):
-        value, low, high = (master if method == "master" else branching).survival(asked.question, times)
+        value, low, high = (master if method == "master" else branching).survival(request.question, times)
         columns: Sequence[Any] = value, low, high, low, high
-        notes = list(branching.notes(asked.question)) if method == "branching" else []
+        notes = list(branching.notes(request.question)) if method == "branching" else []
     else:
-        notes, runs = asked.choose_simulator(method), asked.runs or ensemble.RUNS
+        notes, runs = request.choose_simulator(method), request.runs or ensemble.RUNS
         with bar(progress, "Survival", runs) as report:
-            columns = ensemble.survival(asked.question, asked.how, runs, times, report)
+            columns = ensemble.survival(request.question, request.config, runs, times, report)
     names = ("survival", "low", "high", "band_low", "band_high")
     frame = pd.DataFrame({"time": times, **dict(zip(names, columns, strict=True))})
     frame.attrs = {
         "method": method,
-        "seed": asked.how.seed,
-        "notes": [*notes, *asked.caveats, *reinfection_notes(model, question.pathogens)],
+        "seed": request.config.seed,
+        "notes": [*notes, *request.caveats, *reinfection_notes(model, question.pathogens)],
     }
     return frame
 
@@ -212,7 +214,7 @@ def check_at_start(at_start: bool, method: str) -> None:
 
 def _holds(question: Question, *conditions: Expr) -> bool:
     """Return whether any of the conditions holds at the start."""
-    field = Field(question.model)
+    field = VectorField(question.model)
     held = field.evaluate(
         conditions, lambda system: list(map(system.counted.condition, conditions)), field.start
     )
@@ -231,7 +233,7 @@ def _held_at_start(question: Question) -> str:
     return message
 
 
-class _Asked:
+class _Request:
     """A question, with the user's checked settings."""
 
     def __init__(
@@ -241,11 +243,11 @@ class _Asked:
         runs: int | None,
         precision: float | None,
         budget: float | None,
-        how: driver.Settings,
+        config: driver.Settings,
         progress: bool,
     ) -> None:
-        self.original, self.how, self.progress = question, how, progress
-        form = counted_form(question.model)
+        self.original, self.config, self.progress = question, config, progress
+        form = lower(question.model)
         self.individual = method == "agents" or (method in ("auto", "ensemble") and bool(form.approximations))
         self.caveats = () if self.individual else form.warned().approximations
         self.question = question if self.individual else replace(question, model=form.model)
@@ -263,13 +265,13 @@ class _Asked:
     def choose_simulator(self, method: str) -> list[str]:
         """Settle how an ensemble is simulated, and return the notes on that."""
         question = self.question
-        resolve = partial(choice.resolve, question.model, until=question.by, epsilon=self.how.epsilon)
+        resolve = partial(choice.resolve, question.model, until=question.by, epsilon=self.config.epsilon)
         simulator, explained = resolve(method if method in METHODS else "auto")
         notes = resolve(simulator)[1]
         # An exact ensemble needs no explanation.
         if simulator != "ssa":
             notes = [note if note in notes else Reason(note) for note in explained]
-        self.how = replace(self.how, method=simulator)
+        self.config = replace(self.config, method=simulator)
         if simulator == "langevin":
             warn(choice.DIFFUSION_WARNING)
             notes.append(choice.DIFFUSION_WARNING)
@@ -287,20 +289,20 @@ class _Asked:
         if method == "splitting":
             effort = Effort(None, self.precision or 0.1, self.budget or _BUDGETS[method])
             with bar(self.progress, "Splitting (events)", None) as report:
-                return estimator(self.question, replace(self.how, method="ssa"), effort, report)
+                return estimator(self.question, replace(self.config, method="ssa"), effort, report)
         notes = self.choose_simulator(method)
         effort = Effort(self.runs, None if trial else self.precision, self.budget or _BUDGETS["ensemble"])
         with bar(
             self.progress,
-            f"Runs ({self.how.method})",
+            f"Runs ({self.config.method})",
             None if effort.precision else self.runs or ensemble.RUNS,
         ) as report:
-            estimate = estimator(self.question, self.how, effort, report)
+            estimate = estimator(self.question, self.config, effort, report)
         return replace(estimate, notes=(*estimate.notes, *notes))
 
     def finish(self, estimate: Estimate, label: str, function: str, settings: dict[str, Any]) -> Estimate:
         """Add the question, the notes that hold for any method, and the provenance."""
-        question, how = self.original, self.how
+        question, config = self.original, self.config
         if not estimate.converged:
             warn(f"{label}: {' '.join(estimate.notes)}")
         settings |= {
@@ -311,9 +313,9 @@ class _Asked:
         }
         settings |= {
             "budget": self.budget,
-            "seed": how.seed,
-            "epsilon": how.epsilon,
-            "max_events": how.max_events,
+            "seed": config.seed,
+            "epsilon": config.epsilon,
+            "max_events": config.max_events,
         }
         if question.at_start:
             settings["at_start"] = True

@@ -12,10 +12,10 @@ from ..deterministic.equilibria.search import equilibria, whole_space
 from ..deterministic.equilibria.steady import Face, origins
 from ..deterministic.equilibria.totals import drift_advice, drifting
 from ..deterministic.faces import closure, supports
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..errors import StochcoError, collecting
 from ..model.core import Model
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 from .question import Question
 
 _SEARCHABLE = 16
@@ -48,18 +48,22 @@ def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarra
     ]
     found = [(np.where(np.isfinite(x), x, start), e) for x, e in found]
     endemic = [(x, e) for x, e in found if all(x[group].any() for group in question.groups)]
-    wells = [x for x, e in endemic if e.stability == "stable"] or [
+    attractors = [x for x, e in endemic if e.stability == "stable"] or [
         x for x, e in endemic if e.eigenvalues and e.eigenvalues[0].imag
     ]
-    return [x for x, _ in found], wells, [x for x, _ in endemic if not any(x is well for well in wells)]
+    return (
+        [x for x, _ in found],
+        attractors,
+        [x for x, _ in endemic if not any(x is attractor for attractor in attractors)],
+    )
 
 
 def search(question: Question, span: float = 0.0) -> Search:
     """Seek a state at which the ODE keeps the infection. A drifting total has `span` in which to wander."""
     model = question.model
-    form = counted_form(model, ode=True)
+    form = lower(model, ode=True)
     part = replace(question, model=bearing_on_pathogens(form.model))
-    field = Field(part.model)
+    field = VectorField(part.model)
     with collecting():
         try:
             state, doubt = _search(part, field, span)
@@ -69,13 +73,13 @@ def search(question: Question, span: float = 0.0) -> Search:
         state, doubt = _large_outbreak(part, field), "the search leaves out the model's events"
     if state is None:
         return Search(None)
-    wide = widened(state, part.model, form.model, Field(form.model).start)
+    wide = widened(state, part.model, form.model, VectorField(form.model).start)
     return Search(form.unstaged(model, wide), doubt)
 
 
-def _search(question: Question, field: Field, span: float) -> Search:
-    if field.size <= _SEARCHABLE and (wells := resting_places(question)[1]):
-        return Search(wells[-1])
+def _search(question: Question, field: VectorField, span: float) -> Search:
+    if field.size <= _SEARCHABLE and (attractors := resting_places(question)[1]):
+        return Search(attractors[-1])
     whole, outbreak = whole_space(field), _large_outbreak(question, field)
     rest = whole.settle(outbreak)
     if rest is not None and all(rest[group].sum() >= 1 for group in question.groups):
@@ -93,7 +97,7 @@ def _search(question: Question, field: Field, span: float) -> Search:
     return Search(None)
 
 
-def _large_outbreak(question: Question, field: Field) -> np.ndarray:
+def _large_outbreak(question: Question, field: VectorField) -> np.ndarray:
     """Return the start with half of the hosts infected, or with as many more as leaves no rate negative."""
     carriers = sorted(
         set(field.network.carriers(*question.pathogens)) & set(closure(field, np.flatnonzero(field.start)))
@@ -112,7 +116,7 @@ def _large_outbreak(question: Question, field: Field) -> np.ndarray:
 
 def drift(model: Model) -> str:
     """Name any total that bears on a pathogen and drifts by chance, with the edit that holds it."""
-    form = counted_form(model, ode=True).model
-    field = Field(bearing_on_pathogens(form))
+    form = lower(model, ode=True).model
+    field = VectorField(bearing_on_pathogens(form))
     filled = closure(field, {*np.flatnonzero(field.start), *field.network.carriers(*model.pathogens)})
     return drift_advice(form, Face(field, field.start, sorted(set(range(field.size)) - set(filled))))

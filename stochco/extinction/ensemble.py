@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..engine.runtime.failures import LimitError
 from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
@@ -32,20 +32,20 @@ _LONGER = 3
 class Sample:
     """The outcomes of runs 0, 1, ..."""
 
-    def __init__(self, question: Question, how: driver.Settings, report: Report | None = None) -> None:
-        self.question, self.how, self.report = question, how, report
+    def __init__(self, question: Question, config: driver.Settings, report: Report | None = None) -> None:
+        self.question, self.config, self.report = question, config, report
         self.runs = self.events = self.stuck = 0
         self._times = [np.zeros(0)]
 
     def extend(self, runs: int) -> Sample:
         """Simulate until there are this many runs."""
-        question, how = self.question, self.how
-        plan = how.plan(question.model, stops=question.stops)
+        question, config = self.question, self.config
+        plan = config.plan(question.model, stops=question.stops)
         while self.runs < runs:
             job = driver.make_job(
-                question.model, plan, how, min(_BATCH, runs - self.runs), question.by, first=self.runs
+                question.model, plan, config, min(_BATCH, runs - self.runs), question.by, first=self.runs
             )
-            driver.execute(plan, job, how, self.report)
+            driver.execute(plan, job, config, self.report)
             goal, *rival = job.final[:, -len(question.stops) :].T != 0
             self._times.append(job.ended[(job.status == STOPPED) & goal & ~np.any(rival, axis=0)])
             self.runs, self.events = self.runs + job.runs, self.events + int(job.steps.sum())
@@ -76,28 +76,32 @@ def _refine(sample: Sample, effort: Effort, estimate: Callable[[], Estimate]) ->
     return estimate()
 
 
-def probability(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+def probability(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
     """Return the share of runs that end in extinction."""
-    sample = Sample(question, how, report)
+    sample = Sample(question, config, report)
 
     def estimate() -> Estimate:
         hits, runs = sample.times.size, sample.runs
         low, high = intervals.proportion(hits, runs)
         return Estimate(
-            hits / runs, float(low), float(high), "ensemble", detail=f"{hits:,} of {runs:,} {how.method} runs"
+            hits / runs,
+            float(low),
+            float(high),
+            "ensemble",
+            detail=f"{hits:,} of {runs:,} {config.method} runs",
         )
 
     return _refine(sample, effort, estimate)
 
 
-def patience(question: Question, how: driver.Settings, events: float) -> tuple[float, bool]:
+def affordable_horizon(question: Question, config: driver.Settings, events: float) -> tuple[float, bool]:
     """Return how long runs of about so many `events` can go on, and whether a few trial runs all ended."""
-    field = Field(question.model)
+    field = VectorField(question.model)
     horizon = 1.0 / (float(field.rates(field.start).sum()) or 1.0)
-    how = replace(how, max_events=min(how.max_events, int(40 * events) + 1000))
+    config = replace(config, max_events=min(config.max_events, int(40 * events) + 1000))
     for _ in range(200):
         try:
-            trial = Sample(replace(question, by=4 * horizon), how).extend(_PILOT)
+            trial = Sample(replace(question, by=4 * horizon), config).extend(_PILOT)
         except LimitError:
             break
         if trial.times.size + trial.stuck == _PILOT:
@@ -108,15 +112,17 @@ def patience(question: Question, how: driver.Settings, events: float) -> tuple[f
     return horizon, False
 
 
-def mean_time(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+def mean_time(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
     """Return the mean time; if some runs outlast the horizon, the mean up to it, which is a lower bound."""
     if question.by == math.inf:
-        question = replace(question, by=patience(question, how, effort.budget / (effort.runs or RUNS))[0])
-    sample = Sample(question, how, report)
+        question = replace(
+            question, by=affordable_horizon(question, config, effort.budget / (effort.runs or RUNS))[0]
+        )
+    sample = Sample(question, config, report)
 
     def estimate() -> Estimate:
         runs, censored = sample.runs, sample.runs - sample.times.size
-        detail = f"{runs:,} {how.method} runs"
+        detail = f"{runs:,} {config.method} runs"
         if sample.stuck:
             note = f"{sample.stuck:,} runs came to rest with the infection still present."
             return Estimate(math.inf, math.inf, math.inf, "ensemble", detail=detail, notes=(note,))
@@ -137,7 +143,7 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
     if result.converged and 0 < result.value < result.high < math.inf:
         # One more run of this length would take the mean out of its interval.
         span = max(float(sample.times.max()), (result.high - result.value) * sample.runs)
-        if reason := _may_last(replace(question, by=span), how, 40 * sample.events // sample.runs + 10**7):
+        if reason := _may_last(replace(question, by=span), config, 40 * sample.events // sample.runs + 10**7):
             note = (
                 f"This is only a lower bound: {reason} lasts longer than any of the {sample.runs:,} runs "
                 f"did, and the rare runs that reach it may make up most of the mean. {_advice(question)}"
@@ -159,46 +165,48 @@ def _lopsided(times: np.ndarray) -> bool:
 
 
 def _advice(question: Question) -> str:
-    if question.model.network.events or Field(question.model).system.timed:
+    if question.model.network.events or VectorField(question.model).system.timed:
         return "Splitting would need a model without events, in which nothing depends on t."
     return drift(question.model) or "Try method 'splitting'."
 
 
-def _may_last(question: Question, how: driver.Settings, events: int) -> str:
+def _may_last(question: Question, config: driver.Settings, events: int) -> str:
     """Name a state from which most runs outlast ``question.by``, or so many `events`, if there is one."""
     model = question.model
     forms = {"the model": model}
     if late := late_form(model, max(question.by, model.until or 0)):
         forms["the model, as it is in the end,"] = late
     for subject, form in forms.items():
-        asked = replace(question, model=form)
-        state, doubt = search(asked, question.by)
+        request = replace(question, model=form)
+        state, doubt = search(request, question.by)
         if doubt:
-            asked = replace(asked, by=_LONGER * question.by)
-        if state is not None and _endures(asked, state, replace(how, max_events=events)):
+            request = replace(request, by=_LONGER * question.by)
+        if state is not None and _endures(request, state, replace(config, max_events=events)):
             if doubt:
                 return f"{subject} may have an endemic state, since {doubt}. A large outbreak, it seems,"
             return f"{subject} has an endemic state that"
     return ""
 
 
-def _endures(question: Question, state: np.ndarray, how: driver.Settings) -> bool:
+def _endures(question: Question, state: np.ndarray, config: driver.Settings) -> bool:
     """Return whether most runs from `state` outlast ``question.by``, or cannot be followed that far."""
     model = question.model.set(dict(zip(question.model.compartments, np.rint(state), strict=True)))
     # Leaping can see out an outbreak that is too large to follow event by event.
-    for method in dict.fromkeys((how.method, "tau" if how.method == "ssa" else how.method)):
+    for method in dict.fromkeys((config.method, "tau" if config.method == "ssa" else config.method)):
         with collecting(), contextlib.suppress(StochcoError):
-            probes = Sample(replace(question, model=model), replace(how, method=method))
+            probes = Sample(replace(question, model=model), replace(config, method=method))
             return probes.extend(_PROBES).times.size < _PROBES / 2
-        how = replace(how, max_events=_MOST_LEAPS)
+        config = replace(config, max_events=_MOST_LEAPS)
     return True
 
 
 def survival(
-    question: Question, how: driver.Settings, runs: int, times: np.ndarray, report: Report
+    question: Question, config: driver.Settings, runs: int, times: np.ndarray, report: Report
 ) -> tuple[np.ndarray, ...]:
     """Return the share still infected, its pointwise interval, and a band that holds at all times at once."""
-    left = runs - np.searchsorted(np.sort(Sample(question, how, report).extend(runs).times), times, "right")
+    left = runs - np.searchsorted(
+        np.sort(Sample(question, config, report).extend(runs).times), times, "right"
+    )
     # Dvoretzky, Kiefer and Wolfowitz, with Massart's constant.
     reach = math.sqrt(-math.log(intervals.TAIL) / (2 * runs))
     return (

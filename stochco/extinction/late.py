@@ -11,14 +11,14 @@ from operator import itemgetter
 import numpy as np
 
 from ..deterministic.ode.integrate import integrate
-from ..deterministic.ode.system import Flow
-from ..deterministic.vector_field import Field
+from ..deterministic.ode.system import OdeSystem
+from ..deterministic.vector_field import VectorField
 from ..engine.runtime import schedule
 from ..errors import StochcoError, collecting
 from ..model.core import Model
 from ..model.events import Event
 from ..model.expressions.tree import Expr, number, symbol, total
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 
 _REPEATS = 100
 """How often an event that repeats for ever is followed, so that small changes can add up."""
@@ -32,7 +32,7 @@ def late_form(model: Model, delay: float) -> Model | None:
     Events that repeat for ever go on. There is no such form without events or rates in t.
     """
     network = model.network
-    if not network.events and not Field(model).system.timed:
+    if not network.events and not VectorField(model).system.timed:
         return None
     timeline = sorted(((_last_time(model, event), event) for event in network.events), key=itemgetter(0))
     delay = max([delay, *(time for time, _ in timeline if time < math.inf)])
@@ -59,7 +59,7 @@ def late_form(model: Model, delay: float) -> Model | None:
 
 
 def _value(model: Model, tree: Expr, time: float = 0.0) -> float:
-    field = Field(model)
+    field = VectorField(model)
     inputs = model.inputs(field.start, time)
     return float(field.system.graph.evaluate([field.system.scaled.value(tree, 0)], inputs)[0])
 
@@ -72,7 +72,7 @@ def _last_time(model: Model, event: Event) -> float:
     """Return the time up to which an event is followed. It is infinite if no time is known."""
     if not event.at:
         alone = replace(model.network, events=(event,))
-        firings = schedule.firings(alone, Field(model).inputs, schedule.FIRST_LENGTH)
+        firings = schedule.firings(alone, VectorField(model).inputs, schedule.FIRST_LENGTH)
         return max((time for time, which in firings if which != schedule.UNKNOWN), default=math.inf)
     last = max(_value(model, time) for time in event.at)
     if event.every and _endless(model, event):
@@ -83,8 +83,8 @@ def _last_time(model: Model, event: Event) -> float:
 def _without_infection(model: Model, events: tuple[Event, ...], time: float) -> Model | None:
     """Return the model with the parameters and counts that `events` give its ODE, if that can be solved."""
     with collecting(), contextlib.suppress(StochcoError):
-        form = counted_form(replace(model, network=replace(model.network, events=events)), ode=True)
-        flow = Flow(field := Field(form.model))
+        form = lower(replace(model, network=replace(model.network, events=events)), ode=True)
+        flow = OdeSystem(field := VectorField(form.model))
         carriers = field.network.carriers(*model.pathogens)
         flow.start[carriers] = 0.0
         (state,), (inputs,) = integrate(flow, np.array([time]), 1e-6, _STEPS)

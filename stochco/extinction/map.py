@@ -16,7 +16,7 @@ from ..deterministic.continuation.bifurcation import Bifurcation, bifurcation
 from ..deterministic.equilibria.search import whole_space
 from ..deterministic.equilibria.steady import autonomous, origins
 from ..deterministic.reproduction.threshold import Response, pathogen_moved_by
-from ..deterministic.vector_field import Field
+from ..deterministic.vector_field import VectorField
 from ..ensemble import driver
 from ..ensemble.progress import bar
 from ..errors import ModelError, choose, collecting
@@ -175,7 +175,7 @@ def with_infections(model: Model, pathogen: str, total: float, rounded: bool = T
 def _has_room(model: Model, pathogen: str, total: float) -> bool:
     """Return whether the model has hosts for so many infections, as a class or as a remainder."""
     try:
-        field = Field(with_infections(model, pathogen, total))
+        field = VectorField(with_infections(model, pathogen, total))
     except ModelError:
         return False
     return bool(np.all(field.rates(field.start) >= 0))

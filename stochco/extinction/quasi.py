@@ -16,7 +16,7 @@ from ..ensemble.stepper import Stepper
 from ..errors import ModelError, SimulationError, choose, warn
 from ..model.core import Model
 from ..model.counts import with_whole_counts
-from ..model.transforms.stages import counted_form
+from ..model.transforms.stages import lower
 from . import master
 from .endemic import drift
 from .estimate import Estimate
@@ -68,7 +68,7 @@ def quasi_stationary(
     in which each that dies out restarts from a survivor. It runs `until` a time, by default 30 times the
     ODE's slowest, and the last two thirds are averaged.
     """
-    question = ask(counted_form(with_whole_counts(model), expand=False).warned().model, pathogen)
+    question = ask(lower(with_whole_counts(model), expand=False).warned().model, pathogen)
     if choose("method", method, ("auto", "master", "ensemble")) == "auto":
         method = "master" if master.affordable(question, "quasi_stationary") else "ensemble"
     counted = question.model
@@ -77,11 +77,11 @@ def quasi_stationary(
         states, chances, rate = master.quasi_stationary(question)
         means = np.tile(chances @ states, (3, 1))
     else:
-        how = driver.settings("ssa", seed, threads)
+        config = driver.settings("ssa", seed, threads)
         size = whole("runs", runs, least=20 * _GROUPS) // _GROUPS
         part = counted if counted.network.events else restricted(counted, kept)
         states, chances, means, rate = _fleming_viot(
-            replace(question, model=part), how, size, until and positive("until", until)
+            replace(question, model=part), config, size, until and positive("until", until)
         )
         start = np.array(list(counted.initial.values()))
         states, means = (widened(x, part, counted, start) for x in (states, means))
@@ -98,10 +98,10 @@ def quasi_stationary(
 
 
 def _fleming_viot(
-    question: Question, how: driver.Settings, size: int, until: float | None
+    question: Question, config: driver.Settings, size: int, until: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Estimate]:
     stepper, land = (
-        Stepper(question.model, question.stops, how, "A quasi-stationary distribution"),
+        Stepper(question.model, question.stops, config, "A quasi-stationary distribution"),
         Landscape(question),
     )
     if not all(land.start[group].any() for group in question.groups):
@@ -109,7 +109,7 @@ def _fleming_viot(
     period = (until or 30 * land.relaxation) / (1.5 * _SNAPSHOTS)
     # From a start that rarely takes off, no walker might find the state in which the long survivors are.
     advice = drift(question.model)
-    endemic = bool(land.wells) and not advice
+    endemic = bool(land.attractors) and not advice
     start = land.core() if endemic else land.start
     states, group = np.tile(start, (_GROUPS * size, 1)), np.repeat(np.arange(_GROUPS), size)
     snapshots, deaths, lived, parts = [], np.zeros(_GROUPS), np.zeros(_GROUPS), 4
@@ -151,7 +151,7 @@ def _fleming_viot(
     reach = float(intervals.half_width((deaths / lived).std(ddof=1), _GROUPS))
     low = min(stats.gamma.ppf(intervals.TAIL, total) / lived.sum() if total else 0.0, max(value - reach, 0.0))
     high = max(stats.gamma.isf(intervals.TAIL, total + 1) / lived.sum(), value + reach)
-    detail = f"Fleming-Viot, {total:,.0f} extinctions, seed {how.seed}"
+    detail = f"Fleming-Viot, {total:,.0f} extinctions, seed {config.seed}"
     rate = Estimate(
         float(value), float(low), float(high), "ensemble", "", detail, tuple(notes), converged=not doubts
     )

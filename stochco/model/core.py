@@ -15,7 +15,7 @@ from ..arguments import positive, real
 from ..errors import Key, ModelError, choose, shorten, suggest
 from .equations import as_html, equations
 from .expressions.graph import Graph
-from .expressions.lowering import Lowering, Term
+from .expressions.lowering import Lowering, ScaledNode
 from .expressions.parser import normalise, parse
 from .expressions.tree import Expr, number, product, symbol
 from .labels import check_pathogens
@@ -202,7 +202,9 @@ class Model:
             for used in start.names():
                 choose("name", used, known, ("compartments", name))
         graph = Graph(())
-        terms = {name: Term(graph.number(value)) for name, value in {**self.parameters, "t": 0.0}.items()}
+        terms = {
+            name: ScaledNode(graph.number(value)) for name, value in {**self.parameters, "t": 0.0}.items()
+        }
         lowering = Lowering(graph, terms, in_order(named, "compartments"), graph.one)
         return [float(x) for x in graph.evaluate([lowering.terms[name].node for name in starts], ())]
 

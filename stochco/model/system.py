@@ -6,7 +6,7 @@ from functools import cached_property
 
 from .expressions.derivative import differentiate
 from .expressions.graph import EVENTS, STATE, TIME, Graph
-from .expressions.lowering import Lowering, Term, factors, share_factors
+from .expressions.lowering import Lowering, ScaledNode, factors, share_factors
 from .network import Network
 
 _LINEAR = ("input", "add", "sub", "neg", "mul", "div")
@@ -110,7 +110,7 @@ class System:
         return slopes
 
     def _lowering(self, degree: int) -> Lowering:
-        terms = {name: Term(i, degree if i < self.size else 0) for name, i in self.inputs.items()}
+        terms = {name: ScaledNode(i, degree if i < self.size else 0) for name, i in self.inputs.items()}
         return Lowering(self.graph, terms, self.network.ordered_expressions, self.scale)
 
     def _guard(self, r: int) -> int:

@@ -92,7 +92,7 @@ def sweep(
     folder = None if checkpoint is None else location("checkpoint", checkpoint)
     if seed is None and folder and (earlier := stored_study(folder)):
         seed = earlier["seed"]
-    how = driver.settings(choose("method", method, ("auto", *METHODS)), seed, threads, max_events, epsilon)
+    config = driver.settings(choose("method", method, ("auto", *METHODS)), seed, threads, max_events, epsilon)
     settings = {
         "start": choose("start", start, START_STATES)
         if isinstance(start, str)
@@ -105,9 +105,9 @@ def sweep(
         "ode": bool(ode),
         "pathogen": pathogen and choose("pathogen", pathogen, [*model.pathogens, "any", "all"]),
         "paired": bool(paired),
-        "seed": how.seed,
-        "epsilon": how.epsilon,
-        "max_events": how.max_events,
+        "seed": config.seed,
+        "epsilon": config.epsilon,
+        "max_events": config.max_events,
     }
     if at_start:
         if isinstance(start, str):
@@ -131,7 +131,7 @@ def sweep(
     left = {number: chunk for number, chunk in chunks.items() if number not in done}
     text = json.dumps({key: value for key, value in study.items() if key != "design"})
     work = (
-        executors.on_threads(text, left, how.threads)
+        executors.on_threads(text, left, config.threads)
         if client is None
         else executors.on_dask(text, left, client)
     )

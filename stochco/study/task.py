@@ -110,9 +110,9 @@ def _measure(
         # Settling the method first keeps the reason for it out of every point's notes.
         model = with_whole_counts(model)
         method = choice.resolve(model, settings["method"], times[-1], settings["epsilon"])[0]
-        how = driver.settings(method, seed, threads, settings["max_events"], settings["epsilon"])
-        source = streaming.batches(model, how, times, counted)
-        model, record["method"] = source.model, source.how.method
+        config = driver.settings(method, seed, threads, settings["max_events"], settings["epsilon"])
+        source = streaming.batches(model, config, times, counted)
+        model, record["method"] = source.model, source.config.method
         record["notes"] = list(source.notes)
         record["statistics"] = streaming.summarise(source, settings["runs"], report).tolist()
     if settings["ode"]:

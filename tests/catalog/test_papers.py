@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import stochco as sc
-from stochco.deterministic.vector_field import Field
+from stochco.deterministic.vector_field import VectorField
 
 
 def basak(x, p):
@@ -159,7 +159,7 @@ def test_equations(name, parent, equations):
         values = {p: rng.uniform(0.1, 0.9) for p in full.parameters}
         state = rng.uniform(1, 9, kept.size) * kept
         expected = np.array(equations(state, SimpleNamespace(**values)))
-        drift = Field(model.set({p: values[p] for p in model.parameters})).drift(state[kept])
+        drift = VectorField(model.set({p: values[p] for p in model.parameters})).drift(state[kept])
         assert drift == pytest.approx(expected[kept], rel=1e-10)
         assert not expected[~kept].any()
 

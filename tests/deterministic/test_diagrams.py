@@ -8,7 +8,7 @@ import stochco as sc
 from stochco.deterministic.equilibria.search import switched_off, whole_space
 from stochco.deterministic.equilibria.steady import Face
 from stochco.deterministic.reproduction.threshold import Response
-from stochco.deterministic.vector_field import Field
+from stochco.deterministic.vector_field import VectorField
 
 FLU = '[pathogens]\nflu = ["I"]\n'
 
@@ -138,7 +138,7 @@ def test_branching_through_a_reservoir_of_any_unit(unit):
 
 def test_the_end_of_an_outbreak_holds_no_infection_that_has_underflowed():
     model = sc.load("sir")
-    end = whole_space(Field(model)).settle(np.array([60, 1e-323, 940]))
+    end = whole_space(VectorField(model)).settle(np.array([60, 1e-323, 940]))
     assert end.tolist() == pytest.approx([60, 0, 940], rel=1e-9, abs=0)
 
 
@@ -146,4 +146,4 @@ def test_logistic_growth_that_stops_is_not_searched_as_a_switched_off_inflow(mon
     """The search follows the ODE, which takes long on a weakly damped spiral, and growth needs a parent."""
     monkeypatch.setattr(Face, "settle", lambda *_: pytest.fail("The ODE was followed."))
     reactions = ["-> S @ max(S * (1 - S / 100), 0)", "S -> I @ S * I / 20", "I -> @ I"]
-    assert switched_off(whole_space(Field(build(reactions, {"S": 90, "I": 10})))) == []
+    assert switched_off(whole_space(VectorField(build(reactions, {"S": 90, "I": 10})))) == []

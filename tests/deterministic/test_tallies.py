@@ -87,10 +87,10 @@ def test_a_class_with_an_exit_has_its_true_count():
     ]
     _, rest = sc.equilibria(build(reactions, {"S": 990, "I": 10, "R": 0, "D": 0}, extra=FLU))
     assert rest.state == pytest.approx({"S": 220, "I": 780 / 11, "R": 7800 / 11, "D": math.inf})
-    _, saddle, well = sc.equilibria(clinic(["C -> D @ min(C, 200)", "D -> @ D / 10"]))
+    _, saddle, attractor = sc.equilibria(clinic(["C -> D @ min(C, 200)", "D -> @ D / 10"]))
     flow = 2.4 * STATES[0] * (1 - STATES[0] / 1000)
     assert (saddle.state["C"], saddle.state["D"]) == pytest.approx((flow, 10 * flow))
-    assert (well.state["C"], well.state["D"]) == pytest.approx((math.inf, 2000))
+    assert (attractor.state["C"], attractor.state["D"]) == pytest.approx((math.inf, 2000))
 
 
 @pytest.mark.parametrize("people", ["500", "(S + I + R)"])

@@ -6,7 +6,7 @@ from helpers import ALPHA, birth_death_pmf, build, final, final_size_pmf, fit
 from scipy import stats
 
 import stochco as sc
-from stochco.deterministic.vector_field import Field
+from stochco.deterministic.vector_field import VectorField
 
 RUNS = 20_000
 METHODS = ["ssa", "tau", "hybrid", "agents"]
@@ -36,7 +36,7 @@ def test_distribution(case, method):
 
 def reference_sampler(model, until, fault):
     """Gillespie's method in NumPy, with an optional classic mistake."""
-    rng, field = np.random.default_rng(1), Field(model)
+    rng, field = np.random.default_rng(1), VectorField(model)
     x, t, going = np.tile(field.start, (RUNS, 1)), np.zeros(RUNS), np.arange(RUNS)
     while going.size:
         cumulative = field.rates(x[going]).cumsum(axis=1)

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import spsolve
 
 import stochco as sc
 from stochco.deterministic.equilibria.steady import Face
-from stochco.deterministic.vector_field import Field
+from stochco.deterministic.vector_field import VectorField
 from stochco.extinction.action import ritz, routes
 from stochco.extinction.action.hamiltonian import Hamiltonian
 from stochco.extinction.action.path import extinction_path
@@ -22,7 +22,7 @@ def sis_action(size, r0):
 
 def assert_energy_is_zero(path):
     """H is small against its own terms, wherever they are not negligible."""
-    rows, field = path.to_frame().to_numpy(float), Field(path.model)
+    rows, field = path.to_frame().to_numpy(float), VectorField(path.model)
     counts, momenta = np.hsplit(rows[:, 2:], 2)
     terms = field.rates(counts) * np.expm1(momenta @ field.changes)
     assert np.abs(terms.sum(axis=1)).max() < 1e-4 * np.abs(terms).sum(axis=1).max()
@@ -30,7 +30,7 @@ def assert_energy_is_zero(path):
 
 def log_mean_time(model, states, start):
     """Solve the master equation on `states`; other states with infection are never entered."""
-    field, index = Field(model), {state: i for i, state in enumerate(states)}
+    field, index = VectorField(model), {state: i for i, state in enumerate(states)}
     rates, matrix = field.rates(np.array(states, float)), sparse.dok_array((len(states),) * 2)
     sick = model.compartments.index("I")
     for change, column in zip(field.changes.T.astype(int), rates.T, strict=True):
@@ -123,7 +123,7 @@ def test_a_jump_cannot_hide_between_quadrature_points():
     # Hurried towards the saddle, an unguarded path drops to nothing and leaps back, for an action under 7.
     model = sc.load("mukandavire2009-malaria", "fig5")
     _, saddle, start = (np.array(list(rest.state.values())) for rest in sc.equilibria(model))
-    system = Hamiltonian(Face(Field(model), start), start, start)
+    system = Hamiltonian(Face(VectorField(model), start), start, start)
     path, _ = ritz.relax(system, ritz.straight(system, saddle, 1e-3), np.ones(6, bool), 150, 1e-6)
     assert path.action > 51
 

@@ -4,14 +4,14 @@ import sympy
 from helpers import build, python_value, random_expression
 
 import stochco as sc
-from stochco.deterministic.vector_field import Field
+from stochco.deterministic.vector_field import VectorField
 from stochco.model.expressions.parser import parse
 from stochco.model.system import system_of
 
 
 def rate(expression, x=3.0, y=2.0, scale=1.0):
     model = build([f"-> A @ {expression}"], {"A": x / scale, "B": y / scale}, {"a": 5}).scaled(scale)
-    field = Field(model)
+    field = VectorField(model)
     system = system_of(model.network)
     compiled = field.rates(field.start)[0]
     assert system.graph.evaluate(system.rates, model.inputs(field.start))[0] == pytest.approx(
@@ -79,7 +79,7 @@ def test_long_and_deep_expressions_within_the_limits():
 def test_named_expressions_do_not_blow_up():
     chain = "".join(f'e{i + 1} = "e{i} * e{i} / e{i}"\n' for i in range(2000))
     model = build(["-> A @ e2000"], {"A": 2}, extra=f'[expressions]\ne0 = "A"\n{chain}')
-    assert Field(model).rates(np.array([2.0]))[0] == 2
+    assert VectorField(model).rates(np.array([2.0]))[0] == 2
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -98,5 +98,5 @@ def test_derivatives_match_sympy(seed):
     scope = {"A": a, "B": b, "where": lambda c, x, y: sympy.Piecewise((x, c), (y, True))}
     symbolic = sympy.sympify(expression, scope)
     expected = [float(symbolic.diff(x).subs({a: 1.37, b: 0.61})) for x in (a, b)]
-    field = Field(build([f"-> A @ {expression}"], {"A": 1.37, "B": 0.61}))
+    field = VectorField(build([f"-> A @ {expression}"], {"A": 1.37, "B": 0.61}))
     assert field.rate_jacobian(field.start)[0] == pytest.approx(expected, rel=1e-9, abs=1e-12)

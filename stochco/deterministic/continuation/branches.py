@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...errors import ModelError, StochcoError, warn
 from ...model.core import Model
-from ...model.transforms.stages import counted_form
+from ...model.transforms.stages import lower
 from ..equilibria.balance import log_balance
 from ..equilibria.search import (
     face_with,
@@ -26,7 +26,7 @@ from ..equilibria.search import (
 from ..equilibria.steady import Face, cured
 from ..faces import closure, probes
 from ..reproduction.threshold import invading_vectors
-from ..vector_field import Field
+from ..vector_field import VectorField
 from . import arclength
 from .arclength import Point
 
@@ -73,7 +73,7 @@ def valid_range(model: Model, axis: Axis) -> Axis:
 
     def fault(value: float) -> StochcoError | None:
         try:
-            field = Field(counted_form(model.set({axis.name: value}), ode=True).model)
+            field = VectorField(lower(model.set({axis.name: value}), ode=True).model)
             # A rate such as r X (1 - X / K) is negative at some counts only, and leaves the model valid.
             states = probes(field, np.arange(field.size), 16)
             possible = (field.rates(np.vstack([states, 1e-6 * states])) > 0).any(axis=0)
@@ -110,14 +110,16 @@ class Family:
     def __init__(self, model: Model, axes: Sequence[Axis], support: tuple[int, ...]) -> None:
         self.model, self.axes, self.support = model, axes, support
         # Conservation laws are read at a value that is not special.
-        self.field = Field(model.set({axis.name: axis.value(0.618 * axis.length) for axis in axes}))
+        self.field = VectorField(model.set({axis.name: axis.value(0.618 * axis.length) for axis in axes}))
         self.whole = whole_space(self.field)
         self.face = face_with(self.whole, support) or Face(self.field, self.field.start, self.empty)
         self.slots = tuple(self.field.system.inputs[axis.name] for axis in axes)
         used = {name for start in model.starts for name in model.network.uses(start)}
         self.moves_totals = bool(self.face.laws.size and used & {axis.name for axis in axes})
         # The weights of a law can depend on a parameter, as when a share p of U goes one way for good.
-        other = whole_space(Field(model.set({axis.name: axis.value(0.382 * axis.length) for axis in axes})))
+        other = whole_space(
+            VectorField(model.set({axis.name: axis.value(0.382 * axis.length) for axis in axes}))
+        )
         self.moves_laws = other.laws.shape == self.whole.laws.shape and not np.allclose(
             other.laws, self.whole.laws, rtol=1e-7, atol=1e-12
         )
@@ -208,7 +210,7 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
         *([axis.place(own)] if axis.low < own < axis.high else []),
     ]:
         inner = place + math.copysign(1e-3, axis.length / 2 - place)
-        seed, beside = (Field(model.set({axis.name: axis.value(q)})) for q in (place, inner))
+        seed, beside = (VectorField(model.set({axis.name: axis.value(q)})) for q in (place, inner))
         # A class that starts empty at this value alone, as p N does at p = 0, would give a false branch.
         if not np.array_equal(seed.start > 0, beside.start > 0):
             seed, place = beside, inner

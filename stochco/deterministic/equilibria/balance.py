@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...model.expressions.derivative import jacobian
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .steady import Face
 
 _LONGEST = 3.0
@@ -45,7 +45,7 @@ def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tu
 
 
 def scattered_logs(
-    field: Field, rng: np.random.Generator, starts: int, size: int
+    field: VectorField, rng: np.random.Generator, starts: int, size: int
 ) -> tuple[float, np.ndarray]:
     """Return the logarithm of the model's size, and those of starts for Newton's method, mostly below it."""
     middle = np.log(max(field.start.max(), 1e-3))

@@ -18,7 +18,7 @@ from ...model.expressions.tree import number
 from ...model.network import Network
 from ...model.system import system_of
 from ..faces import probes
-from ..vector_field import Field
+from ..vector_field import VectorField
 
 _PROBES = 16
 """A rate that is 0 at this many scattered states is taken to be switched off."""
@@ -63,7 +63,7 @@ def tallies(model: Model) -> list[int]:
     size, needed = len(changes), upstream(network, network.carriers(*network.pathogens))
     if len(needed) == size:
         return []
-    field, labels = Field(model), circuits(network)
+    field, labels = VectorField(model), circuits(network)
     states = probes(field, np.arange(size), _PROBES)
     # An exit whose parameter is 0 drains nothing.
     running = (field.rates(states) != 0).any(axis=0)

@@ -12,7 +12,7 @@ from ...arguments import public
 from ...errors import warn
 from ...model.core import Model
 from ..faces import closure, supports
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .balance import interior_equilibria, scattered_logs
 from .steady import Face, autonomous, cured
 from .totals import own_counts
@@ -90,7 +90,7 @@ def switched_off(whole: Face) -> list[np.ndarray]:
     return found
 
 
-def whole_space(field: Field) -> Face:
+def whole_space(field: VectorField) -> Face:
     """Return the face on which no compartment need be empty."""
     return Face(field, field.start)
 

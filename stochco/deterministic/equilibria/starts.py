@@ -7,9 +7,9 @@ from scipy import optimize
 
 from ...errors import ModelError, choose, warn
 from ...model.core import START_STATES, Model
-from ...model.transforms.stages import counted_form
+from ...model.transforms.stages import lower
 from ..faces import closure
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .search import present, resting_states, spectrum, verdict, whole_space
 from .steady import Face, autonomous, disease_free, require_pathogens
 from .totals import own_counts
@@ -24,7 +24,7 @@ def start_at(model: Model, state: str) -> Model:
     field = autonomous(model)
     require_pathogens(field.network)
     exact = own_counts(model, field.model, _endemic(model, field) if endemic else disease_free(field))
-    plain = Field(counted_form(model, expand=False).model)
+    plain = VectorField(lower(model, expand=False).model)
     exact = np.where(np.isfinite(exact), exact, plain.start)
     counts = _rounded(exact, whole_space(plain).laws)
     for name in set(present(model, exact)) - set(present(model, counts)):
@@ -35,7 +35,7 @@ def start_at(model: Model, state: str) -> Model:
     return model.set(dict(zip(model.compartments, counts.tolist(), strict=True)))
 
 
-def _endemic(model: Model, field: Field) -> np.ndarray:
+def _endemic(model: Model, field: VectorField) -> np.ndarray:
     """Return the most infected stable state. If the model starts with any pathogens, others stay absent."""
     network = field.network
     filled = np.isin(np.arange(field.size), closure(field, np.flatnonzero(field.start)))

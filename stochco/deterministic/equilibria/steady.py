@@ -11,11 +11,11 @@ from ...errors import ModelError, SimulationError, warn
 from ...model.core import Model
 from ...model.labels import NAME_THE_INFECTED
 from ...model.network import Network
-from ...model.transforms.stages import counted_form
+from ...model.transforms.stages import lower
 from ..faces import conservation_laws
 from ..ode.integrate import integrate
-from ..ode.system import Flow
-from ..vector_field import Field
+from ..ode.system import OdeSystem
+from ..vector_field import VectorField
 from .relevance import restricted, untallied
 
 _BALANCE = 1e-10
@@ -24,16 +24,16 @@ _UNDERFLOW = 1e-290
 """A count below this has decayed until its rates underflow, and is 0."""
 
 
-def autonomous(model: Model) -> Field:
+def autonomous(model: Model) -> VectorField:
     """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal.
 
     Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. `totals.own_counts`
     gives the model's own counts again.
     """
-    model = counted_form(model, ode=True).warned(ode=True).model
-    field = Field(model)
+    model = lower(model, ode=True).warned(ode=True).model
+    field = VectorField(model)
     field.check_rates(field.start)
-    field = Field(restricted(model, untallied(model)))
+    field = VectorField(restricted(model, untallied(model)))
     if field.system.timed:
         warn("The rates depend on t. This analysis holds them at their values at t = 0.")
     return field
@@ -45,7 +45,7 @@ class Face:
     A quantity is conserved if the ODE on this face does not change it.
     """
 
-    def __init__(self, field: Field, start: np.ndarray, empty: Sequence[int] = ()) -> None:
+    def __init__(self, field: VectorField, start: np.ndarray, empty: Sequence[int] = ()) -> None:
         self.field, self.start = field, start
         self.free = np.setdiff1d(np.arange(field.size), empty)
         self.changes = field.changes[self.free]
@@ -131,7 +131,7 @@ class Face:
         return None
 
 
-class _Confined(Flow):
+class _Confined(OdeSystem):
     """The ODE on a face, at t = 0."""
 
     def __init__(self, face: Face) -> None:
@@ -183,7 +183,7 @@ def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
     return found
 
 
-def cured(field: Field, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
+def cured(field: VectorField, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
     """Return `x` with the `infected` back where they came from, so a closed population keeps its size."""
     state = x.copy()
     for compartment, origin in origins(field.network, infected).items():
@@ -198,7 +198,7 @@ def require_pathogens(network: Network) -> None:
         raise ModelError(f"This needs to know what is infected. {NAME_THE_INFECTED}")
 
 
-def uninfected_start(field: Field, infected: Sequence[int] | None = None) -> np.ndarray:
+def uninfected_start(field: VectorField, infected: Sequence[int] | None = None) -> np.ndarray:
     """Return the start as its first cases meet it: without the `infected`, by default of every pathogen."""
     require_pathogens(field.network)
     state = field.start.copy()
@@ -206,7 +206,7 @@ def uninfected_start(field: Field, infected: Sequence[int] | None = None) -> np.
     return state
 
 
-def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
+def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarray:
     """Return where the model's start settles once cured of every pathogen. `near` is a guess."""
     network = field.network
     require_pathogens(network)
@@ -225,7 +225,7 @@ def disease_free(field: Field, near: np.ndarray | None = None) -> np.ndarray:
     return state
 
 
-def lost_hosts(field: Field, state: np.ndarray) -> list[str]:
+def lost_hosts(field: VectorField, state: np.ndarray) -> list[str]:
     """Return the classes that can be infected at the start, and whose whole population is gone at `state`."""
     from scipy.sparse.csgraph import connected_components
 

@@ -10,9 +10,9 @@ from scipy import linalg, optimize
 from ...model.core import Model
 from ...model.expressions.tree import symbol
 from ...model.system import System
-from ...model.transforms.stages import counted_form
+from ...model.transforms.stages import lower
 from ..faces import closure, probes
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .relevance import VAST, circuits, widened
 from .steady import Face, cured
 
@@ -25,10 +25,10 @@ def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = Tru
     Stages are added up. A tally is infinite if it is still growing, has the count that its exits or conserved
     totals give it, or else is NaN. If `x` is not `settled`, it has its initial count.
     """
-    form = counted_form(model, ode=True)
+    form = lower(model, ode=True)
     if x.size == len(form.model.compartments):
         return form.unstaged(model, x)
-    field = Field(form.model)
+    field = VectorField(form.model)
     state = widened(x, analysed, form.model, field.start)
     if settled:
         left_out = ~np.isin(form.model.compartments, analysed.compartments)
@@ -36,7 +36,7 @@ def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = Tru
     return form.unstaged(model, state)
 
 
-def _tally_counts(field: Field, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
     state, vast, labels = state.copy(), VAST * max(state.max(), 1.0), circuits(field.network)
     counts = np.full(field.size, np.nan)
     # Each round passes the counts one step down a chain of tallies.
@@ -52,7 +52,9 @@ def _tally_counts(field: Field, state: np.ndarray, tallies: np.ndarray) -> np.nd
     return counts[tallies]
 
 
-def _balancing_count(field: Field, state: np.ndarray, i: int, circuit: np.ndarray, vast: float) -> float:
+def _balancing_count(
+    field: VectorField, state: np.ndarray, i: int, circuit: np.ndarray, vast: float
+) -> float:
     """Return the count at which a tally's exits match its inflow: infinite if none does, NaN if any does."""
 
     def growth(count: float) -> float:
@@ -65,7 +67,7 @@ def _balancing_count(field: Field, state: np.ndarray, i: int, circuit: np.ndarra
     return optimize.brentq(growth, 0, vast, xtol=1e-300, maxiter=500) if growth(0) > 0 else 0.0
 
 
-def _conserved_counts(field: Field, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+def _conserved_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
     """Return what conserved totals leave to the tallies, once the start is cured of what `state` lacks."""
     network, counts = field.network, np.zeros(field.size)
     absent = network.carriers(
@@ -115,7 +117,7 @@ def drift_advice(model: Model, face: Face) -> str:
 
 def _name(model: Model, law: np.ndarray) -> str:
     """Return the model's own name for a weighted sum of its counts, or else the sum written out."""
-    system, states = System(model.network), probes(Field(model), np.arange(law.size), 4)
+    system, states = System(model.network), probes(VectorField(model), np.arange(law.size), 4)
     for name in model.network.expressions:
         (values,) = system.graph.evaluate([system.counted.value(symbol(name))], model.inputs(states.T))
         if np.allclose(values, states @ law, rtol=_ROUNDING, atol=0):

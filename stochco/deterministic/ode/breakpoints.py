@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.backend import intervals, tape
 from ...model.expressions.graph import STATE, SWITCHES, TIME
-from ..vector_field import Field
+from ..vector_field import VectorField
 
 _BENDS = ("div", "pow", "exp", "sin", "cos", "tanh", "atan", "min", "max")
 _SHARE = 0.25
@@ -18,7 +18,7 @@ _SHARE = 0.25
 class Breakpoints:
     """Finds each jump of a function of time exactly, and brackets narrow smooth pulses."""
 
-    def __init__(self, field: Field, horizon: float) -> None:
+    def __init__(self, field: VectorField, horizon: float) -> None:
         self.field, self.horizon = field, horizon
         graph = field.system.graph
         needed = graph.needed([*field.system.rates, *field.system.triggers()])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import shorten
 from ...model.network import Network
-from ..vector_field import Field
+from ..vector_field import VectorField
 
 RESTART, SEARCH, SLIDING_STEP = 10, 30, 15
 """The work of restarting the solver, of finding when a condition changes, and of a step along a switch, in
@@ -22,10 +22,10 @@ _ZENO_FIRINGS, _ZENO_SPAN = 6, 1e-10
 """An event that fires at this many different times within this share of the time is piling up."""
 
 
-class Effort:
+class WorkCounter:
     """The work of one solution, in plain steps."""
 
-    def __init__(self, field: Field, horizon: float, limit: int) -> None:
+    def __init__(self, field: VectorField, horizon: float, limit: int) -> None:
         self.field, self.horizon, self.limit = field, horizon, limit
         self.work = 0.0
         self.mark = 0.0, 0.0

@@ -15,10 +15,10 @@ from ...errors import SimulationError
 from ...model.system import System
 from ..faces import reachable
 from .breakpoints import Breakpoints
-from .effort import RESTART, SEARCH, SLIDING_STEP, Effort, name_event, name_reaction
+from .effort import RESTART, SEARCH, SLIDING_STEP, WorkCounter, name_event, name_reaction
 from .sliding import Slide
 from .switches import SWING, Crossings, Switches
-from .system import Flow
+from .system import OdeSystem
 
 MAX_STEPS = 5_000_000
 """The work of a few minutes. A solution that would take more is given up as soon as its pace shows that."""
@@ -55,7 +55,7 @@ class _Stuck(Unsolved):
 
 
 def integrate(
-    flow: Flow, times: np.ndarray, rtol: float = 1e-9, limit: int = MAX_STEPS
+    flow: OdeSystem, times: np.ndarray, rtol: float = 1e-9, limit: int = MAX_STEPS
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the flow's state at each of `times`, and the field's inputs (its parameters) there.
 
@@ -74,7 +74,7 @@ def integrate(
 
 
 class _Integration:
-    def __init__(self, flow: Flow, times: np.ndarray, rtol: float, atol: float, limit: int) -> None:
+    def __init__(self, flow: OdeSystem, times: np.ndarray, rtol: float, atol: float, limit: int) -> None:
         self.flow, self.field, self.times, self.rtol, self.atol = flow, flow.field, times, rtol, atol
         self.events = self.field.network.events
         flow.alive, flow.slide, flow.valid_until, flow.notes = np.ones(flow.size), None, math.inf, []
@@ -86,7 +86,7 @@ class _Integration:
         self.schedule = schedule.firings(self.field.network, self.field.inputs.copy(), until=times[-1])
         self.due = next(self.schedule, _NEVER)
         self.peak = np.zeros(self.field.changes.shape[1])
-        self.effort = Effort(self.field, times[-1], limit)
+        self.effort = WorkCounter(self.field, times[-1], limit)
         self.switches = Switches(self.field, flow.changes, flow.timed)
         self.crossings = Crossings(self.field)
         timed = flow.timed and self.field.system.reads_time

@@ -7,19 +7,19 @@ import numpy as np
 from ...model.expressions.derivative import jacobian
 from ...model.expressions.graph import STATE, SWITCHES
 from ...model.system import System
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
 from .rounding import rate_errors
-from .system import Flow
+from .system import OdeSystem
 
 MAX_VARIABLES = 40
 """The covariances grow as the square of this, and the solver's work as the sixth power."""
 
 
-class _Noise(Flow):
+class _Noise(OdeSystem):
     """The ODE, followed by the covariance C, with dC/dt = J C + C J' + (the reactions' own noise)."""
 
-    def __init__(self, field: Field, counted: tuple[int, ...]) -> None:
+    def __init__(self, field: VectorField, counted: tuple[int, ...]) -> None:
         super().__init__(field, counted)
         self.width = self.start.size
         self.upper = np.triu_indices(self.width)
@@ -130,7 +130,7 @@ def _switches(system: System) -> list[int]:
 
 
 def variances(
-    field: Field, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray, limit: int = MAX_STEPS
+    field: VectorField, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray, limit: int = MAX_STEPS
 ) -> np.ndarray:
     """Return a row per time: the variance of each of `sums` of counts and counted reactions, and of each
     output.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...model.expressions.graph import OPERATIONS, SWITCHES
-from ..vector_field import Field
+from ..vector_field import VectorField
 
 _LAST_DIGITS = 1e-12
 """The share of a count within which a solver cannot tell on which side of a switch it is."""
@@ -16,14 +16,14 @@ _JUMP_SHARE = 1e-9
 """A jump in a rate is uncertain only for a moment, so this share of it counts as lasting error."""
 
 
-def rate_errors(field: Field, x: np.ndarray, t: float) -> np.ndarray:
+def rate_errors(field: VectorField, x: np.ndarray, t: float) -> np.ndarray:
     """Return the error of each rate."""
     uneven = 2 + np.sin(np.arange(x.size))
     jumps = np.ptp(field.rates(x * (1 + _LAST_DIGITS * np.array([uneven, -uneven])), t), axis=0)
     return np.nan_to_num(_running_errors(field, x, t) + _JUMP_SHARE * jumps, posinf=0)
 
 
-def _running_errors(field: Field, x: np.ndarray, t: float) -> np.ndarray:
+def _running_errors(field: VectorField, x: np.ndarray, t: float) -> np.ndarray:
     """Carry each operation's rounding forward. It is large where terms cancel, as in 1 - exp(20 - t)."""
     graph, inputs = field.system.graph, field.inputs.copy()
     inputs[: field.size], inputs[field.size] = x, t

@@ -18,7 +18,7 @@ import numpy as np
 
 from ...model.expressions.derivative import differentiate, jacobian
 from ...model.system import System
-from ..vector_field import Field
+from ..vector_field import VectorField
 
 MOST_INTERACTING = 8
 """Switches whose effects do not add up need the rates on every combination of sides: 2 to this power."""
@@ -67,7 +67,9 @@ class Sides(NamedTuple):
     strayed: np.ndarray
 
 
-def geometry(field: Field, surfaces: Sequence[Surface], x: np.ndarray, t: float | np.ndarray) -> Geometry:
+def geometry(
+    field: VectorField, surfaces: Sequence[Surface], x: np.ndarray, t: float | np.ndarray
+) -> Geometry:
     """Evaluate at one state, or at one in each row."""
     shapes = tuple(surface._replace(level=0.0) for surface in surfaces)
     flat = field.evaluate(shapes, lambda system: [i for s in shapes for i in _nodes(system, s)], x, t)
@@ -95,7 +97,12 @@ class Slide:
     """Motion along some surfaces at once. A weight is the share of time spent where a gap is positive."""
 
     def __init__(
-        self, field: Field, changes: np.ndarray, alive: np.ndarray, surfaces: Sequence[Surface], timed: bool
+        self,
+        field: VectorField,
+        changes: np.ndarray,
+        alive: np.ndarray,
+        surfaces: Sequence[Surface],
+        timed: bool,
     ) -> None:
         self.field, self.changes, self.alive = field, changes[: field.size], alive
         self.surfaces, self.timed = tuple(surfaces), timed

@@ -12,10 +12,10 @@ from ...engine.backend.tape import Function
 from ...errors import warn
 from ...model.core import Model, reaction_names
 from ...model.grid import output_times
-from ...model.transforms.stages import counted_form
-from ..vector_field import Field
+from ...model.transforms.stages import lower
+from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
-from .system import Flow
+from .system import OdeSystem
 
 _BELOW_ZERO = 1e-3
 """A count this far below zero, per unit of scale, is not the solver's error."""
@@ -47,13 +47,13 @@ def solve(
     original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9, limit: int = MAX_STEPS
 ) -> dict[str, np.ndarray]:
     """Return each variable at `times`. `limit` bounds the work, in steps."""
-    form = counted_form(original, ode=True).warned(ode=True)
+    form = lower(original, ode=True).warned(ode=True)
     model, names = form.model, form.reactions(wanted)
-    field = Field(model)
+    field = VectorField(model)
     if field.system.tests_equality:
         warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
     order = [reaction.name for reaction in model.reactions]
-    flow = Flow(field, tuple(order.index(name) for name in names))
+    flow = OdeSystem(field, tuple(order.index(name) for name in names))
     states, inputs = integrate(flow, times, rtol, limit)
     for note in dict.fromkeys(flow.notes):
         warn(note)

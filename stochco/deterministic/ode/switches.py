@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.expressions.graph import STATE, SWITCHES
 from ...model.system import System
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .sliding import Slide, Surface, geometry
 
 SWING = 5e-3
@@ -26,7 +26,7 @@ _INDEPENDENT = 1e-6
 class Switches:
     """Watches the rates' comparisons, floors and divisors over one solution."""
 
-    def __init__(self, field: Field, changes: np.ndarray, timed: bool) -> None:
+    def __init__(self, field: VectorField, changes: np.ndarray, timed: bool) -> None:
         self.field, self.changes, self.timed = field, changes, timed
         if Switches not in field.network.memo:
             field.network.memo[Switches] = _find(field.system)
@@ -123,7 +123,7 @@ class Crossings:
     such as 500 < X < 501, if nothing else kept the steps short.
     """
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: VectorField) -> None:
         self.field = field
         self.any = self._gaps(field.start, 0.0).size > 0
         self.before = np.empty(0), 0.0, np.empty(0)

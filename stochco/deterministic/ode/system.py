@@ -10,17 +10,17 @@ import numpy as np
 from ...engine.runtime import failures
 from ...errors import SimulationError
 from ...model.counts import MAX_COUNT
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .rounding import rate_errors
 from .sliding import Slide
 
 _DENSE_JACOBIAN = 100
 
 
-class Flow:
+class OdeSystem:
     """The ODE of the counts, followed by the cumulative firings of some reactions. Subclasses add more."""
 
-    def __init__(self, field: Field, counted: tuple[int, ...] = ()) -> None:
+    def __init__(self, field: VectorField, counted: tuple[int, ...] = ()) -> None:
         self.field, self.size, self.timed = field, field.size, True
         self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
         self.start = np.append(field.start, np.zeros(len(counted)))

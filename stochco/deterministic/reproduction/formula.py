@@ -12,7 +12,7 @@ import sympy
 from ...errors import StochcoError
 from ...model.expressions import symbolic
 from ..equilibria.steady import Face, cured
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .algebra import TooComplex, check_rates, checked, factored, solve
 from .next_generation import next_generation, relevant, reproduction_number
 from .threshold import Response
@@ -48,7 +48,7 @@ def r0_formula(response: Response, pathogen: str) -> Any:
     return formula if math.isclose(abs(value), response.r0(pathogen, {}), rel_tol=1e-7) else None
 
 
-def _derive(field: Field, state: np.ndarray, pathogen: str, at_start: bool) -> Any:
+def _derive(field: VectorField, state: np.ndarray, pathogen: str, at_start: bool) -> Any:
     network, number = field.network, reproduction_number(field, state, pathogen)
     classes = np.array(network.carriers(pathogen))[relevant(*next_generation(field, state, pathogen))]
     if not 0 < number < math.inf or classes.size > _MOST_CLASSES:
@@ -115,7 +115,12 @@ def _is_eigenvalue(radius: Any, block: Any, values: dict[Any, float]) -> bool:
 
 
 def _disease_free(
-    field: Field, state: np.ndarray, rates: Any, counts: list[Any], values: dict[Any, float], at_start: bool
+    field: VectorField,
+    state: np.ndarray,
+    rates: Any,
+    counts: list[Any],
+    values: dict[Any, float],
+    at_start: bool,
 ) -> dict[Any, Any]:
     """Solve for the state if its equations are linear, unless it is the one `at_start`.
 

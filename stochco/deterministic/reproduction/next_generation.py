@@ -10,7 +10,7 @@ from ...arguments import public
 from ...errors import ModelError, warn
 from ...model.core import Model
 from ..equilibria.steady import autonomous, disease_free, lost_hosts, uninfected_start
-from ..vector_field import Field
+from ..vector_field import VectorField
 
 _FEW = 0.1
 """With more than this share infected, the start is an epidemic under way, and not an introduction."""
@@ -32,7 +32,7 @@ def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
     return reproduction_numbers(field, uninfected_start(field) if at_start else disease_free(field))
 
 
-def reproduction_numbers(field: Field, state: np.ndarray) -> dict[str, float]:
+def reproduction_numbers(field: VectorField, state: np.ndarray) -> dict[str, float]:
     """Return each pathogen's reproduction number at a state free of all, with any warnings."""
     numbers = {}
     for pathogen in field.network.pathogens:
@@ -43,7 +43,7 @@ def reproduction_numbers(field: Field, state: np.ndarray) -> dict[str, float]:
     return numbers
 
 
-def unlike_start(field: Field, state: np.ndarray, pathogen: str, either_way: bool = False) -> str:
+def unlike_start(field: VectorField, state: np.ndarray, pathogen: str, either_way: bool = False) -> str:
     """Return a caution if the reproduction number at `state` hides an outbreak that the start allows.
 
     R0 is meant to disregard immunity at the start. With `either_way`, that draws the caution too.
@@ -69,7 +69,7 @@ def unlike_start(field: Field, state: np.ndarray, pathogen: str, either_way: boo
     )
 
 
-def warn_of_omissions(field: Field, state: np.ndarray, pathogen: str, number: str = "R0") -> None:
+def warn_of_omissions(field: VectorField, state: np.ndarray, pathogen: str, number: str = "R0") -> None:
     """Warn of whatever decides an invasion from `state`, and is not in the next-generation matrix."""
     if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
         warn(
@@ -84,7 +84,7 @@ def warn_of_omissions(field: Field, state: np.ndarray, pathogen: str, number: st
         )
 
 
-def unlisted(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
+def unlisted(field: VectorField, state: np.ndarray, pathogen: str) -> list[str]:
     """Return the empty classes, such as a reservoir, through which the carriers lead back to themselves."""
     empty = np.flatnonzero(state == 0)
     listed = np.isin(empty, field.network.carriers(pathogen))
@@ -101,14 +101,14 @@ def _paths(links: np.ndarray) -> np.ndarray:
     return links
 
 
-def jumping(field: Field, state: np.ndarray, pathogen: str) -> list[str]:
+def jumping(field: VectorField, state: np.ndarray, pathogen: str) -> list[str]:
     """Return the reactions that change the pathogen's classes at a rate such as where(I > 0, r, 0)."""
     carriers = field.network.carriers(pathogen)
     jumps = field.jumps(state, carriers) & field.changes[carriers].any(axis=0)
     return [field.network.reactions[r].name for r in np.flatnonzero(jumps)]
 
 
-def next_generation(field: Field, state: np.ndarray, pathogen: str) -> tuple[np.ndarray, np.ndarray]:
+def next_generation(field: VectorField, state: np.ndarray, pathogen: str) -> tuple[np.ndarray, np.ndarray]:
     """Return F and V at a state that is free of `pathogen`."""
     carriers = field.network.carriers(pathogen)
     changes = field.changes[carriers]
@@ -129,7 +129,7 @@ def relevant(new: np.ndarray, moves: np.ndarray) -> np.ndarray:
     return np.asarray(links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0))
 
 
-def reproduction_number(field: Field, state: np.ndarray, pathogen: str) -> float:
+def reproduction_number(field: VectorField, state: np.ndarray, pathogen: str) -> float:
     """Return the spectral radius of F V^-1 at a state that is free of `pathogen`."""
     new, moves = next_generation(field, state, pathogen)
     matters = relevant(new, moves)

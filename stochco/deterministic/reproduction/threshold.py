@@ -18,7 +18,7 @@ from ...model.individuals import spread_parameters
 from ...model.system import System
 from ..equilibria.steady import Face, autonomous, disease_free, solve_scaled, uninfected_start
 from ..faces import probes
-from ..vector_field import Field
+from ..vector_field import VectorField
 from .next_generation import jumping, reproduction_number, unlike_start, warn_of_omissions
 
 _HALVINGS = 40
@@ -38,10 +38,10 @@ class Response:
         self._probes = np.vstack([self.state, probes(self.field, healthy, 4)])
         self._rates = self.field.rates(self._probes)
 
-    def at(self, changes: Mapping[str, float]) -> tuple[Field, np.ndarray]:
+    def at(self, changes: Mapping[str, float]) -> tuple[VectorField, np.ndarray]:
         """Return the field and its disease-free state with other parameters."""
         refuse_shapes(self.shapes, changes)
-        field = Field(self.model.set(changes))
+        field = VectorField(self.model.set(changes))
         if self.at_start:
             return field, uninfected_start(field)
         if np.array_equal(field.rates(self._probes), self._rates) and np.array_equal(

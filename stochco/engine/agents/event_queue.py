@@ -18,7 +18,7 @@ _SAMPLES = 32
 """A pass takes the entries up to the earliest of this many random ones: on average, one in 33."""
 
 
-class Agendas(Struct):
+class EventQueues(Struct):
     """Several queues. The caller holds each one's rows and size."""
 
     times: Floats2
@@ -29,40 +29,40 @@ class Agendas(Struct):
 
 
 @inline
-def first(agendas: Agendas, which: int, rows: np.ndarray, size: int, stream: np.ndarray) -> float:
+def first(queues: EventQueues, which: int, rows: np.ndarray, size: int, stream: np.ndarray) -> float:
     """Bring the earliest entry to place 0, and return its time."""
     if size == 0:
         return math.inf
-    if agendas.near[which] == 0:
-        _refill(agendas, which, rows, size, stream)
-    return agendas.times[which, 0]
+    if queues.near[which] == 0:
+        _refill(queues, which, rows, size, stream)
+    return queues.times[which, 0]
 
 
 @inline
-def add(agendas: Agendas, which: int, rows: np.ndarray, size: int, time: float, row: int) -> None:
+def add(queues: EventQueues, which: int, rows: np.ndarray, size: int, time: float, row: int) -> None:
     """Add an entry to a queue that has `size` so far."""
-    times, near = agendas.times[which], agendas.near[which]
-    if near == 0 or time >= agendas.limit[which]:
+    times, near = queues.times[which], queues.near[which]
+    if near == 0 or time >= queues.limit[which]:
         times[size], rows[size] = time, row
     else:
-        times[size], rows[size], agendas.near[which] = times[near], rows[near], near + 1
+        times[size], rows[size], queues.near[which] = times[near], rows[near], near + 1
         _settle(times, rows, near + 1, near, time, row)
 
 
 @inline
-def remove(agendas: Agendas, which: int, rows: np.ndarray, size: int, place: int) -> None:
+def remove(queues: EventQueues, which: int, rows: np.ndarray, size: int, place: int) -> None:
     """Remove the entry at a place, from a queue that has `size` with it."""
-    times, near = agendas.times[which], agendas.near[which] - 1
+    times, near = queues.times[which], queues.near[which] - 1
     if place <= near:
         if place < near:
             _settle(times, rows, near, place, times[near], rows[near])
-        place = agendas.near[which] = near
+        place = queues.near[which] = near
     times[place], rows[place] = times[size - 1], rows[size - 1]
 
 
 @kernel
-def _refill(agendas: Agendas, which: int, rows: np.ndarray, size: int, stream: np.ndarray) -> None:
-    times, limit, near = agendas.times[which], math.inf, 0
+def _refill(queues: EventQueues, which: int, rows: np.ndarray, size: int, stream: np.ndarray) -> None:
+    times, limit, near = queues.times[which], math.inf, 0
     for _ in range(min(1 + size // _SAMPLES, _SAMPLES)):
         limit = min(limit, times[int(uniform(stream) * size)])
     for i in range(size):
@@ -71,7 +71,7 @@ def _refill(agendas: Agendas, which: int, rows: np.ndarray, size: int, stream: n
             times[i], rows[i] = times[near], rows[near]
             _settle(times, rows, near + 1, near, time, row)
             near += 1
-    agendas.near[which], agendas.limit[which] = near, limit
+    queues.near[which], queues.limit[which] = near, limit
 
 
 @kernel

@@ -6,39 +6,47 @@ from ..backend import tape
 from ..backend.jit import inline, kernel
 from ..backend.streams import uniform
 from ..backend.structs import signed
-from .population import Crowd
+from .population import Population
 
 
 @kernel
-def draw_infector(crowd: Crowd, reaction: int) -> int:
+def draw_infector(population: Population, reaction: int) -> int:
     """Draw an individual by its share of the reaction's rate. Return its number, or -1 for an import."""
-    run, first, last = crowd.run, crowd.blame_start[reaction], crowd.blame_start[reaction + 1]
+    run, first, last = (
+        population.run,
+        population.attribution_start[reaction],
+        population.attribution_start[reaction + 1],
+    )
     if first == last:
         return -1
-    tape.execute(crowd.blame_tape, run.registers)
-    target = uniform(crowd.tracing) * run.rates[reaction]
+    tape.execute(population.attribution_tape, run.registers)
+    target = uniform(population.tracing) * run.rates[reaction]
     for i in range(first, last):
-        target -= run.registers[crowd.blame_node[i]]
-        if target < 0.0 and crowd.sizes[crowd.blame_of[i]]:
-            return signed(crowd.names[_by_weight(crowd, crowd.blame_of[i], crowd.moves[reaction, 3])])
+        target -= run.registers[population.attribution_node[i]]
+        if target < 0.0 and population.sizes[population.attribution_of[i]]:
+            return signed(
+                population.names[
+                    _by_weight(population, population.attribution_of[i], population.moves[reaction, 3])
+                ]
+            )
     return -1
 
 
 @inline
-def _by_weight(crowd: Crowd, compartment: int, p: int) -> int:
+def _by_weight(population: Population, compartment: int, p: int) -> int:
     """Draw a member's row by its infectiousness: by rejection, or if that drags on, by a walk through all."""
-    members, size, stream = crowd.members, crowd.sizes[compartment], crowd.tracing
+    members, size, stream = population.members, population.sizes[compartment], population.tracing
     for _ in range(size):
         row = signed(members[compartment, int(uniform(stream) * size)])
         if (
             p < 0
-            or crowd.totals[p, compartment] < 0
-            or uniform(stream) * crowd.strongest[p] < crowd.infectiousness[row, p]
+            or population.totals[p, compartment] < 0
+            or uniform(stream) * population.strongest[p] < population.infectiousness[row, p]
         ):
             return row
     so_far = 0.0
     for i in range(size):
-        weight = crowd.infectiousness[members[compartment, i], p]
+        weight = population.infectiousness[members[compartment, i], p]
         so_far += weight
         if uniform(stream) * so_far <= weight:
             row = signed(members[compartment, i])

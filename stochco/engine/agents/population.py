@@ -13,17 +13,17 @@ from ..backend.samplers import gamma, normal
 from ..backend.streams import exponential, uniform
 from ..backend.structs import Bits, Floats, Floats2, Ints, Ints2, Slots, Slots2, Struct, prefetch, signed
 from ..exact.thinning import Clock
-from ..runtime.job import CROWDED, Run
+from ..runtime.job import POPULATION_FULL, Run
 from ..runtime.lifecycle import fail, now
 from . import event_queue
-from .event_queue import Agendas
+from .event_queue import EventQueues
 
 GAMMA, LOGNORMAL, WEIBULL, FIXED, SHARED = range(5)
 """Kinds of clock. A shared one takes over the exit of the one before it, with its spread as the chance."""
 OUTSIDE = -1
 
 
-class Crowd(Struct):
+class Population(Struct):
     """One thread's individuals. A dead one's row is used again, but never its number."""
 
     run: Run
@@ -36,10 +36,10 @@ class Crowd(Struct):
     wait_mean: Floats
     wait_spread: Floats
     """The waiting times of compartment i are those from ``wait_start[i]`` on."""
-    blame_start: Ints
-    blame_of: Ints
-    blame_node: Slots
-    blame_tape: Slots2
+    attribution_start: Ints
+    attribution_of: Ints
+    attribution_node: Slots
+    attribution_tape: Slots2
     dispersion: Floats
     carries: Ints2
     totals: Ints2
@@ -51,9 +51,9 @@ class Crowd(Struct):
     """By compartment, the uniform number that will choose its next member. Drawn early, to prefetch it."""
     timed: Ints
     """The compartments with waiting times."""
-    agenda_of: Ints
+    queue_of: Ints
     """By compartment, its position in `timed`, or -1."""
-    agendas: Agendas
+    queues: EventQueues
     names: Slots
     """Each individual's number in the line list."""
     due: Slots
@@ -72,127 +72,129 @@ class Crowd(Struct):
 
 
 @kernel
-def empty(crowd: Crowd) -> None:
+def empty(population: Population) -> None:
     """Forget the last run's individuals."""
-    crowd.spares = crowd.rows = crowd.named = crowd.written = 0
-    for i in range(crowd.sizes.size):
-        crowd.sizes[i], crowd.picks[i] = 0, uniform(crowd.run.stream)
-    for i in range(crowd.timed.size):
-        crowd.agendas.near[i] = 0
-    for p in range(crowd.strongest.size):
-        crowd.strongest[p] = 0.0
+    population.spares = population.rows = population.named = population.written = 0
+    for i in range(population.sizes.size):
+        population.sizes[i], population.picks[i] = 0, uniform(population.run.stream)
+    for i in range(population.timed.size):
+        population.queues.near[i] = 0
+    for p in range(population.strongest.size):
+        population.strongest[p] = 0.0
 
 
 @inline
-def anyone(crowd: Crowd, compartment: int) -> int:
+def anyone(population: Population, compartment: int) -> int:
     """Return the place of a member drawn at random."""
-    size, picks = crowd.sizes[compartment], crowd.picks
-    place, picks[compartment] = int(picks[compartment] * size), uniform(crowd.run.stream)
+    size, picks = population.sizes[compartment], population.picks
+    place, picks[compartment] = int(picks[compartment] * size), uniform(population.run.stream)
     ahead = int(picks[compartment] * size)
-    prefetch(crowd.members[compartment], ahead)
-    if crowd.agenda_of[compartment] >= 0:
-        prefetch(crowd.agendas.times[crowd.agenda_of[compartment]], ahead)
+    prefetch(population.members[compartment], ahead)
+    if population.queue_of[compartment] >= 0:
+        prefetch(population.queues.times[population.queue_of[compartment]], ahead)
     return place
 
 
 @inline
-def next_due(crowd: Crowd) -> tuple[float, int]:
+def next_due(population: Population) -> tuple[float, int]:
     """Return when the next clock runs out, and in which compartment. Its owner is at place 0."""
     time, compartment = math.inf, OUTSIDE
-    for which in range(crowd.timed.size):
-        i = crowd.timed[which]
-        first = event_queue.first(crowd.agendas, which, crowd.members[i], crowd.sizes[i], crowd.run.stream)
+    for which in range(population.timed.size):
+        i = population.timed[which]
+        first = event_queue.first(
+            population.queues, which, population.members[i], population.sizes[i], population.run.stream
+        )
         if first < time:
             time, compartment = first, i
     return time, compartment
 
 
 @inline
-def reaction_due(crowd: Crowd, compartment: int) -> int:
+def reaction_due(population: Population, compartment: int) -> int:
     """Return the reaction that the compartment's first clock fires."""
-    wait = crowd.wait_start[compartment]
-    if crowd.wait_start[compartment + 1] > wait + 1:
-        wait = signed(crowd.due[crowd.members[compartment, 0]])
-    return crowd.wait_reaction[wait]
+    wait = population.wait_start[compartment]
+    if population.wait_start[compartment + 1] > wait + 1:
+        wait = signed(population.due[population.members[compartment, 0]])
+    return population.wait_reaction[wait]
 
 
 @kernel
-def transfer(crowd: Crowd, place: int, source: int, target: int) -> int:
+def transfer(population: Population, place: int, source: int, target: int) -> int:
     """Move the individual at a place of one list to another; from `OUTSIDE` it is born.
 
     Return its row, or -1 if there is no room.
     """
-    row = _bear(crowd) if source == OUTSIDE else _leave(crowd, source, place)
+    row = _bear(population) if source == OUTSIDE else _leave(population, source, place)
     if row < 0:
         return row
-    for p in range(crowd.dispersion.size):
-        _carry(crowd, p, row, source, target)
+    for p in range(population.dispersion.size):
+        _carry(population, p, row, source, target)
     if target == OUTSIDE:
-        crowd.spare[crowd.spares], crowd.spares = row, crowd.spares + 1
+        population.spare[population.spares], population.spares = row, population.spares + 1
         return row
-    size, which = crowd.sizes[target], crowd.agenda_of[target]
-    crowd.sizes[target] = size + 1
+    size, which = population.sizes[target], population.queue_of[target]
+    population.sizes[target] = size + 1
     if which < 0:
-        crowd.members[target, size] = row
+        population.members[target, size] = row
     else:
-        time = now(crowd.run) + _wait(crowd, row, target)
-        event_queue.add(crowd.agendas, which, crowd.members[target], size, time, row)
+        time = now(population.run) + _wait(population, row, target)
+        event_queue.add(population.queues, which, population.members[target], size, time, row)
     return row
 
 
 @inline
-def _bear(crowd: Crowd) -> int:
-    if crowd.spares:
-        crowd.spares -= 1
-        row = signed(crowd.spare[crowd.spares])
-    elif crowd.rows < crowd.names.size:
-        row, crowd.rows = crowd.rows, crowd.rows + 1
+def _bear(population: Population) -> int:
+    if population.spares:
+        population.spares -= 1
+        row = signed(population.spare[population.spares])
+    elif population.rows < population.names.size:
+        row, population.rows = population.rows, population.rows + 1
     else:
-        fail(crowd.run, CROWDED, 0, 0.0)
+        fail(population.run, POPULATION_FULL, 0, 0.0)
         return -1
-    if crowd.run.job.tracing:
-        crowd.names[row], crowd.named = crowd.named, crowd.named + 1
+    if population.run.job.tracing:
+        population.names[row], population.named = population.named, population.named + 1
     return row
 
 
 @inline
-def _leave(crowd: Crowd, compartment: int, place: int) -> int:
+def _leave(population: Population, compartment: int, place: int) -> int:
     """Take a member off its list, and return its row."""
-    members, size = crowd.members[compartment], crowd.sizes[compartment]
-    row, crowd.sizes[compartment] = signed(members[place]), size - 1
-    if crowd.agenda_of[compartment] < 0:
+    members, size = population.members[compartment], population.sizes[compartment]
+    row, population.sizes[compartment] = signed(members[place]), size - 1
+    if population.queue_of[compartment] < 0:
         members[place] = members[size - 1]
     else:
-        event_queue.remove(crowd.agendas, crowd.agenda_of[compartment], members, size, place)
-        if crowd.dispersion.size:
-            prefetch(crowd.infectiousness, members[0] * crowd.dispersion.size)
-        if crowd.wait_start[compartment + 1] > crowd.wait_start[compartment] + 1:
-            prefetch(crowd.due, signed(members[0]))
+        event_queue.remove(population.queues, population.queue_of[compartment], members, size, place)
+        if population.dispersion.size:
+            prefetch(population.infectiousness, members[0] * population.dispersion.size)
+        if population.wait_start[compartment + 1] > population.wait_start[compartment] + 1:
+            prefetch(population.due, signed(members[0]))
     return row
 
 
 @inline
-def _carry(crowd: Crowd, p: int, row: int, source: int, target: int) -> None:
+def _carry(population: Population, p: int, row: int, source: int, target: int) -> None:
     """Draw an infectiousness for a new case, and keep each compartment's sum of them."""
-    registers, had = crowd.run.registers, source != OUTSIDE and crowd.carries[p, source] != 0
-    if had and crowd.totals[p, source] >= 0:
-        left = registers[crowd.totals[p, source]] - crowd.infectiousness[row, p]
-        registers[crowd.totals[p, source]] = max(left, 0.0) if crowd.sizes[source] else 0.0
-    if target != OUTSIDE and crowd.carries[p, target]:
+    registers, had = population.run.registers, source != OUTSIDE and population.carries[p, source] != 0
+    if had and population.totals[p, source] >= 0:
+        left = registers[population.totals[p, source]] - population.infectiousness[row, p]
+        registers[population.totals[p, source]] = max(left, 0.0) if population.sizes[source] else 0.0
+    if target != OUTSIDE and population.carries[p, target]:
         if not had:
-            crowd.infectiousness[row, p] = gamma(crowd.run.stream, crowd.dispersion[p])
-            crowd.strongest[p] = max(crowd.strongest[p], crowd.infectiousness[row, p])
-        if crowd.totals[p, target] >= 0:
-            registers[crowd.totals[p, target]] += crowd.infectiousness[row, p]
+            population.infectiousness[row, p] = gamma(population.run.stream, population.dispersion[p])
+            population.strongest[p] = max(population.strongest[p], population.infectiousness[row, p])
+        if population.totals[p, target] >= 0:
+            registers[population.totals[p, target]] += population.infectiousness[row, p]
 
 
 @kernel
-def _wait(crowd: Crowd, row: int, compartment: int) -> float:
+def _wait(population: Population, row: int, compartment: int) -> float:
     """Draw each of the compartment's waiting times, and return the shortest. No other can matter."""
-    stream, least, due, leading = crowd.run.stream, math.inf, 0, False
-    first, last = crowd.wait_start[compartment], crowd.wait_start[compartment + 1]
+    stream, least, due, leading = population.run.stream, math.inf, 0, False
+    first, last = population.wait_start[compartment], population.wait_start[compartment + 1]
     for i in range(first, last):
-        kind, spread, wait = crowd.wait_kind[i], crowd.wait_spread[i], crowd.wait_mean[i]
+        kind, spread, wait = population.wait_kind[i], population.wait_spread[i], population.wait_mean[i]
         if kind == SHARED:
             due = i if leading and uniform(stream) < spread else due
             continue
@@ -206,5 +208,5 @@ def _wait(crowd: Crowd, row: int, compartment: int) -> float:
         if leading:
             least, due = wait, i
     if last > first + 1:
-        crowd.due[row] = due
+        population.due[row] = due
     return least

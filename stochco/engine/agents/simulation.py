@@ -24,16 +24,16 @@ from ..runtime import failures
 from ..runtime.job import EVENT, RUNNING, START, Job
 from ..runtime.lifecycle import claim, may_go_on, now, respond
 from ..runtime.plan import Plan, offsets
-from .event_queue import Agendas
+from .event_queue import EventQueues
 from .infectors import draw_infector
-from .population import OUTSIDE, SHARED, Crowd, anyone, empty, next_due, reaction_due, transfer
+from .population import OUTSIDE, SHARED, Population, anyone, empty, next_due, reaction_due, transfer
 
 
-def hire(plan: Plan, job: Job, threads: int) -> Crowd:
+def workspace(plan: Plan, job: Job, threads: int) -> Population:
     """Return one thread's working space, for `job.room` individuals. Only what is used takes memory."""
-    network, contagion, room = plan.network, plan.contagion, job.room
-    assert contagion is not None
-    size, varied, index = plan.system.size, len(contagion.varied), network.index
+    network, transmission, room = plan.network, plan.transmission, job.room
+    assert transmission is not None
+    size, varied, index = plan.system.size, len(transmission.varied), network.index
     if room >= 2**32:
         raise ModelError(
             "'agents' cannot hold more than two billion individuals. Use a method that only counts."
@@ -45,10 +45,10 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
     )
     waits = _waits(plan, job)
     exits = np.reshape([row for group in waits for row in group], (-1, 4))
-    blame = [(i, node) for shares in contagion.blame for i, node in shares.items()]
+    attribution = [(i, node) for shares in transmission.attribution for i, node in shares.items()]
     job.pausing = True
-    clock, clocked = thinning.hire(plan, job), [i for i, group in enumerate(waits) if group]
-    return Crowd(
+    clock, clocked = thinning.workspace(plan, job), [i for i, group in enumerate(waits) if group]
+    return Population(
         run=clock.run,
         clock=clock,
         moves=np.reshape(
@@ -59,7 +59,7 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
                     number,
                     kind,
                 )
-                for (source, target, number), kind in zip(contagion.moves, contagion.kind, strict=True)
+                for (source, target, number), kind in zip(transmission.moves, transmission.kind, strict=True)
             ],
             (-1, 4),
         ),
@@ -68,23 +68,23 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
         wait_kind=exits[:, 1],
         wait_mean=exits[:, 2],
         wait_spread=exits[:, 3],
-        blame_start=offsets(contagion.blame),
-        blame_of=[i for i, _ in blame],
-        blame_node=[node for _, node in blame],
-        blame_tape=tape.moving(plan.graph, [node for _, node in blame]),
+        attribution_start=offsets(transmission.attribution),
+        attribution_of=[i for i, _ in attribution],
+        attribution_node=[node for _, node in attribution],
+        attribution_tape=tape.moving(plan.graph, [node for _, node in attribution]),
         dispersion=[job.initial[plan.spreads[variation.k]] for variation in network.dispersion.values()],
         carries=np.reshape(
-            [np.isin(range(size), network.carriers(name)) for name in contagion.varied], (-1, size)
+            [np.isin(range(size), network.carriers(name)) for name in transmission.varied], (-1, size)
         ),
         totals=np.reshape(
-            [[totals.get(i, -1) for i in range(size)] for totals in contagion.totals], (-1, size)
+            [[totals.get(i, -1) for i in range(size)] for totals in transmission.totals], (-1, size)
         ),
         members=np.empty((size, room), np.uint32),
         sizes=scratch(size, np.int64),
         picks=scratch(size),
         timed=clocked,
-        agenda_of=[clocked.index(i) if group else -1 for i, group in enumerate(waits)],
-        agendas=Agendas(
+        queue_of=[clocked.index(i) if group else -1 for i, group in enumerate(waits)],
+        queues=EventQueues(
             times=np.empty((len(clocked), room)),
             near=scratch(len(clocked), np.int64),
             limit=scratch(len(clocked)),
@@ -101,18 +101,18 @@ def hire(plan: Plan, job: Job, threads: int) -> Crowd:
 
 def _waits(plan: Plan, job: Job) -> list[list[tuple[int, int, float, float]]]:
     """Return each compartment's timed exits: the reaction, the kind of clock, its mean and its spread."""
-    network, contagion = plan.network, plan.contagion
-    assert contagion is not None
+    network, transmission = plan.network, plan.transmission
+    assert transmission is not None
     numbers = {reaction.name: r for r, reaction in enumerate(network.reactions)}
     waits: list[list[tuple[int, int, float, float]]] = [[] for _ in network.compartments]
     for name, wait in network.waiting.items():
         exits = [numbers[other] for other in network.clocks[name]]
-        rates = [float(job.initial[contagion.per_head[r]]) for r in exits]
+        rates = [float(job.initial[transmission.per_head[r]]) for r in exits]
         for r, rate in zip(exits, rates, strict=True):
             if not 0 <= rate < math.inf:
                 raise SimulationError(failures.bad_rate(network, r, rate, "per head"))
         spread = job.initial[plan.spreads[wait.spread]] if wait.spread else 0.0
-        group = waits[network.index[str(contagion.moves[exits[0]].source)]]
+        group = waits[network.index[str(transmission.moves[exits[0]].source)]]
         group.append((exits[0], list(DISTRIBUTIONS).index(wait.distribution), _mean(sum(rates)), spread))
         group += [
             (exits[i], SHARED, 0.0, rates[i] / (sum(rates[: i + 1]) or 1.0)) for i in range(1, len(exits))
@@ -128,83 +128,83 @@ def _mean(rate: float) -> float:
 
 
 @entry
-def simulate(crowd: Crowd) -> None:
+def simulate(population: Population) -> None:
     """Work through the job's runs."""
-    run = crowd.run
+    run = population.run
     while claim(run):
-        empty(crowd)
-        crowd.clock.width = 1.0
-        seed_stream(crowd.tracing, run.stream, 0)
-        _populate(crowd)
+        empty(population)
+        population.clock.width = 1.0
+        seed_stream(population.tracing, run.stream, 0)
+        _populate(population)
         while may_go_on(run):
             if run.fired:
-                _follow_event(crowd, run.event)
+                _follow_event(population, run.event)
                 if run.status == RUNNING:
                     respond(run)
             else:
-                _step(crowd)
+                _step(population)
 
 
 @inline
-def _step(crowd: Crowd) -> None:
-    run, place = crowd.run, -1
-    deadline, compartment = next_due(crowd)
+def _step(population: Population) -> None:
+    run, place = population.run, -1
+    deadline, compartment = next_due(population)
     if deadline < math.inf and deadline == run.job.event_times[run.scheduled]:
         deadline = after(deadline)  # The event goes first, not between two clocks that run out together.
-    reaction = thinning.next_jump(crowd.clock, deadline)
+    reaction = thinning.next_jump(population.clock, deadline)
     if reaction == thinning.DEADLINE:
-        place, reaction = 0, reaction_due(crowd, compartment)
+        place, reaction = 0, reaction_due(population, compartment)
     if reaction < 0:
         return
-    infector = draw_infector(crowd, reaction) if run.job.tracing else -1
-    source, target = crowd.moves[reaction, 0], crowd.moves[reaction, 1]
-    for _ in range(crowd.moves[reaction, 2]):
-        _move(crowd, place, source, target, reaction, infector)
+    infector = draw_infector(population, reaction) if run.job.tracing else -1
+    source, target = population.moves[reaction, 0], population.moves[reaction, 1]
+    for _ in range(population.moves[reaction, 2]):
+        _move(population, place, source, target, reaction, infector)
     if run.status == RUNNING:
         jump(run, reaction)
 
 
 @kernel
-def _move(crowd: Crowd, place: int, source: int, target: int, cause: int, infector: int) -> None:
+def _move(population: Population, place: int, source: int, target: int, cause: int, infector: int) -> None:
     """Move the individual at `place`, or if that is -1 any member of `source`."""
     if place < 0 and source != OUTSIDE:
-        place = anyone(crowd, source)
-    row = transfer(crowd, place, source, target)
-    if row >= 0 and crowd.run.job.tracing:
-        if crowd.written < crowd.lines.shape[0]:
-            lines, i = crowd.lines, crowd.written
-            lines[i, 0], lines[i, 1], lines[i, 2] = now(crowd.run), cause, crowd.names[row]
+        place = anyone(population, source)
+    row = transfer(population, place, source, target)
+    if row >= 0 and population.run.job.tracing:
+        if population.written < population.lines.shape[0]:
+            lines, i = population.lines, population.written
+            lines[i, 0], lines[i, 1], lines[i, 2] = now(population.run), cause, population.names[row]
             lines[i, 3], lines[i, 4], lines[i, 5] = source, target, infector
-        crowd.written += 1
+        population.written += 1
 
 
 @kernel
-def _populate(crowd: Crowd) -> None:
-    for i in range(crowd.sizes.size):
-        while crowd.sizes[i] < crowd.run.registers[i] and crowd.run.status == RUNNING:
-            _move(crowd, -1, OUTSIDE, i, START, -1)
+def _populate(population: Population) -> None:
+    for i in range(population.sizes.size):
+        while population.sizes[i] < population.run.registers[i] and population.run.status == RUNNING:
+            _move(population, -1, OUTSIDE, i, START, -1)
 
 
 @kernel
-def _follow_event(crowd: Crowd, event: int) -> None:
+def _follow_event(population: Population, event: int) -> None:
     """Bring the lists in line with the counts that an event has set.
 
     Random members of the compartments that shrank fill those that grew, each in the order of the event's
     assignments. The rest die or are born.
     """
-    while crowd.run.status == RUNNING:
-        source, target = _first_off(crowd, event, -1.0), _first_off(crowd, event, 1.0)
+    while population.run.status == RUNNING:
+        source, target = _first_off(population, event, -1.0), _first_off(population, event, 1.0)
         if source == OUTSIDE and target == OUTSIDE:
             return
-        _move(crowd, -1, source, target, EVENT, -1)
+        _move(population, -1, source, target, EVENT, -1)
 
 
 @inline
-def _first_off(crowd: Crowd, event: int, sign: float) -> int:
+def _first_off(population: Population, event: int, sign: float) -> int:
     """Return the first of an event's compartments whose count exceeds its list in the direction of `sign`."""
-    tables = crowd.run.tables
+    tables = population.run.tables
     for i in range(tables.set_start[event], tables.set_start[event + 1]):
         slot = signed(tables.set_slot[i])
-        if slot < tables.size and sign * (crowd.run.registers[slot] - crowd.sizes[slot]) > 0.0:
+        if slot < tables.size and sign * (population.run.registers[slot] - population.sizes[slot]) > 0.0:
             return slot
     return OUTSIDE

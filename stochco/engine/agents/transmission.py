@@ -8,7 +8,7 @@ from ...model.system import System
 from .attribution import Shares, Split
 
 
-class Contagion:
+class Transmission:
     """Rewrites the system's propensities for `agents`.
 
     A reaction with a waiting time gets rate zero, since clocks drive it. Under dispersion, each
@@ -29,7 +29,7 @@ class Contagion:
             for pathogen, variation in network.dispersion.items()
         ]
         """For each pathogen that varies, the register of each compartment's summed infectiousness."""
-        self.blame: list[Shares] = []
+        self.attribution: list[Shares] = []
         """For each reaction, the part of its rate that each compartment's members cause."""
         self.kind: list[int] = []
         """For each reaction, which of `varied` it transmits; -1 for none."""
@@ -60,13 +60,13 @@ class Contagion:
                 system.propensities[r] = graph.apply(
                     "mul", rate, graph.fold("add", [outside, *shares.values()])
                 )
-            self.blame.append({i: graph.apply("mul", rate, share) for i, share in shares.items()})
+            self.attribution.append({i: graph.apply("mul", rate, share) for i, share in shares.items()})
             if r in self.per_head:
                 system.propensities[r] = graph.zero
         for p, name in enumerate(self.varied):
             if not any(
-                kind == p and self.totals[p].keys() & blame.keys()
-                for kind, blame in zip(self.kind, self.blame, strict=True)
+                kind == p and self.totals[p].keys() & attribution.keys()
+                for kind, attribution in zip(self.kind, self.attribution, strict=True)
             ):
                 listed = ", ".join(network.compartments[i] for i in self.totals[p])
                 raise ModelError(
@@ -78,4 +78,4 @@ class Contagion:
     @property
     def nodes(self) -> list[int]:
         """What the plan must be able to compute, besides the rates."""
-        return [*self.per_head.values(), *(node for shares in self.blame for node in shares.values())]
+        return [*self.per_head.values(), *(node for shares in self.attribution for node in shares.values())]

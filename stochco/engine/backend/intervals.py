@@ -13,7 +13,7 @@ import numpy as np
 from .jit import entry, inline, kernel
 from .tape import ABS, COS, DIV, EQ, LE, LOG, LT, MUL, NEG, POW, SIN, SQRT, SUB, WHERE, operate
 
-_PATIENCE = 10_000
+_MOST_ENCLOSURES = 10_000
 
 
 @entry
@@ -105,7 +105,7 @@ def first_change(
     loose to make progress, an earlier time is returned, and the caller finds nothing changed there.
     """
     width = end - start if end < math.inf else max(start, 1.0)
-    for _ in range(_PATIENCE):
+    for _ in range(_MOST_ENCLOSURES):
         if start >= end:
             return math.inf
         stop = min(max(start + width, after(start)), end)

@@ -117,10 +117,10 @@ as_float, as_bits = _reinterpret("float"), _reinterpret("bits")
 
 
 def _call(builder: Any, name: str, args: Any) -> Any:
-    vector = args[0].type
-    kind = ir.FunctionType(vector, [vector] * len(args))
+    simd = args[0].type
+    kind = ir.FunctionType(simd, [simd] * len(args))
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{vector.count}f64"), args
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{simd.count}f64"), args
     )
 
 

@@ -41,7 +41,7 @@ _LATEST = 1e308
 _COMPILING = threading.Lock()
 
 
-class Crew(Struct):
+class LaneGroup(Struct):
     """One thread's lanes."""
 
     advance: int
@@ -80,14 +80,14 @@ def _compiled(text: str, width: int) -> Any:
     return compile_source(text, "advance", signature, namespace)
 
 
-def hire(plan: Plan, job: Job, width: int) -> tuple[Crew, list[Run]]:
+def workspace(plan: Plan, job: Job, width: int) -> tuple[LaneGroup, list[Run]]:
     """Return one thread's lanes and their runs, compiling the kernel if need be."""
     source = source_of(plan, job.initial)
     runs = [plan.run(job) for _ in range(width)]
     rows = MIRROR + len(source.mirror) + len(plan.watched)
     with _COMPILING:
         advance = _compiled(source.text, width).address
-    crew = Crew(
+    lane_group = LaneGroup(
         advance=advance,
         block=scratch(rows * width).reshape(rows, width),
         constants=job.initial[source.constants],
@@ -96,37 +96,39 @@ def hire(plan: Plan, job: Job, width: int) -> tuple[Crew, list[Run]]:
         members=[run.address for run in runs],
         synced=scratch(width, np.int64),
     )
-    return crew, runs
+    return lane_group, runs
 
 
 @entry
-def simulate(crew: Crew) -> None:
+def simulate(lane_group: LaneGroup) -> None:
     """Work through the job's runs."""
-    width, live, patrol = crew.members.size, 0, crew.clock + _PATROL
+    width, live, patrol = lane_group.members.size, 0, lane_group.clock + _PATROL
     for lane in range(width):
-        if _refill(crew, lane):
+        if _refill(lane_group, lane):
             live |= 1 << lane
     while live:
-        outcome = call_kernel(crew.advance, crew.block, crew.constants, live, patrol - crew.clock)
-        crew.clock += outcome >> MASK_BITS
+        outcome = call_kernel(
+            lane_group.advance, lane_group.block, lane_group.constants, live, patrol - lane_group.clock
+        )
+        lane_group.clock += outcome >> MASK_BITS
         due = outcome & live
-        if crew.clock == patrol:
+        if lane_group.clock == patrol:
             patrol, due = patrol + _PATROL, live
         while due:
             lane = trailing_zeros(due)
             due &= due - 1
-            if not _attend(crew, lane) and not _refill(crew, lane):
+            if not _attend(lane_group, lane) and not _refill(lane_group, lane):
                 live ^= 1 << lane
 
 
 @inline
-def _attend(crew: Crew, lane: int) -> bool:
+def _attend(lane_group: LaneGroup, lane: int) -> bool:
     """Take back the lane's last jump, and make it again with every check. Return whether the run goes on."""
-    run, block = struct_at(crew.leader, crew.members[lane]), crew.block
+    run, block = struct_at(lane_group.leader, lane_group.members[lane]), lane_group.block
     tables, registers = run.tables, run.registers
-    run.steps += crew.clock - crew.synced[lane] - 1
+    run.steps += lane_group.clock - lane_group.synced[lane] - 1
     for i in range(tables.tracked):
-        registers[crew.mirror[i]] = block[MIRROR + i, lane]
+        registers[lane_group.mirror[i]] = block[MIRROR + i, lane]
     reaction: Any = np.int64(as_bits(block[CHOICE, lane])) & ((1 << INDEX_BITS) - 1)
     react(run, reaction, -1.0)
     registers[tables.size] = block[BEFORE, lane]
@@ -136,40 +138,40 @@ def _attend(crew: Crew, lane: int) -> bool:
         record(run, time)
         run.steps += 1
         registers[tables.size] = time
-        _set_barrier(crew, lane, run)
+        _set_barrier(lane_group, lane, run)
         return may_go_on(run)
     if verdict == UNSOUND:
         direct.step(run, block[WAIT, lane], block[SHARE, lane])
     elif reach(run, time):
         direct.jump(run, reaction)
     if run.status == RUNNING:
-        _load(crew, lane, run)
+        _load(lane_group, lane, run)
     return may_go_on(run)
 
 
 @kernel
-def _refill(crew: Crew, lane: int) -> bool:
-    run = struct_at(crew.leader, crew.members[lane])
+def _refill(lane_group: LaneGroup, lane: int) -> bool:
+    run = struct_at(lane_group.leader, lane_group.members[lane])
     if run.status < RUNNING or not claim(run):
         return False
     for i in range(4):
-        crew.block[STREAM + i, lane] = as_float(run.stream[i])
-    _load(crew, lane, run)
+        lane_group.block[STREAM + i, lane] = as_float(run.stream[i])
+    _load(lane_group, lane, run)
     return True
 
 
 @kernel
-def _load(crew: Crew, lane: int, run: Run) -> None:
-    block, mirror = crew.block, crew.mirror
+def _load(lane_group: LaneGroup, lane: int, run: Run) -> None:
+    block, mirror = lane_group.block, lane_group.mirror
     block[TIME, lane] = now(run)
     for i in range(mirror.size):
         block[MIRROR + i, lane] = run.registers[mirror[i]]
     for i in range(run.seen.size):
         block[MIRROR + mirror.size + i, lane] = run.seen[i]
-    _set_barrier(crew, lane, run)
+    _set_barrier(lane_group, lane, run)
 
 
 @inline
-def _set_barrier(crew: Crew, lane: int, run: Run) -> None:
-    crew.block[BARRIER, lane] = min(run.job.times[run.point], next_stop(run), _LATEST)
-    crew.synced[lane] = crew.clock
+def _set_barrier(lane_group: LaneGroup, lane: int, run: Run) -> None:
+    lane_group.block[BARRIER, lane] = min(run.job.times[run.point], next_stop(run), _LATEST)
+    lane_group.synced[lane] = lane_group.clock

@@ -83,7 +83,7 @@ def suits(plan: Plan) -> bool:
     return memo[suits]
 
 
-def hire(plan: Plan, job: Job) -> Groups:
+def workspace(plan: Plan, job: Job) -> Groups:
     """Return one thread's working space."""
     rates = plan.system.propensities
     if Groups not in plan.memo:

@@ -43,7 +43,7 @@ class Clock(Struct):
     timed_conditions: int
 
 
-def hire(plan: Plan, job: Job) -> Clock:
+def workspace(plan: Plan, job: Job) -> Clock:
     """Return one thread's working space."""
     graph, rates = plan.graph, plan.system.propensities
     if Clock not in plan.memo:

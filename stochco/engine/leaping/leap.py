@@ -60,9 +60,9 @@ class Leaper(Struct):
     """Fractions of a firing that are owed to the next leap."""
 
 
-def hire(plan: Plan, job: Job) -> Leaper:
+def workspace(plan: Plan, job: Job) -> Leaper:
     """Return one thread's working space."""
-    sense, clock = plan.sensitivity, thinning.hire(plan, job)
+    sense, clock = plan.sensitivity, thinning.workspace(plan, job)
     assert sense is not None
     slopes = [*sense.steep, *sense.edges]
     names = ("room", "allowed", "surge", "drift", "spread", "gross")

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import SimulationError, shorten
 from ...model.network import Network
-from .job import BAD_EVENT, BAD_MOVE, BAD_RATE, CROWDED, EVENT_LOOP, TOO_LONG, UNSCHEDULED, Run
+from .job import BAD_EVENT, BAD_MOVE, BAD_RATE, EVENT_LOOP, POPULATION_FULL, TOO_LONG, UNSCHEDULED, Run
 from .plan import Plan
 from .schedule import LONGEST
 
@@ -18,7 +18,7 @@ class LimitError(SimulationError):
     """A run took too many events, or a count grew too large."""
 
 
-class Crowded(SimulationError):
+class PopulationFull(SimulationError):
     """A run of ``agents`` needs more room; the driver gives it that."""
 
 
@@ -75,8 +75,8 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
     place = where(network, run.registers[tables.size], run.registers)
     if seed is not None:
         place += f" (run {run.job.first + run.index}, seed {seed})"
-    if run.status == CROWDED:
-        return Crowded()
+    if run.status == POPULATION_FULL:
+        return PopulationFull()
     if run.status == BAD_RATE:
         overshoot = " A diffusion can also overshoot a limit that whole counts keep to; use max(0, ...)."
         return SimulationError(

@@ -10,7 +10,7 @@ from ..backend.structs import Bits, Floats, Floats2, Floats3, Ints, Ints3, Slots
 
 HORIZON, ABSORBED, STOPPED = 0, 1, 2
 """Why a run ended: it reached the horizon, no reaction could fire any more, or the stop condition held."""
-RUNNING, CANCELLED, BAD_RATE, BAD_EVENT, EVENT_LOOP, TOO_LONG, TOO_LARGE, CROWDED = range(-1, -9, -1)
+RUNNING, CANCELLED, BAD_RATE, BAD_EVENT, EVENT_LOOP, TOO_LONG, TOO_LARGE, POPULATION_FULL = range(-1, -9, -1)
 BAD_MOVE, UNSCHEDULED = -9, -10
 
 NO_MOVE, BY_SHARE, BY_COUNT = range(3)

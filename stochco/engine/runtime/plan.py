@@ -14,7 +14,7 @@ from ...model.expressions.graph import TIME
 from ...model.expressions.tree import Expr
 from ...model.network import Network
 from ...model.system import System
-from ..agents.transmission import Contagion
+from ..agents.transmission import Transmission
 from ..backend import tape
 from ..backend.structs import scratch
 from ..leaping.sensitivity import Sensitivity
@@ -45,11 +45,11 @@ class Plan:
         sense = self.sensitivity = (
             Sensitivity(system, [*stop_nodes, *triggers]) if family == "leaping" else None
         )
-        self.contagion = Contagion(system) if family == "agents" else None
+        self.transmission = Transmission(system) if family == "agents" else None
         trees = [*(w.spread for w in network.waiting.values()), *(d.k for d in network.dispersion.values())]
         self.spreads = {tree: system.scaled.value(tree) for tree in trees if tree}
         roots = [
-            *(self.contagion.nodes if self.contagion else ()),
+            *(self.transmission.nodes if self.transmission else ()),
             *self.spreads.values(),
             *(node for _, node in ([*sense.steep, *sense.edges] if sense else ())),
             *system.propensities,

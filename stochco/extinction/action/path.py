@@ -14,10 +14,10 @@ from ...deterministic.equilibria.search import equilibria, present, spectrum, ve
 from ...deterministic.equilibria.steady import Face, autonomous, cured
 from ...deterministic.equilibria.totals import drift_advice
 from ...deterministic.faces import closure
-from ...deterministic.vector_field import Field
+from ...deterministic.vector_field import VectorField
 from ...errors import ModelError, SimulationError, warn
 from ...model.core import Model
-from ...model.transforms.stages import counted_form
+from ...model.transforms.stages import lower
 from ..endemic import drift
 from ..question import Question, ask
 from .routes import GONE, Route, can_vanish, routes
@@ -76,7 +76,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     which infection fades out directly are minimised, and the cheapest is returned; no search can prove
     that there is none cheaper. `pathogen` may be a name, ``any`` or ``all``.
     """
-    model = counted_form(model, ode=True).warned().model
+    model = lower(model, ode=True).warned().model
     ask(model, pathogen)
     unit = autonomous(replace(model, scale=1.0))
     question = ask(unit.model, pathogen)
@@ -136,7 +136,7 @@ def _extinct(question: Question, x: np.ndarray) -> bool:
 
 
 def _endemic(
-    question: Question, unit: Field, rests: list[np.ndarray], notes: list[str], advice: str
+    question: Question, unit: VectorField, rests: list[np.ndarray], notes: list[str], advice: str
 ) -> np.ndarray:
     """Return the stable endemic state. Other pathogens count only if the model starts with them."""
     occupied = np.isin(np.arange(unit.size), closure(unit, np.flatnonzero(unit.start)))
@@ -169,8 +169,8 @@ def _endemic(
 
 
 def _describe(route: Route) -> str:
-    how = "fades out directly" if route.downhill is None else "crosses a saddle and then dies out unaided"
-    return f"{route.pathogen} {how}, with action {route.action:.6g}"
+    manner = "fades out directly" if route.downhill is None else "crosses a saddle and then dies out unaided"
+    return f"{route.pathogen} {manner}, with action {route.action:.6g}"
 
 
 def _rows(number: int, route: Route, model: Model) -> np.ndarray:

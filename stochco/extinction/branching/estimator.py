@@ -13,7 +13,7 @@ from ...deterministic.equilibria.relevance import bearing_on_pathogens
 from ...deterministic.equilibria.search import equilibria, present, spectrum, verdict
 from ...deterministic.equilibria.steady import Face, autonomous, cured, disease_free, uninfected_start
 from ...deterministic.reproduction.next_generation import jumping, unlike_start
-from ...deterministic.vector_field import Field
+from ...deterministic.vector_field import VectorField
 from ...engine.runtime import failures
 from ...errors import ModelError, SimulationError, warn
 from ...model import validate
@@ -215,14 +215,14 @@ class _Invasion:
                 yield message
 
 
-def _stable(field: Field, x: np.ndarray, around: set[str] | None = None) -> bool:
+def _stable(field: VectorField, x: np.ndarray, around: set[str] | None = None) -> bool:
     """Return whether `x` is stable against the pathogens `around`, or else those that it holds."""
     around = around or set(present(field.model, x))
     absent = field.network.carriers(*(name for name in field.model.pathogens if name not in around))
     return verdict(spectrum(Face(field, x, absent), x)) == "stable"
 
 
-def _derive(field: Field, state: np.ndarray, types: list[int]) -> Process:
+def _derive(field: VectorField, state: np.ndarray, types: list[int]) -> Process:
     """Linearise each channel in the counts of `types`: its slope by one of them is that type's rate."""
     network, rates, slopes = field.network, field.rates(state), field.rate_jacobian(state)[:, types]
     parents, speeds, children = [], [], []

@@ -25,8 +25,8 @@ class Relevant:
         read = self._inputs(self.stops)
         if system.time in read:
             raise ModelError(f"Method '{method}' cannot read t in before. Use by, or method 'ensemble'.")
-        asked = untallied(question.model) if whole_state else []
-        self.kept = upstream(network, [*asked, *(i for i in read if i < system.size)])
+        request = untallied(question.model) if whole_state else []
+        self.kept = upstream(network, [*request, *(i for i in read if i < system.size)])
         self.reactions = np.flatnonzero(network.stoichiometry[self.kept].any(axis=0)).tolist()
         read |= {*self.kept, *self._inputs([system.propensities[r] for r in self.reactions])}
         if whole_state:

@@ -29,12 +29,12 @@ def applies(question: Question, settled: bool = False) -> bool:
     part = question.pared()
     if part.model.network.events or plan_of(part.model.network, stops=part.stops).timed:
         return False
-    return not settled or (not drift(part.model) and bool(Landscape(part).wells))
+    return not settled or (not drift(part.model) and bool(Landscape(part).attractors))
 
 
-def probability(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+def probability(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
     """Return the probability of extinction by a time, before a condition, or both."""
-    sampler, notes = Sampler(question.pared(), how, effort.budget), list[str]()
+    sampler, notes = Sampler(question.pared(), config, effort.budget), list[str]()
 
     def batch(replicates: int, size: int) -> np.ndarray:
         values, ended = sampler.chance(replicates, size)
@@ -48,7 +48,7 @@ def probability(question: Question, how: driver.Settings, effort: Effort, report
     return _estimate(sampler, rows, lambda means: means[0], effort, notes, 1.0)
 
 
-def mean_time(question: Question, how: driver.Settings, effort: Effort, report: Report) -> Estimate:
+def mean_time(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
     """Return the time lived until the runs have settled, plus the survivors' share of 1 / their decay
     rate.
     """
@@ -57,8 +57,8 @@ def mean_time(question: Question, how: driver.Settings, effort: Effort, report: 
             "Splitting finds a mean time from the slow decay of an endemic state, and this model's runs "
             f"never settle. {advice} Or use method 'ensemble'."
         )
-    sampler = Sampler(question.pared(), how, effort.budget)
-    if not sampler.landscape.wells:
+    sampler = Sampler(question.pared(), config, effort.budget)
+    if not sampler.landscape.attractors:
         raise ModelError(
             "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
             "such state for its runs to settle in. Use method 'ensemble'."

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ...deterministic.equilibria.steady import cured, origins
-from ...deterministic.vector_field import Field
+from ...deterministic.vector_field import VectorField
 from ...model import validate
 from ..endemic import resting_places
 from ..master.relevance import Relevant
@@ -22,11 +22,11 @@ class Landscape:
 
     def __init__(self, question: Question) -> None:
         self.question = question
-        self.field = field = Field(question.model)
+        self.field = field = VectorField(question.model)
         self.groups, self.start = question.groups, field.start
         self.infected = sorted({i for group in self.groups for i in group})
-        self.landmarks, self.wells, self.saddles = resting_places(question)
-        self.centre = self.wells[-1] if self.wells else self.start
+        self.landmarks, self.attractors, self.saddles = resting_places(question)
+        self.centre = self.attractors[-1] if self.attractors else self.start
         self.noise = (field.changes * field.rates(self.centre).clip(0)) @ field.changes.T
         self.weights = np.array([self._values(group) for group in self.groups])
         self.slow, self.relaxation = self._slow_mode()
@@ -120,7 +120,7 @@ class Landscape:
     def _covariance(self) -> np.ndarray:
         """Return the spread about the centre that linear noise gives within the relaxation time."""
         slope = np.nan_to_num(self.field.jacobian(self.centre), posinf=0, neginf=0)
-        if not self.wells:
+        if not self.attractors:
             return self.noise * self.first_step()
         damping = max(np.linalg.eigvals(slope).real.max(), 0) + 0.1 / self.relaxation
         covariance = linalg.solve_continuous_lyapunov(slope - damping * np.eye(len(slope)), -self.noise)
@@ -128,10 +128,10 @@ class Landscape:
 
     def doubts(self) -> list[str]:
         """Name the long-lived states, other than the centre, to which the runs may move."""
-        if not self.wells:
+        if not self.attractors:
             return []
         model, notes = self.question.model, []
-        if len(self.wells) > 1:
+        if len(self.attractors) > 1:
             notes.append(
                 "The model has several stable endemic states, and only the most infected was followed."
             )

@@ -24,9 +24,9 @@ class Progress:
     """A function of the state, from about the logarithm of the answer up to 0."""
 
     def __init__(
-        self, landscape: Landscape, states: np.ndarray, step: Step, span: float, patience: float
+        self, landscape: Landscape, states: np.ndarray, step: Step, span: float, time_window: float
     ) -> None:
-        """Fit to steps of length `span` from `states`. "Soon" means within about `patience`."""
+        """Fit to steps of length `span` from `states`. "Soon" means within about `time_window`."""
         self.landscape = landscape
         places = landscape.coordinates(states)
         moves = (landscape.coordinates(step.states) - places)[0] * ~step.stopped
@@ -50,7 +50,7 @@ class Progress:
                 for x in (drift / self.spacing[1], spread / self.spacing[1] ** 2)
             )
         )
-        system = sparse.csc_array((1 + span / patience) * sparse.eye_array(dying.size) - chain - slide)
+        system = sparse.csc_array((1 + span / time_window) * sparse.eye_array(dying.size) - chain - slide)
         solver = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         chance = solver.solve(dying)
         self.values = np.log(np.maximum(chance, chance.min(initial=1.0, where=chance > 1e-290)))

@@ -26,8 +26,8 @@ _MOST_STEPS = 200_000
 
 
 class Sampler:
-    def __init__(self, question: Question, how: driver.Settings, budget: float) -> None:
-        self.stepper = Stepper(question.model, question.stops, how, "Splitting")
+    def __init__(self, question: Question, config: driver.Settings, budget: float) -> None:
+        self.stepper = Stepper(question.model, question.stops, config, "Splitting")
         self.question, self.budget, self.landscape = question, budget, Landscape(question)
         self.span = min(self.landscape.first_step(), question.by / 20)
         self.progress = self._learn()
@@ -37,14 +37,14 @@ class Sampler:
     def _learn(self) -> Progress:
         """Fit the progress coordinate, and the length of a step to it."""
         land, question = self.landscape, self.question
-        patience = min(question.by / 3, (1000 if question.before else 2) * land.relaxation)
+        time_window = min(question.by / 3, (1000 if question.before else 2) * land.relaxation)
         longest = min(land.relaxation / 4, question.by / 20)
         for count in (_SAMPLES // 4, _SAMPLES // 4, _SAMPLES):
             try:
                 states, step = self._short_runs(count if land.slow.any() else count // 4)
             except SimulationError as error:
                 raise SimulationError(f"While splitting tried out states: {error}") from None
-            progress = Progress(land, states, step, self.span, patience)
+            progress = Progress(land, states, step, self.span, time_window)
             self.span = min(
                 self.span * float(np.clip(_VARIANCE / (progress.variance + 1e-9), 0.1, 5)), longest
             )

@@ -8,7 +8,7 @@ from typing import Any
 
 from ...errors import ModelError, shorten
 from ...model.expressions.graph import Graph
-from ...model.expressions.lowering import Lowering, Term
+from ...model.expressions.lowering import Lowering, ScaledNode
 from ...model.expressions.parser import KEYWORDS
 from ...model.expressions.tree import Expr, number, product, symbol
 from ...model.network import in_order
@@ -243,6 +243,6 @@ def _finite(name: str, value: float) -> Expr:
 def _evaluate(trees: dict[str, Expr], known: dict[str, float]) -> dict[str, float]:
     graph = Graph(())
     terms = Lowering(
-        graph, {name: Term(graph.number(x)) for name, x in known.items()}, trees, graph.one
+        graph, {name: ScaledNode(graph.number(x)) for name, x in known.items()}, trees, graph.one
     ).terms
     return dict(zip(trees, map(float, graph.evaluate([terms[name].node for name in trees], ())), strict=True))

@@ -17,7 +17,7 @@ _ROUNDING = 2.0**-50
 """A few units in the last place."""
 
 
-class Term(NamedTuple):
+class ScaledNode(NamedTuple):
     """The value ``node / scale**degree``."""
 
     node: int
@@ -32,10 +32,10 @@ class Lowering:
     constants: ``beta * S * I / N`` needs none at all.
     """
 
-    def __init__(self, graph: Graph, inputs: Mapping[str, Term], named: Mapping[str, Expr], scale: int):
+    def __init__(self, graph: Graph, inputs: Mapping[str, ScaledNode], named: Mapping[str, Expr], scale: int):
         """`named` must list each expression after the ones that it uses."""
         self.graph, self.scale = graph, scale
-        self.terms = {"pi": Term(graph.number(math.pi)), **inputs}
+        self.terms = {"pi": ScaledNode(graph.number(math.pi)), **inputs}
         for name, tree in named.items():
             self.terms[name] = self.term(tree)
 
@@ -50,10 +50,10 @@ class Lowering:
             return node
         return self._not(self._not(node))
 
-    def term(self, tree: Expr) -> Term:
+    def term(self, tree: Expr) -> ScaledNode:
         op, args, graph = tree.op, tree.args, self.graph
         if op == "number":
-            return Term(graph.number(tree.value))
+            return ScaledNode(graph.number(tree.value))
         if op == "name":
             return self.terms[tree.name]
         if op == "*":
@@ -61,46 +61,50 @@ class Lowering:
         if op == "^":
             return self._power(*args)
         if op in ("and", "or"):
-            return Term(graph.fold("min" if op == "and" else "max", [self.condition(arg) for arg in args]))
+            return ScaledNode(
+                graph.fold("min" if op == "and" else "max", [self.condition(arg) for arg in args])
+            )
         if op == "not":
-            return Term(self._not(self.term(args[0]).node))
+            return ScaledNode(self._not(self.term(args[0]).node))
         if op == "where":
             nodes, degree = self._alike(args[1:])
-            return Term(graph.apply("where", self.term(args[0]).node, *nodes), degree)
+            return ScaledNode(graph.apply("where", self.term(args[0]).node, *nodes), degree)
         if op in ("+", "neg", "abs", "min", "max", "mod", *COMPARISONS):
             return self._homogeneous(op, args)
         inner = self.value(args[0])
         if op == "tan":
-            return Term(graph.apply("div", graph.apply("sin", inner), graph.apply("cos", inner)))
+            return ScaledNode(graph.apply("div", graph.apply("sin", inner), graph.apply("cos", inner)))
         if op == "ceil":
-            return Term(graph.apply("neg", graph.apply("floor", graph.apply("neg", inner))))
-        return Term(graph.apply(op, inner))
+            return ScaledNode(graph.apply("neg", graph.apply("floor", graph.apply("neg", inner))))
+        return ScaledNode(graph.apply(op, inner))
 
-    def _homogeneous(self, op: str, args: Sequence[Expr]) -> Term:
+    def _homogeneous(self, op: str, args: Sequence[Expr]) -> ScaledNode:
         """Lower an operation that commutes with multiplying all its operands by the scale."""
         do, zero = self.graph.apply, self.graph.zero
         if op == "+":
             nodes, degree = self._alike([arg.args[0] if arg.op == "neg" else arg for arg in args])
             if all(arg.op == "name" for arg in args):
-                return Term(self.graph.total(nodes), degree)
+                return ScaledNode(self.graph.total(nodes), degree)
             result = zero
             for arg, node in zip(args, nodes, strict=True):
                 result = do("sub" if arg.op == "neg" else "add", result, node)
-            return Term(result, degree)
+            return ScaledNode(result, degree)
         nodes, degree = self._alike(args)
         a, b = nodes[0], nodes[-1]
         if op in ("neg", "abs"):
-            return Term(do(op, a), degree)
+            return ScaledNode(do(op, a), degree)
         if op in ("min", "max"):
-            return Term(self.graph.fold(op, nodes), degree)
+            return ScaledNode(self.graph.fold(op, nodes), degree)
         if op == "mod":
             rest = do("sub", a, do("mul", b, do("floor", do("div", a, b))))
-            return Term(do("where", do("lt", b, zero), do("min", rest, zero), do("max", rest, zero)), degree)
+            return ScaledNode(
+                do("where", do("lt", b, zero), do("min", rest, zero), do("max", rest, zero)), degree
+            )
         if degree == 1:
             a, b = self._snapped(a), self._snapped(b)
         if op in ("==", "!="):
-            return Term(self._equal(a, b) if op == "==" else self._not(self._equal(a, b)))
-        return Term(do("le" if "=" in op else "lt", *((a, b) if "<" in op else (b, a))))
+            return ScaledNode(self._equal(a, b) if op == "==" else self._not(self._equal(a, b)))
+        return ScaledNode(do("le" if "=" in op else "lt", *((a, b) if "<" in op else (b, a))))
 
     def _equal(self, a: int, b: int) -> int:
         """Compare. A function of time, as in mod(t, 1) == 0.3, need only be equal but for rounding.
@@ -127,7 +131,7 @@ class Lowering:
         close = do("le", do("abs", do("sub", node, near)), do("mul", graph.number(1e-15), do("abs", near)))
         return do("where", close, near, node)
 
-    def _product(self, args: Sequence[Expr]) -> Term:
+    def _product(self, args: Sequence[Expr]) -> ScaledNode:
         node, degree = self.graph.one, 0
         for arg in args:
             divides = arg.op == "inv"
@@ -135,23 +139,23 @@ class Lowering:
             node = self.graph.apply("div" if divides else "mul", node, factor.node)
             degree += -factor.degree if divides else factor.degree
             if abs(degree) > _MAX_DEGREE:
-                node, degree = self._at(Term(node, degree), 0), 0
-        return Term(node, degree)
+                node, degree = self._at(ScaledNode(node, degree), 0), 0
+        return ScaledNode(node, degree)
 
-    def _power(self, base: Expr, exponent: Expr) -> Term:
+    def _power(self, base: Expr, exponent: Expr) -> ScaledNode:
         term = self.term(base)
         if exponent in (number(1), number(2), number(3), number(4)):
             times = int(exponent.value)
             if abs(term.degree) * times <= _MAX_DEGREE:
-                return Term(self.graph.fold("mul", [term.node] * times), term.degree * times)
-        return Term(self.graph.apply("pow", self._at(term, 0), self.value(exponent)))
+                return ScaledNode(self.graph.fold("mul", [term.node] * times), term.degree * times)
+        return ScaledNode(self.graph.apply("pow", self._at(term, 0), self.value(exponent)))
 
     def _alike(self, args: Sequence[Expr]) -> tuple[list[int], int]:
         terms = [self.term(arg) for arg in args]
         degree = max(term.degree for term in terms)
         return [self._at(term, degree) for term in terms], degree
 
-    def _at(self, term: Term, degree: int) -> int:
+    def _at(self, term: ScaledNode, degree: int) -> int:
         power = self.graph.fold("mul", [self.scale] * abs(degree - term.degree))
         return self.graph.apply("mul" if degree > term.degree else "div", term.node, power)
 

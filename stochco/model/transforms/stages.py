@@ -19,7 +19,7 @@ _ADVICE = "Only method 'agents' follows individuals."
 
 
 @dataclass(frozen=True)
-class Counted:
+class Lowered:
     """A model without waiting times or dispersion that stands for one that may have them."""
 
     model: Model
@@ -65,7 +65,7 @@ class Counted:
         sizes = [len(self.pieces(name)) for name in original.compartments]
         return np.add.reduceat(x, np.cumsum([0, *sizes[:-1]]), axis=-1)
 
-    def warned(self, ode: bool = False) -> Counted:
+    def warned(self, ode: bool = False) -> Lowered:
         """Issue a warning for each approximation.
 
         Infectiousness has mean 1, so the `ode` needs none for it.
@@ -76,14 +76,14 @@ class Counted:
         return self
 
 
-def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counted:
+def lower(model: Model, expand: bool = True, ode: bool = False) -> Lowered:
     """Return the nearest model that needs only counts. Stages are made only if `expand`.
 
     For the `ode`, which reads rates as written, none is made to wait for its reactants.
     """
     network = model.network
     if not network.waiting and not network.dispersion:
-        return Counted(model)
+        return Lowered(model)
     sources = {
         r.name: str(move_of(r, network).source) for r in network.reactions if r.name in network.waiting
     }
@@ -112,9 +112,9 @@ def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counte
         )
     # The guard of a reaction that needs several of a staged compartment holds the scale.
     several = any(r.reactants.get(sources[name], 0) > 1 for r in network.reactions for name in stages)
-    key = (Counted, *stages.items(), ode, model.scale if several else None)
+    key = (Lowered, *stages.items(), ode, model.scale if several else None)
     if key not in network.memo:
-        result = Counted(replace(model, network=replace(network, waiting={}, dispersion={})))
+        result = Lowered(replace(model, network=replace(network, waiting={}, dispersion={})))
         for name, count in stages.items():
             result = _staged(result, network.clocks[name], sources[name], count, ode)
         network.memo[key] = result
@@ -124,10 +124,10 @@ def counted_form(model: Model, expand: bool = True, ode: bool = False) -> Counte
     }
     starts = tuple(firsts.get(name, number(0)) for name in known.model.compartments)
     plain = replace(model, network=known.model.network, starts=starts, scenarios={}, notes={})
-    return Counted(plain, known.parts, tuple(notes), tuple(network.dispersion))
+    return Lowered(plain, known.parts, tuple(notes), tuple(network.dispersion))
 
 
-def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode: bool) -> Counted:
+def _staged(counted: Lowered, exits: tuple[str, ...], name: str, count: int, ode: bool) -> Lowered:
     """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
     model, network = counted.model, counted.model.network
     taken, stem = (
@@ -185,7 +185,7 @@ def _staged(counted: Counted, exits: tuple[str, ...], name: str, count: int, ode
         reactions=tuple(reactions),
         pathogens={pathogen: spliced(carriers) for pathogen, carriers in network.pathogens.items()},
     )
-    return Counted(replace(model, network=network, starts=(number(0),) * len(network.compartments)), parts)
+    return Lowered(replace(model, network=network, starts=(number(0),) * len(network.compartments)), parts)
 
 
 def _per_head(rate: Expr, name: str, known: Mapping[str, Expr]) -> Expr | None:

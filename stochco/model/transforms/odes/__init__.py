@@ -14,7 +14,7 @@ from ...reaction import Reaction
 from ..sizes import Sizes
 from ..totals import drifting_totals
 from .diagnosis import diagnose, missing_sizes
-from .pairing import Flow
+from .pairing import Channel
 from .proof import prove
 from .remainders import paired
 
@@ -88,7 +88,7 @@ def _side(*names: str | None) -> dict[str, int]:
     return {name: 1 for name in names if name}
 
 
-def _names(flows: list[Flow], draft: Model) -> list[str]:
+def _names(flows: list[Channel], draft: Model) -> list[str]:
     """Name channels by their ends; those that share both add their parameters, or else a number."""
     stems = [
         f"{f.source}_to_{f.target}"

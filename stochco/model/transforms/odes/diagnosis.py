@@ -11,7 +11,7 @@ from ...core import Model
 from ...expressions.tree import Expr, number, symbol
 from ...populations import as_toml, with_size
 from .expansion import Expansion
-from .pairing import End, Flow, Pairing
+from .pairing import Channel, End, Pairing
 from .probes import Probes
 from .terms import Term
 
@@ -90,7 +90,7 @@ def missing_sizes(
             )
 
 
-def _diverts_births(flow: Flow, pairing: Pairing) -> bool:
+def _diverts_births(flow: Channel, pairing: Pairing) -> bool:
     """Whether a move is taken out of its source's births, as q * mu * I is in mu - q * mu * I."""
     probes = pairing.probes
     infected = {name for carriers in probes.network.pathogens.values() for name in carriers}

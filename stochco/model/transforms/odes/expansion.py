@@ -8,7 +8,7 @@ from fractions import Fraction
 from ....errors import ModelError, shorten
 from ...expressions.tree import Expr, number, total
 from .probes import Probes
-from .terms import Budget, Term, TooLargeError, gathered, summed, whole_power
+from .terms import StepLimit, Term, TooLargeError, gathered, summed, whole_power
 
 MAX_TERMS = 2_000
 _MAX_DEPTH = 150
@@ -19,7 +19,7 @@ class Expansion:
 
     def __init__(self, probes: Probes) -> None:
         self.probes, self.named = probes, probes.network.expressions
-        self.budget = Budget(150_000)
+        self.steps_left = StepLimit(150_000)
         self.doubts: list[tuple[str, str]] = []
         self.owner = ""
         self._exchanges: set[Expr] = set()
@@ -142,7 +142,7 @@ class Expansion:
         return self._factor(tree, depth + 1)
 
     def _factor(self, tree: Expr, depth: int) -> list[Term]:
-        self.budget.spend(1)
+        self.steps_left.spend(1)
         if depth > _MAX_DEPTH:
             raise TooLargeError
         if tree.op == "number":
@@ -160,7 +160,7 @@ class Expansion:
                     parts = self._coefficient(arg, parts)
                 if len(terms) * len(parts) > MAX_TERMS:
                     raise TooLargeError
-                self.budget.spend(sum(1 + len(term.factors) // 4 for term in terms) * len(parts))
+                self.steps_left.spend(sum(1 + len(term.factors) // 4 for term in terms) * len(parts))
                 terms = gathered(term * part for term in terms for part in parts)
             return terms
         if power := -1 if tree.op == "inv" else whole_power(tree):

@@ -18,7 +18,7 @@ _MOST_LEVELS = 6
 
 
 @dataclass(frozen=True)
-class Flow:
+class Channel:
     """One individual moving at a rate. An end that is None is outside the model."""
 
     source: str | None
@@ -44,8 +44,8 @@ class Pairing:
     """Finds `flows` that add up to the equations, and `doubts` wherever it had to choose."""
 
     def __init__(self, expansion: Expansion, equations: Mapping[str, Expr]) -> None:
-        self.expansion, self.probes, self.budget = expansion, expansion.probes, expansion.budget
-        self.flows: list[Flow] = []
+        self.expansion, self.probes, self.steps_left = expansion, expansion.probes, expansion.steps_left
+        self.flows: list[Channel] = []
         self.doubts = expansion.doubts
         self.ends: list[End] = []
         for name, tree in equations.items():
@@ -63,7 +63,7 @@ class Pairing:
         for ends in ([], unread):
             self.ends += ends
             while self._equal() or self._shares() or self._open():
-                self.budget.spend(len(self.ends))
+                self.steps_left.spend(len(self.ends))
             self._part_shares()
         self.flows += [_alone(end) for end in self.ends if end.owner in read or end.out]
         for owner in equations:
@@ -96,7 +96,7 @@ class Pairing:
             and owner not in (flow.source, flow.target, *flow.tallies)
         }
         near = list(prints)[:_MOST_SHARES]
-        self.budget.spend(len(self.flows) // 8 + 2 ** len(near) // 16)
+        self.steps_left.spend(len(self.flows) // 8 + 2 ** len(near) // 16)
         for chosen in (c for n in range(1, len(near) + 1) for c in combinations(near, n)):
             if sum(prints[i] for i in chosen) % PRIME == wanted:
                 return list(chosen)
@@ -109,7 +109,7 @@ class Pairing:
         """Read x - p * x as (1 - p) * x, where p * x cannot be an outflow."""
         losses = [t for t in terms if t.coefficient < 0 and not self.probes.vanishes(t, owner)]
         for gain in [term for term in terms if term.coefficient > 0 and losses]:
-            self.budget.spend(len(losses))
+            self.steps_left.spend(len(losses))
             cuts = [loss for loss in losses if self._share(loss, gain)]
             if cuts and (rest := self._rest(gain, cuts)) is not None:
                 terms = [term for term in terms if term is not gain and term not in cuts] + rest
@@ -144,7 +144,7 @@ class Pairing:
 
     def _move(self, source: str, target: str, term: Term) -> None:
         if source != target:
-            self.flows.append(Flow(source, target, term))
+            self.flows.append(Channel(source, target, term))
             return
         self.doubts.append(
             (
@@ -159,7 +159,7 @@ class Pairing:
         """Pair terms that are equal up to a number."""
         paired = False
         for outs, ins in list(self._groups(2)):
-            self.budget.spend(len(outs) * len(ins))
+            self.steps_left.spend(len(outs) * len(ins))
             outs.sort(key=lambda end: not self.probes.vanishes(end.term, end.owner))
             before, moved = len(self.flows), False
             words = [" and ".join(f"{end.owner} at {end.term}" for end in side[:4]) for side in (outs, ins)]
@@ -210,7 +210,7 @@ class Pairing:
                     key=lambda end: -len(end.term.factors.keys() & whole.term.factors),
                 )[:_MOST_SHARES]
                 prints = {end: self.probes.fingerprint(end.term.tree)[2] for end in (whole, *others)}
-                self.budget.spend(2 ** len(others) // 16)
+                self.steps_left.spend(2 ** len(others) // 16)
                 for parts in (c for n in range(2, len(others) + 1) for c in combinations(others, n)):
                     if sum(prints[part] for part in parts) % PRIME == prints[whole]:
                         for part in parts:
@@ -223,7 +223,7 @@ class Pairing:
     def _inside(self, end: End, term: Term, levels: int = _MOST_LEVELS) -> set[int]:
         """Return the shapes of the terms that appear as named expressions are written out."""
         parts = self.expansion.opened(end.owner, term) if levels else None
-        self.budget.spend(4 * len(parts or ()))
+        self.steps_left.spend(4 * len(parts or ()))
         return {
             shape
             for part in parts or ()
@@ -258,7 +258,7 @@ class Pairing:
         if self._renewal(other):
             return False
         ours, theirs = self._forms(end.owner, end.term), self._forms(other.owner, other.term)
-        self.budget.spend(len(ours) * len(theirs))
+        self.steps_left.spend(len(ours) * len(theirs))
         return any(
             self.probes.kind(a) == self.probes.kind(b)
             or (self._share(b, a) if end.out else self._share(a, b))
@@ -273,7 +273,7 @@ class Pairing:
     def _part_shares(self) -> None:
         """Pair an outflow x with inflows p * x, and let the rest of it leave the model."""
         for outs, ins in list(self._groups(1)):
-            self.budget.spend(len(outs) * len(ins))
+            self.steps_left.spend(len(outs) * len(ins))
             for out in sorted(outs, key=lambda end: -len(end.term.factors)):
                 # Every rate per head is a "share" of the bare compartment.
                 bare = out.term.factors == {symbol(out.owner): 1}
@@ -308,9 +308,9 @@ class Pairing:
                 self._open_doubts.append(((message, out.owner), left))
 
 
-def _alone(end: End) -> Flow:
+def _alone(end: End) -> Channel:
     """Return an end with no partner as a death or a birth."""
-    return Flow(end.owner, None, end.term) if end.out else Flow(None, end.owner, end.term)
+    return Channel(end.owner, None, end.term) if end.out else Channel(None, end.owner, end.term)
 
 
 def _plain(tree: Expr) -> bool:

@@ -10,15 +10,15 @@ import sympy
 from ....errors import ModelError, shorten
 from ...expressions.tree import Expr, number
 from ...network import Network
-from .terms import MAX_BITS, Budget, TooLargeError, whole_power
+from .terms import MAX_BITS, StepLimit, TooLargeError, whole_power
 
 _MOST_CLEARED = 20_000
 
 
 def prove(network: Network, equations: Mapping[str, Expr]) -> None:
     """Raise `ModelError` unless each equation is, identically, the net flow of the network's reactions."""
-    budget = Budget(60_000)
-    closed, opened = _Algebra({}, budget), _Algebra(network.expressions, budget)
+    steps_left = StepLimit(60_000)
+    closed, opened = _Algebra({}, steps_left), _Algebra(network.expressions, steps_left)
     for name, tree in equations.items():
         flows = [(r.change[name], r.rate) for r in network.reactions if name in r.change]
         for algebra in (closed, opened):
@@ -40,8 +40,8 @@ def prove(network: Network, equations: Mapping[str, Expr]) -> None:
 class _Algebra:
     """Trees as multiplied-out sums. Each function call is an unknown of its own, and is never evaluated."""
 
-    def __init__(self, named: Mapping[str, Expr], budget: Budget) -> None:
-        self.named, self.budget = named, budget
+    def __init__(self, named: Mapping[str, Expr], steps_left: StepLimit) -> None:
+        self.named, self.steps_left = named, steps_left
         self.done: dict[Expr, Any] = {}
         self.calls: dict[tuple[Any, ...], Any] = {}
 
@@ -52,7 +52,7 @@ class _Algebra:
 
     def times(self, left: Any, right: Any) -> Any:
         ours, theirs = sympy.Add.make_args(left), sympy.Add.make_args(right)
-        self.budget.spend(len(ours) * len(theirs))
+        self.steps_left.spend(len(ours) * len(theirs))
         terms = [a * b for a in ours for b in theirs]
         if any(max(map(abs, t.as_coeff_Mul()[0].as_numer_denom())) > 2 ** (2 * MAX_BITS) for t in terms):
             raise TooLargeError

@@ -17,7 +17,7 @@ from ...core import Model
 from ...expressions.tree import Expr, number, symbol
 from ...system import system_of
 from .expansion import Expansion
-from .pairing import Flow, Pairing
+from .pairing import Channel, Pairing
 from .probes import Probes
 from .terms import Term
 
@@ -86,7 +86,7 @@ def _is_plain(slopes: Mapping[str, float], sizes: Mapping[str, float]) -> bool:
     return any(np.allclose(values * unit, -1) for unit in (own, 1.0, *own))
 
 
-def _reads(flow: Flow, remainder: Remainder, probes: Probes) -> bool:
+def _reads(flow: Channel, remainder: Remainder, probes: Probes) -> bool:
     network = probes.network
     named = [network.expressions[x] for x in network.uses(flow.term.tree) if x in network.expressions]
     return any(node == remainder.tree for tree in (flow.term.tree, *named) for node in tree.walk())
@@ -150,8 +150,8 @@ def _allow_overdraft(remainder: Remainder, pairing: Pairing) -> None:
         above, below = (Expr("max", (x, number(0))) for x in (signed, Expr("neg", (signed,))))
         backward = rest * Term(factors={below: 1})
         flows.append(replace(flow, term=rest * Term(factors={above: 1})))
-        flows.append(Flow(flow.target, flow.source, backward))
-        flows += [Flow(tally, None, backward) for tally in flow.tallies]
+        flows.append(Channel(flow.target, flow.source, backward))
+        flows += [Channel(tally, None, backward) for tally in flow.tallies]
     pairing.flows = flows
     pairing.doubts.append(
         (

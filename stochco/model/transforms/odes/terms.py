@@ -26,7 +26,7 @@ class TooLargeError(ModelError):
         )
 
 
-class Budget:
+class StepLimit:
     """A count of the steps left, so that no input can make a conversion run on."""
 
     def __init__(self, steps: int) -> None:
