@@ -14,6 +14,7 @@ _EXPORTS = {
     "errors": ("ModelError", "SimulationError", "StochcoError", "StochcoWarning"),
     "catalog": ("models",),
     "model.core": ("Model",),
+    "formats.building": ("build",),
     "formats.loading": ("load", "loads"),
     "formats.toml_writer": ("dumps",),
     "engine.methods": ("kernel_source",),
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from .extinction.map import extinction_map as extinction_map
     from .extinction.quasi import QuasiStationary as QuasiStationary
     from .extinction.quasi import quasi_stationary as quasi_stationary
+    from .formats.building import build as build
     from .formats.loading import load as load
     from .formats.loading import loads as loads
     from .formats.toml_writer import dumps as dumps

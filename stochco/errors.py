@@ -1,9 +1,10 @@
-"""The exceptions and the warning that stochco raises, and helpers that word them."""
+"""The exceptions, warnings and notes that stochco gives, and helpers that word them."""
 
 from __future__ import annotations
 
 import contextlib
 import difflib
+import enum
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -13,7 +14,7 @@ from types import FrameType
 Key = tuple[str | int, ...]
 """A place in a model file, such as ``("reactions", "infection")``."""
 
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_collected: ContextVar[list[Note] | None] = ContextVar("collected", default=None)
 
 
 class StochcoError(Exception):
@@ -36,10 +37,38 @@ class StochcoWarning(UserWarning):
     """A result was given, but it may not mean what the user expects."""
 
 
+class Kind(enum.StrEnum):
+    """What a `Note` is about. Code that treats some notes differently tests this, and never the wording."""
+
+    CAUTION = enum.auto()
+    APPROXIMATION = enum.auto()
+    METHOD_CHOICE = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    ROUNDING = enum.auto()
+    LEFT_OUT = enum.auto()
+
+
+class Note(str):
+    """A remark that goes with a result, or a warning. Users see it as plain text."""
+
+    kind: Kind
+    origin: str
+    """The place in the source that wrote it. Notes from one place differ only in their particulars."""
+
+    def __new__(cls, text: str, kind: Kind = Kind.CAUTION) -> Note:
+        if isinstance(text, Note):
+            return text
+        note, frame = super().__new__(cls, text), sys._getframe(1)
+        if frame.f_code is warn.__code__:
+            frame = sys._getframe(2)
+        note.kind, note.origin = kind, f"{frame.f_globals.get('__name__')}:{frame.f_lineno}"
+        return note
+
+
 @contextlib.contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> Iterator[list[Note]]:
     """Gather this thread's warnings in a list, in place of issuing them."""
-    notes: list[str] = []
+    notes: list[Note] = []
     token = _collected.set(notes)
     try:
         yield notes
@@ -47,10 +76,13 @@ def collecting() -> Iterator[list[str]]:
         _collected.reset(token)
 
 
-def warn(message: str) -> None:
-    """Issue a `StochcoWarning`, attributed to the first caller outside the package."""
+def warn(message: str, kind: Kind = Kind.CAUTION) -> None:
+    """Issue a `StochcoWarning`, attributed to the first caller outside the package.
+
+    A message that is a `Note` already keeps its own kind.
+    """
     if (notes := _collected.get()) is not None:
-        notes.append(message)
+        notes.append(Note(message, kind))
         return
     level = 2
     frame: FrameType | None = sys._getframe(1)

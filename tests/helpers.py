@@ -28,8 +28,12 @@ def text(reactions, compartments, parameters=None, extra="", until=10):
     )
 
 
-def build(*args, **kwargs):
-    return sc.loads(text(*args, **kwargs))
+def build(reactions, compartments, parameters=None, extra="", until=10, **tables):
+    """`sc.build` with a default horizon, for reactions that need no names."""
+    if extra:
+        return sc.loads(text(reactions, compartments, parameters, extra, until))
+    named = reactions if isinstance(reactions, dict) else {f"r{i}": r for i, r in enumerate(reactions)}
+    return sc.build(reactions=named, compartments=compartments, parameters=parameters, until=until, **tables)
 
 
 def final(runs, name):

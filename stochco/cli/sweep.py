@@ -82,7 +82,7 @@ def sweep(
             )
         )
     else:
-        rows = frame.dropna(axis=1, config="all").to_string(index=False, max_rows=30)
+        rows = frame.dropna(axis=1, how="all").to_string(index=False, max_rows=30)
         print(result, "", frame.attrs["name"], rows, sep="\n")
     _draw(result, folder, outcome, _INDICES.get(options["design"].kind), as_json)
     print(folder, file=sys.stderr)

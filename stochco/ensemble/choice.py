@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ..deterministic.vector_field import VectorField
 from ..engine.leaping.step_size import FEWEST
 from ..engine.methods import METHODS
-from ..errors import choose, warn
+from ..errors import Kind, Note, choose, warn
 from ..model.core import Model
+from ..model.lowered import Lowered
 from ..model.system import system_of
-from ..model.transforms.stages import lower
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
-_LEAP_COST, _JUMP_COST = 100, 30
-"""A leap, and an exact jump between leaps, in events of the exact kernel."""
+LEAP_COST, _GENERAL_COST = 100, 30
+"""In events of the exact kernel: a leap, and an event between leaps, of agents or with rates in t."""
 _GAIN = 3
 """An approximation must be this many times faster to be chosen."""
 _TRIAL_STEPS = 50_000
@@ -27,45 +28,66 @@ _NAMES = {
     "hybrid": "The hybrid method",
     "langevin": "The Langevin equation",
 }
-DIFFUSION_WARNING = (
+DIFFUSION_WARNING = Note(
     "A diffusion gets extinction wrong: its mean times can be out by a factor that grows exponentially "
-    "with the population. Use method 'ssa', 'tau' or 'hybrid' for extinction."
+    "with the population. Use method 'ssa', 'tau' or 'hybrid' for extinction.",
+    Kind.APPROXIMATION,
 )
-_EQUALITY_WARNING = (
+_EQUALITY_WARNING = Note(
     "Under 'langevin' counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=."
 )
 
 
-def resolve(model: Model, method: str, until: float, epsilon: float) -> tuple[str, list[str]]:
+class Forecast(NamedTuple):
+    """The method that suits a model, and why."""
+
+    method: str
+    reason: str
+    cost: float = math.nan
+    """Of one run, in events of the exact kernel; NaN if it is not known."""
+
+
+def resolve(lowered: Lowered, method: str, until: float, epsilon: float) -> tuple[str, list[Note]]:
     """Return the method to use, and notes that say why and what it approximates."""
-    notes, counted = [], lower(model)
+    notes = []
     if choose("method", method, ("auto", *METHODS)) == "auto":
-        individual = "agents", "the model has waiting times or dispersion that counts cannot follow"
-        method, reason = individual if counted.approximations else _pick(counted.model, until, epsilon)
-        notes.append(f"auto chose {method}: {reason}.")
+        if lowered.approximations:
+            method, reason, _ = _AGENTS
+        elif until < math.inf and _plainly_small(lowered.flat, until):
+            method, reason = "ssa", "the population is small enough to simulate exactly"
+        else:
+            method, reason, _ = forecast(lowered, until, epsilon)
+        notes.append(Note(f"auto chose {method}: {reason}.", Kind.METHOD_CHOICE))
     if method in _NAMES:
-        notes.append(f"{_NAMES[method]} is an approximation (epsilon = {epsilon:g}).")
-    if method == "langevin" and system_of(model.network).tests_equality:
+        notes.append(
+            Note(f"{_NAMES[method]} is an approximation (epsilon = {epsilon:g}).", Kind.APPROXIMATION)
+        )
+    if method == "langevin" and system_of(lowered.original.network).tests_equality:
         notes.append(_EQUALITY_WARNING)
         warn(_EQUALITY_WARNING)
     return method, notes
 
 
-def _pick(model: Model, until: float, epsilon: float) -> tuple[str, str]:
-    if until < math.inf and _plainly_small(model, until):
-        return "ssa", "the population is small enough to simulate exactly"
+_AGENTS = Forecast("agents", "the model has waiting times or dispersion that counts cannot follow")
+
+
+def forecast(lowered: Lowered, until: float, epsilon: float, exact_events: float = EXACT_EVENTS) -> Forecast:
+    """Choose a method by following the ODE. A run of up to `exact_events` events is simulated exactly."""
     try:
-        events, leaping, mixed = work(model, until, epsilon)
+        events, leaping, few_infected = work(lowered.flat, until, epsilon)
     except Exception:  # The runs do not need the trial, whatever became of it.
-        return "ssa", "the ODE gave no estimate of the work"
+        return _AGENTS if lowered.approximations else Forecast("ssa", "the ODE gave no estimate of the work")
+    if lowered.approximations:
+        return _AGENTS._replace(cost=_GENERAL_COST * events)
+    unit = _GENERAL_COST if system_of(lowered.flat.network).timed else 1
     size = f"a run takes about {float(f'{events:.1g}'):,.15g} events"
-    if events <= EXACT_EVENTS:
-        return "ssa", f"{size}, few enough to simulate exactly"
+    if events <= exact_events:
+        return Forecast("ssa", f"{size}, few enough to simulate exactly", unit * events)
     if events <= _GAIN * leaping:
-        return "ssa", f"{size}, and counts are too small for leaping to save much"
-    if mixed:
-        return "hybrid", f"{size}, and a few infections sit in a large population"
-    return "tau", f"{size}, and the counts are large"
+        return Forecast("ssa", f"{size}, and counts are too small for leaping to save much", unit * events)
+    if few_infected:
+        return Forecast("hybrid", f"{size}, and a few infections sit in a large population", unit * leaping)
+    return Forecast("tau", f"{size}, and the counts are large", unit * leaping)
 
 
 def _plainly_small(model: Model, until: float) -> bool:
@@ -113,6 +135,6 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
     turnover = (firings * ~critical) @ np.abs(field.changes).T / (2 * np.maximum(counts[1:], 1))
     leaps = turnover.max(axis=1).sum() / math.sqrt(epsilon)
     loads = [counts[:, model.network.carriers(name)].sum(axis=1) for name in model.pathogens]
-    mixed = any(np.any((load > 0) & (load < 1 / epsilon)) for load in loads)
-    leaping, stretch = _LEAP_COST * leaps + _JUMP_COST * firings[critical].sum(), until / times[-1]
-    return float(firings.sum() * stretch), float(leaping * stretch), mixed
+    few_infected = any(np.any((load > 0) & (load < 1 / epsilon)) for load in loads)
+    leaping, stretch = LEAP_COST * leaps + _GENERAL_COST * firings[critical].sum(), until / times[-1]
+    return float(firings.sum() * stretch), float(leaping * stretch), few_infected

@@ -9,16 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..deterministic.ode import noise
 from ..deterministic.ode.solve import solve
 from ..deterministic.reproduction.next_generation import r0
-from ..deterministic.vector_field import VectorField
-from ..errors import SimulationError, StochcoError, collecting, shorten, warn
-from ..model.transforms.stages import lower
+from ..errors import Kind, Note, StochcoError, collecting, shorten, warn
+from ..model.caching import cached
+from ..model.lowered import lower
 from .result import Ensemble
 
 STEPS = 500_000
@@ -42,8 +41,10 @@ class Extra(Generic[T]):
         return self.value
 
 
-_known: WeakKeyDictionary[Ensemble, dict[str, Extra]] = WeakKeyDictionary()
-"""A table and a plot of one ensemble share their extras."""
+@cached
+def _attempts(runs: Ensemble) -> dict[str, Extra]:
+    """A table and a plot of one ensemble share their extras."""
+    return {}
 
 
 def ode_beside(runs: Ensemble, limit: int = STEPS) -> Extra[dict[str, np.ndarray]]:
@@ -90,30 +91,24 @@ def omissions(runs: Ensemble) -> list[str]:
 
 
 def _attempt(runs: Ensemble, name: str, compute: Callable[[], T], missing: T) -> Extra[T]:
-    known = _known.setdefault(runs, {})
+    known = _attempts(runs)
     if name not in known:
         value, note = missing, ""
         with collecting() as warnings:
             try:
                 value = compute()
             except StochcoError as error:
-                note = f"{name} is left out. {error}"
+                note = Note(f"{name} is left out. {error}", Kind.LEFT_OUT)
             except Exception as error:
-                note = f"{name} is left out. It failed with {type(error).__name__}: {shorten(error, 200)}"
+                note = Note(
+                    f"{name} is left out. It failed with {type(error).__name__}: {shorten(error, 200)}",
+                    Kind.LEFT_OUT,
+                )
         known[name] = Extra(value, note, tuple(warnings))
     return known[name]
 
 
 def _variance(runs: Ensemble) -> np.ndarray:
-    form, series = lower(runs.model, ode=True), runs._recording.series
-    model, wanted = form.model, form.reactions(tuple(runs._settings["count"]))
-    labels = [*model.compartments, *(f"count:{name}" for name in wanted)]
-    if len(labels) > noise.MAX_VARIABLES:
-        raise SimulationError(f"It is limited to {noise.MAX_VARIABLES} compartments and counted reactions.")
-    sums = np.array(
-        [np.isin(labels, form.pieces(x)) for x in series if x not in model.network.outputs], float
-    )
+    lowered = lower(runs.model, "ode")
     times, positions = np.unique(runs._recording.times, return_inverse=True)
-    names = [reaction.name for reaction in model.reactions]
-    counted = tuple(names.index(name) for name in wanted)
-    return noise.variances(VectorField(model), counted, times, sums, STEPS)[positions].T
+    return noise.variances(lowered.flat, lowered.layout(runs._settings["count"]), times, STEPS)[positions].T

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
-from .. import memory
 from ..arguments import public, whole
 from ..engine.methods import METHODS
-from ..engine.runtime.job import Job
-from ..engine.runtime.plan import Plan
 from ..errors import ModelError, choose
-from ..model import validate
 from ..model.core import Model, reaction_names
-from ..model.counts import with_whole_counts
 from ..model.grid import output_times
-from ..model.transforms.stages import Lowered, lower
-from . import choice, driver
+from ..model.lowered import lower
+from . import driver
 from .progress import bar
-from .result import Ensemble, Recording
+from .result import Ensemble
+from .simulation import Simulation
 
 
 @public
@@ -59,21 +54,17 @@ def simulate(
     times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
     if every_event and method == "auto":
         method = "agents" if lower(model).approximations else "ssa"
-    config = driver.settings(method, seed, threads, max_events, epsilon)
-    model, form, config, notes = prepare(model, config, times[-1])
-    plan = config.plan(form.model, form.reactions(counted))
+    simulation = Simulation(
+        model, driver.settings(method, seed, threads, max_events, epsilon), times, counted
+    )
+    model, config = simulation.model, simulation.config
     if every_event:
         if runs != 1 or METHODS[config.method].family == "leaping":
             raise ModelError("record='events' needs runs=1 and an exact method.")
-        recording = _every_event(form, plan, config, times[-1])
+        recording = simulation.every_event()
     else:
-        job = driver.make_job(form.model, plan, config, runs, times[-1], times)
         with bar(progress, f"{model.title} ({config.method})", runs) as report:
-            driver.execute(plan, job, config, report)
-        recording = Recording(
-            times, dict(zip(labels(plan), [*job.counts, *job.reals], strict=True)), _per_run(job)
-        )
-    recording = replace(recording, series=form.merge(recording.series, model, counted))
+            recording = simulation.record(runs, report=report)
     settings = {
         "until": times[-1],
         "runs": runs,
@@ -85,64 +76,4 @@ def simulate(
         "epsilon": config.epsilon,
         "max_events": config.max_events,
     }
-    return Ensemble(model, settings, recording, notes)
-
-
-def prepare(
-    model: Model, config: driver.Settings, until: float
-) -> tuple[Model, Lowered, driver.Settings, tuple[str, ...]]:
-    """Round the counts and settle the method.
-
-    Return the model, the form to simulate, the settings and notes.
-    """
-    model = with_whole_counts(model)
-    method, notes = choice.resolve(model, config.method, until, config.epsilon)
-    form = Lowered(model) if method == "agents" else lower(model).warned()
-    notes += form.approximations
-    if method == "langevin" and model.pathogens:
-        notes.append(choice.DIFFUSION_WARNING)
-    return model, form, replace(config, method=method), (*notes, *reinfection_notes(model, model.pathogens))
-
-
-def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[str]:
-    """Yield a note for each pathogen that can come back after it has died out."""
-    for pathogen in pathogens:
-        if sources := validate.returns(model, model.network.carriers(pathogen)):
-            yield (
-                f"'{pathogen}' can return from zero through {' and '.join(sources)}. "
-                "Extinction here means the first time that it is absent."
-            )
-
-
-def labels(plan: Plan) -> list[str]:
-    """Return the names of what a plan records."""
-    return [*plan.network.compartments, *(f"count:{name}" for name in plan.counted), *plan.network.outputs]
-
-
-def _per_run(job: Job) -> dict[str, np.ndarray]:
-    return {
-        "status": job.status,
-        "end_time": job.ended,
-        "events": job.steps,
-        "extinction_time": job.extinct_at,
-    }
-
-
-def _every_event(form: Lowered, plan: Plan, config: driver.Settings, until: float) -> Recording:
-    """Run once to learn how long the log is, and again to fill it."""
-    job = driver.make_job(form.model, plan, config, 1, until)
-    job.logging = True
-    rows, columns = driver.execute(plan, job, config)[0].runs[0].logged, 2 + plan.tables.recorded.size
-    memory.require(
-        3.0 * rows * columns, f"Recording {rows:,} events", "Record on a grid, or shorten the horizon."
-    )
-    job.log = np.empty((rows, columns))
-    job.control[:] = 0
-    driver.execute(plan, job, config)
-    names = np.array([*form.causes(), "(end)", "(event)", "(start)"], object)[job.log[:, 1].astype(int)]
-    times, _, *values = job.log[names != ""].T
-    series = {
-        label: column[None].astype(np.int64 if i < len(plan.tracked) else float)
-        for i, (label, column) in enumerate(zip(labels(plan), values, strict=True))
-    }
-    return Recording(times.copy(), series, _per_run(job), names[names != ""])
+    return Ensemble(model, settings, recording, simulation.notes)

@@ -3,63 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..model.core import Model
-from ..model.transforms.stages import Lowered
-from . import driver, intervals
+from ..model.lowered import variables
+from . import intervals
 from .progress import Report
 from .result import QUANTILES
-from .simulate import labels, prepare
+from .simulation import Simulation
 
 STATISTICS = ("mean", "mean_low", "mean_high", "sd", *QUANTILES, "quantile_error")
 _BATCH_VALUES = 2_000_000
 _BINS = 2048
 
 
-@dataclass(frozen=True)
-class Batches:
-    """The runs that `simulate` would give, a batch at a time."""
-
-    model: Model
-    form: Lowered
-    config: driver.Settings
-    times: np.ndarray
-    counted: tuple[str, ...]
-    notes: tuple[str, ...]
-
-    def each(self, runs: int, report: Report | None = None, size: int | None = None) -> Iterator[np.ndarray]:
-        """Yield values by variable, run and time. The last variables say if each pathogen has been lost."""
-        plan = self.config.plan(self.form.model, self.form.reactions(self.counted))
-        size = size or self.size
-        for first in range(0, runs, size):
-            job = driver.make_job(
-                self.form.model, plan, self.config, min(size, runs - first), self.times[-1], self.times, first
-            )
-            driver.execute(plan, job, self.config, report)
-            series = self.form.merge(
-                dict(zip(labels(plan), [*job.counts, *job.reals], strict=True)), self.model, self.counted
-            )
-            yield np.array([*series.values(), *(job.extinct_at.T[..., None] <= self.times)], float)
-
-    @property
-    def size(self) -> int:
-        """Depends on the output's shape alone, so that sums are always taken in the same order."""
-        return max(_BATCH_VALUES // (len(variables(self.model, self.counted)) * self.times.size), 16)
+def summarised(model: Model, counted: Sequence[str]) -> list[str]:
+    """Return the names of what is summarised: the variables, then whether each pathogen has been lost."""
+    return [*variables(model, counted), *(f"extinct:{name}" for name in model.pathogens)]
 
 
-def variables(model: Model, counted: Sequence[str]) -> list[str]:
-    """Return the names of what is summarised."""
-    extinct = [f"extinct:{name}" for name in model.pathogens]
-    return [*model.compartments, *(f"count:{name}" for name in counted), *model.network.outputs, *extinct]
+def batch_size(simulation: Simulation) -> int:
+    """Depends on the output's shape alone, so that sums are always taken in the same order."""
+    rows = len(simulation.layout.columns) + len(simulation.model.pathogens)
+    return max(_BATCH_VALUES // (rows * simulation.times.size), 16)
 
 
-def batches(model: Model, config: driver.Settings, times: np.ndarray, counted: tuple[str, ...]) -> Batches:
-    """Prepare the runs as `simulate` does."""
-    model, form, config, notes = prepare(model, config, times[-1])
-    return Batches(model, form, config, times, counted, notes)
+def batches(simulation: Simulation, runs: int, report: Report | None = None) -> Iterator[np.ndarray]:
+    """Yield the runs that `simulate` would give, as arrays by `summarised` name, run and time."""
+    size = batch_size(simulation)
+    for first in range(0, runs, size):
+        recording = simulation.record(min(size, runs - first), first, report)
+        lost = recording.per_run["extinction_time"].T[..., None] <= simulation.times
+        yield np.array([*recording.series.values(), *lost], float)
 
 
 class Moments:
@@ -132,12 +108,12 @@ class Histograms:
         return np.where(self.broken, np.nan, [*rows, np.where(exact, 0.0, self.width / 2)])
 
 
-def summarise(source: Batches, runs: int, report: Report | None = None) -> np.ndarray:
+def summarise(source: Simulation, runs: int, report: Report | None = None) -> np.ndarray:
     """Return `STATISTICS` by variable and time."""
     moments, histograms = Moments(), None
-    for values in source.each(runs, report):
+    for values in batches(source, runs, report):
         moments.add(values)
-        if runs > source.size:
+        if runs > batch_size(source):
             histograms = histograms or Histograms(values)
             histograms.add(values)
     mean, half = moments.mean, moments.half_width

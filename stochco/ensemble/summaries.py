@@ -16,6 +16,7 @@ from ..model.grid import output_times
 from . import driver, intervals, streaming
 from .progress import bar
 from .provenance import describe
+from .simulation import Simulation
 
 
 @public
@@ -38,9 +39,9 @@ def summarize(
     Quantiles are within ``quantile_error`` of the sample's own. ``attrs`` has the provenance, as JSON text.
     """
     runs, counted = whole("runs", runs), reaction_names(model, count)
-    names = streaming.variables(model, counted)
+    names = streaming.summarised(model, counted)
     times = output_times(model, until, points, 8000 * len(names))
-    source = streaming.batches(model, driver.settings(method, seed, threads, epsilon=epsilon), times, counted)
+    source = Simulation(model, driver.settings(method, seed, threads, epsilon=epsilon), times, counted)
     with bar(progress, model.title, runs) as report:
         table = streaming.summarise(source, runs, report)
     settings = {
@@ -94,8 +95,8 @@ def compare_scenarios(
         raise ModelError('Give two or more named models, as in {"now": model, "nets": model.set(b_M=0.1)}.')
     base, *others = models.values()
     runs, counted = whole("runs", runs, least=2), reaction_names(base, count)
-    names = streaming.variables(base, counted)
-    if any(streaming.variables(other, reaction_names(other, count)) != names for other in others):
+    names = streaming.summarised(base, counted)
+    if any(streaming.summarised(other, reaction_names(other, count)) != names for other in others):
         raise ModelError(
             "The models must have the same compartments, outputs and pathogens, in the same order."
         )
@@ -105,11 +106,11 @@ def compare_scenarios(
         output_times(base, until, points, 100 * len(names)),
         driver.settings(method, seed, threads),
     )
-    sources = [streaming.batches(model, config, times, counted) for model in models.values()]
+    sources = [Simulation(model, config, times, counted) for model in models.values()]
     baseline, changes = streaming.Moments(), [streaming.Moments() for _ in others]
     shares = slice(len(names) - len(base.pathogens), None)
     flips = np.zeros((len(others), 2, len(base.pathogens), times.size))
-    for first, *rest in zip(*(source.each(runs) for source in sources), strict=True):
+    for first, *rest in zip(*(streaming.batches(source, runs) for source in sources), strict=True):
         baseline.add(first)
         for change, flipped, values in zip(changes, flips, rest, strict=True):
             change.add(difference := values - first)

@@ -11,24 +11,22 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..arguments import positive, whole
-from ..deterministic.vector_field import VectorField
-from ..ensemble.choice import work
+from ..engine.methods import METHODS
+from ..ensemble.choice import LEAP_COST, forecast
 from ..ensemble.driver import EPSILON
 from ..ensemble.extras import ode_beside, reproduction_numbers
 from ..ensemble.simulate import simulate
-from ..errors import ModelError, choose, collecting
+from ..errors import ModelError, choose, collecting, warn
 from ..extinction.map import with_infections
 from ..extinction.question import duration
 from ..formats.loading import load, locate
 from ..model.core import Model
 from ..model.counts import with_whole_counts
-from ..model.transforms.stages import lower
+from ..model.lowered import lower
 
 MOST_RUNS, FEWEST_RUNS = 1000, 20
 _BUDGET, _LIMIT = 2e7, 2e9
 """The work aimed at for one view, and the most allowed, in events of the exact kernel."""
-_GENERAL_COST, _STEP_COST = 30, 100
-"""An event of agents or with rates in t, and a step of leaping, in the same unit."""
 _ODE_STEPS = 150_000
 """The most work for the ODE: a few seconds."""
 
@@ -94,7 +92,7 @@ def compute(choice: Choice) -> View:
     name, carriers = choice.followed()
     model = choice.base().set(choice.changes).scaled(choice.scale)
     until = positive("The horizon", (model.until or 100) if choice.until is None else choice.until)
-    with collecting() as notes:
+    with collecting() as warnings:
         start = {}
         if choice.infections is not None:
             moved = with_infections(model, name, whole("Initial infections", choice.infections))
@@ -125,7 +123,8 @@ def compute(choice: Choice) -> View:
             if numbers := reproduction_numbers(ensemble).warned():
                 facts = f"R0 = {numbers[name]:.4g}. {facts}"
         else:
-            notes.append("The model has no [pathogens] table, so there is no extinction probability.")
+            warn("The model has no [pathogens] table, so there is no extinction probability.")
+    notes = [*map(str, warnings)]
     if runs < MOST_RUNS:
         notes.append(f"To stay quick, the page makes {runs} runs, not {MOST_RUNS:,}. Raise --runs for more.")
     return View(
@@ -145,21 +144,13 @@ def compute(choice: Choice) -> View:
 
 def _method(model: Model, until: float) -> tuple[str, float]:
     """Return a method and the cost of a run. It leaps sooner than ``auto``, since somebody is waiting."""
-    form = lower(model)
-    try:
-        events, leaping, mixed = work(form.model, until, EPSILON)
-    except Exception:  # The runs do not need the trial, whatever became of it.
-        return "auto", _BUDGET
-    if form.approximations:
-        return "agents", _GENERAL_COST * events
-    factor = _GENERAL_COST if VectorField(model).system.timed else 1
-    if events * factor <= _BUDGET / 100 or events <= 3 * leaping:
-        return "ssa", events * factor
-    method, cost = "hybrid" if mixed else "tau", leaping * factor
-    if cost * FEWEST_RUNS <= _LIMIT:
+    method, _, cost = forecast(lower(model), until, EPSILON, exact_events=_BUDGET / 100)
+    if math.isnan(cost):
+        return method, _BUDGET
+    if METHODS[method].family == "leaping" and cost * FEWEST_RUNS <= _LIMIT:
         # The ODE can miss most of the steps that small counts force, so two trial runs count them.
-        trial = simulate(model, until, 2, method=method, seed=0, max_events=int(_LIMIT / _STEP_COST))
-        cost = max(cost, _STEP_COST * float(trial.outcomes["events"].mean()))
+        trial = simulate(model, until, 2, method=method, seed=0, max_events=int(_LIMIT / LEAP_COST))
+        cost = max(cost, LEAP_COST * float(trial.outcomes["events"].mean()))
     return method, cost
 
 

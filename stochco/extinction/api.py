@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
@@ -14,16 +13,16 @@ from ..engine.methods import METHODS
 from ..ensemble import choice, driver
 from ..ensemble.progress import bar
 from ..ensemble.provenance import describe
-from ..ensemble.simulate import reinfection_notes
-from ..errors import ModelError, choose, shorten, warn
+from ..ensemble.simulation import reinfection_notes
+from ..errors import Kind, ModelError, Note, choose, shorten, warn
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.expressions.tree import Expr
 from ..model.grid import output_times
-from ..model.transforms.stages import lower
+from ..model.lowered import lower
 from . import ensemble, master, splitting
 from .branching import estimator as branching
-from .estimate import Effort, Estimate, Reason
+from .estimate import Effort, Estimate
 from .question import Question, ask
 
 if TYPE_CHECKING:
@@ -191,7 +190,7 @@ def survival_curve(
         columns: Sequence[Any] = value, low, high, low, high
         notes = list(branching.notes(request.question)) if method == "branching" else []
     else:
-        notes, runs = request.choose_simulator(method), request.runs or ensemble.RUNS
+        notes, runs = [*request.choose_simulator(method)], request.runs or ensemble.RUNS
         with bar(progress, "Survival", runs) as report:
             columns = ensemble.survival(request.question, request.config, runs, times, report)
     names = ("survival", "low", "high", "band_low", "band_high")
@@ -250,7 +249,7 @@ class _Request:
         form = lower(question.model)
         self.individual = method == "agents" or (method in ("auto", "ensemble") and bool(form.approximations))
         self.caveats = () if self.individual else form.warned().approximations
-        self.question = question if self.individual else replace(question, model=form.model)
+        self.question = question if self.individual else replace(question, model=form.flat)
         self.method = choose("method", method, (*ESTIMATORS, *METHODS))
         check_at_start(question.at_start, method)
         self.runs = None if runs is None else whole("runs", runs)
@@ -262,15 +261,13 @@ class _Request:
                 + " Give precision or budget." * (method == "splitting")
             )
 
-    def choose_simulator(self, method: str) -> list[str]:
+    def choose_simulator(self, method: str) -> list[Note]:
         """Settle how an ensemble is simulated, and return the notes on that."""
         question = self.question
-        resolve = partial(choice.resolve, question.model, until=question.by, epsilon=self.config.epsilon)
-        simulator, explained = resolve(method if method in METHODS else "auto")
-        notes = resolve(simulator)[1]
-        # An exact ensemble needs no explanation.
-        if simulator != "ssa":
-            notes = [note if note in notes else Reason(note) for note in explained]
+        wanted = method if method in METHODS else "auto"
+        simulator, notes = choice.resolve(lower(question.model), wanted, question.by, self.config.epsilon)
+        if simulator == "ssa":  # An exact ensemble needs no explanation.
+            notes = [note for note in notes if note.kind != Kind.METHOD_CHOICE]
         self.config = replace(self.config, method=simulator)
         if simulator == "langevin":
             warn(choice.DIFFUSION_WARNING)
@@ -304,7 +301,7 @@ class _Request:
         """Add the question, the notes that hold for any method, and the provenance."""
         question, config = self.original, self.config
         if not estimate.converged:
-            warn(f"{label}: {' '.join(estimate.notes)}")
+            warn(f"{label}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
         settings |= {
             "pathogen": question.pathogen,
             "method": self.method,

@@ -15,7 +15,7 @@ from ..deterministic.faces import closure, supports
 from ..deterministic.vector_field import VectorField
 from ..errors import StochcoError, collecting
 from ..model.core import Model
-from ..model.transforms.stages import lower
+from ..model.lowered import lower
 from .question import Question
 
 _SEARCHABLE = 16
@@ -61,8 +61,8 @@ def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarra
 def search(question: Question, span: float = 0.0) -> Search:
     """Seek a state at which the ODE keeps the infection. A drifting total has `span` in which to wander."""
     model = question.model
-    form = lower(model, ode=True)
-    part = replace(question, model=bearing_on_pathogens(form.model))
+    form = lower(model, "ode")
+    part = replace(question, model=bearing_on_pathogens(form.flat))
     field = VectorField(part.model)
     with collecting():
         try:
@@ -73,8 +73,8 @@ def search(question: Question, span: float = 0.0) -> Search:
         state, doubt = _large_outbreak(part, field), "the search leaves out the model's events"
     if state is None:
         return Search(None)
-    wide = widened(state, part.model, form.model, VectorField(form.model).start)
-    return Search(form.unstaged(model, wide), doubt)
+    wide = widened(state, part.model, form.flat, VectorField(form.flat).start)
+    return Search(form.counts(wide), doubt)
 
 
 def _search(question: Question, field: VectorField, span: float) -> Search:
@@ -116,7 +116,7 @@ def _large_outbreak(question: Question, field: VectorField) -> np.ndarray:
 
 def drift(model: Model) -> str:
     """Name any total that bears on a pathogen and drifts by chance, with the edit that holds it."""
-    form = lower(model, ode=True).model
+    form = lower(model, "ode").flat
     field = VectorField(bearing_on_pathogens(form))
     filled = closure(field, {*np.flatnonzero(field.start), *field.network.carriers(*model.pathogens)})
     return drift_advice(form, Face(field, field.start, sorted(set(range(field.size)) - set(filled))))

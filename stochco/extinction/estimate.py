@@ -18,10 +18,6 @@ class Effort(NamedTuple):
     """In events of the exact kernel."""
 
 
-class Reason(str):
-    """A note that only says why a simulation method was chosen."""
-
-
 @dataclass(frozen=True, repr=False)
 class Estimate:
     """A number, its 95% interval, and how it was found."""

@@ -19,11 +19,11 @@ from ..deterministic.reproduction.threshold import Response, pathogen_moved_by
 from ..deterministic.vector_field import VectorField
 from ..ensemble import driver
 from ..ensemble.progress import bar
-from ..errors import ModelError, choose, collecting
+from ..errors import Kind, ModelError, Note, choose, collecting
 from ..model.core import Model, start_counts
 from ..model.counts import with_whole_counts
 from .api import extinction_probability
-from .estimate import Estimate, Reason
+from .estimate import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -133,7 +133,9 @@ def extinction_map(
                 )
                 report(len(cells))
     blocks = np.reshape([(e.value, e.low, e.high) for e in cells], (len(targets), len(sizes), 3)).T
-    notes = list(dict.fromkeys(note for cell in cells for note in cell.notes if not isinstance(note, Reason)))
+    notes = list(
+        dict.fromkeys(note for cell in cells for note in cell.notes if Note(note).kind != Kind.METHOD_CHOICE)
+    )
     notes += ["Initial counts were rounded to whole numbers."] * rounded
     data = xr.Dataset(
         {

@@ -42,14 +42,15 @@ def read_model(text: str, origin: str, default_name: str = "model") -> Model:
     """Parse and validate a model. `origin` names the text in messages."""
     document = Document(text, origin)
     with document.quoting():
-        model, cautions = _lowered(_Reader(document.data), default_name)
-    for message, key in (*cautions, *races(model.network)):
+        model, cautions = read_tables(document.data, default_name)
+    for message, key in cautions:
         warn(document.locate(message, key))
     return model
 
 
-def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str, Key]]]:
+def read_tables(tables: dict[str, Any], default_name: str) -> tuple[Model, list[tuple[str, Key]]]:
     """Return the model as reactions between counts, with no sizes or constant totals left, and cautions."""
+    reader = _Reader(tables)
     equations = reader.equations()
     model = reader.model(default_name)
     validate.check(model)
@@ -68,7 +69,7 @@ def _lowered(reader: _Reader, default_name: str) -> tuple[Model, list[tuple[str,
         model = totals.with_constant_total(model, members)
     if equations is not None or reader.sizes or constants:
         validate.check(model)
-    return model, cautions
+    return model, [*cautions, *races(model.network)]
 
 
 class _Reader:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..errors import ModelError, warn
+from ..errors import Kind, ModelError, warn
 from .core import Model
 
 MAX_COUNT = 9e15
@@ -36,7 +36,9 @@ def with_whole_counts(model: Model) -> Model:
                 f"{advice}"
             )
     changes = [f"{name} from {initial[name]:.12g} to {count:.0f}" for name, count in rounded.items()]
-    warn(f"Initial counts were rounded to whole numbers: {', '.join(changes)}. {advice}".strip())
+    warn(
+        f"Initial counts were rounded to whole numbers: {', '.join(changes)}. {advice}".strip(), Kind.ROUNDING
+    )
     return model.set(counts)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
+from .caching import cached
 from .expressions.derivative import differentiate
 from .expressions.graph import EVENTS, STATE, TIME, Graph
 from .expressions.lowering import Lowering, ScaledNode, factors, share_factors
@@ -17,7 +18,8 @@ _SLIVER = 1e-9
 class System:
     """The graph of a network's rates. Its inputs are the counts, the time, the scale and the parameters.
 
-    A caller that adds nodes of its own makes its own `System`; `system_of` gives a shared one to read.
+    `system_of` gives the shared one, to which any thread may add nodes. A caller that changes the rates, or
+    needs a graph that has stopped growing, makes its own.
     """
 
     def __init__(self, network: Network) -> None:
@@ -150,8 +152,7 @@ class System:
         return {factor for product in products if len(product) > 1 for factor in product}
 
 
+@cached
 def system_of(network: Network) -> System:
     """Return the network's shared system."""
-    if System not in network.memo:
-        network.memo[System] = System(network)
-    return network.memo[System]
+    return System(network)

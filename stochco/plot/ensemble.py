@@ -15,7 +15,7 @@ from matplotlib.ticker import PercentFormatter
 from ..ensemble.extras import ode_beside, omissions, predicted_variance, reproduction_numbers
 from ..ensemble.result import Ensemble
 from ..errors import choose
-from ..model.transforms.stages import lower
+from ..model.lowered import lower
 from . import style
 
 _PATHS = 12
@@ -36,7 +36,7 @@ def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None = None) 
         figure = _variables(runs, [choose("variable", name, known) for name in listed])
         notes = omissions(runs)
     title = f"{runs.model.title}: {len(runs):,} run{'s' * (len(runs) > 1)} ({runs.method})"
-    if lower(runs.model).replaced:
+    if lower(runs.model, "ode").approximations:
         which = "The ODE has" if runs.method == "agents" else "The runs and the ODE have"
         title += f"\n{which} exponential waiting times, unlike the model"
     style.headline(figure, title)

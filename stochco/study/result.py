@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from ..ensemble import storage
-from ..ensemble.streaming import STATISTICS, variables
+from ..ensemble.streaming import STATISTICS, summarised
 from ..errors import ModelError, choose, warn
 from ..model.core import Model
 from . import sensitivity
@@ -34,7 +34,7 @@ def assemble(
     model: Model, design: Design, study: Mapping[str, Any], records: Sequence[Mapping[str, Any]]
 ) -> xr.Dataset:
     """Return the records as one dataset: over the axes of a grid, or else over ``point``."""
-    names, times, questions = variables(model, study["count"]), study["points"], list(study["extinction"])
+    names, times, questions = summarised(model, study["count"]), study["points"], list(study["extinction"])
     targets = [name[3:] for name in design.points if name.startswith("r0:")]
     table = np.full((len(records), len(STATISTICS) + 1, len(names), len(times)), np.nan)
     estimates = np.empty((len(records), len(questions), len(_ESTIMATES)), object)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import json
 import os
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +17,8 @@ from ..ensemble import driver, streaming
 from ..ensemble.progress import bar
 from ..ensemble.provenance import describe
 from ..errors import ModelError, choose, warn
+from ..extinction.api import ESTIMATORS, check_at_start
+from ..extinction.question import ask
 from ..model.core import START_STATES, Model, horizon, reaction_names, start_counts
 from ..model.grid import output_times
 from . import executors
@@ -84,7 +85,7 @@ def sweep(
     if isinstance(design, Mapping) and design.keys() == {"kind", "columns", "rows"}:
         design = _restored(design)
     plan, counted = as_design(model, design), reaction_names(model, count)
-    width = len(plan.points) * len(streaming.variables(model, counted)) * 60
+    width = len(plan.points) * len(streaming.summarised(model, counted)) * 60
     times = output_times(model, until, [horizon(model, until)] if points is None else points, width)
     memory.require(
         float(width) * times.size, f"A sweep of {len(plan.points):,} points", "Ask for fewer points or times."
@@ -152,11 +153,11 @@ def sweep(
 
 
 def _pass_on_warnings(records: Sequence[Mapping[str, Any]]) -> None:
-    """Warn once for each kind of warning at the points. Those that differ only in numbers are one kind."""
+    """Warn once for each kind of warning at the points. Those of one origin are one kind."""
     kinds: dict[str, list[str]] = {}
     for record in records:
-        for kind, text in {re.sub(r"\b\d[\d.,e+-]*", "", text): text for text in record["warnings"]}.items():
-            kinds.setdefault(kind, []).append(text)
+        for origin, text in record["warnings"].items():
+            kinds.setdefault(origin, []).append(text)
     for texts in list(kinds.values())[:_MOST_WARNINGS]:
         warn(f"At {len(texts):,} of {len(records):,} points (see notes): {texts[0]}")
     if len(kinds) > _MOST_WARNINGS:
@@ -171,14 +172,11 @@ def _restored(table: Mapping[str, Any]) -> Design:
 
 def _questions(model: Model, given: Any, pathogen: str | None, until: float) -> dict[str, dict[str, Any]]:
     """Check the estimates now, and not at every point of a night's work."""
-    from ..extinction.api import ESTIMATORS, check_at_start
-    from ..extinction.question import ask
-
     if not isinstance(given, Mapping) or not all(isinstance(options, Mapping) for options in given.values()):
         raise ModelError('Name each estimate, as in extinction={"lost": {"by": 365}}.')
     questions = {}
     for name, options in given.items():
-        if name in streaming.variables(model, ()):
+        if name in streaming.summarised(model, ()):
             raise ModelError(f"'{name}' is a variable of the model. Give the estimate another name.")
         quantity = choose("quantity", options.get("quantity", "probability"), _QUESTIONS)
         for key in options:

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import math
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-import stochco
-
 from ..deterministic.ode.solve import solve
 from ..deterministic.reproduction.threshold import Response, pathogen_moved_by, with_r0
 from ..engine.backend.streams import stream_key
-from ..ensemble import choice, driver, streaming
+from ..ensemble import driver, streaming
 from ..ensemble.progress import Report
-from ..errors import ModelError, StochcoError, collecting, warn
+from ..ensemble.simulation import Simulation
+from ..errors import Kind, ModelError, Note, StochcoError, collecting, warn
+from ..extinction.api import extinction_probability, extinction_time
+from ..extinction.estimate import Estimate
 from ..formats.loading import loads
 from ..model.core import Model
-from ..model.counts import with_whole_counts
 
-_local = threading.local()
+QUANTITIES: Mapping[str, Callable[..., Estimate]] = {
+    "probability": extinction_probability,
+    "time": extinction_time,
+}
 
 
 def run_chunk(
@@ -32,24 +35,27 @@ def run_chunk(
     report: Report | None = None,
 ) -> list[dict[str, Any]]:
     """Return a plain record for each numbered point. `study` is JSON: the model's text and the settings."""
-    # A model builds its graphs lazily, so each thread keeps its own.
-    if getattr(_local, "study", None) != study:
-        _local.settings = json.loads(study)
-        with collecting():
-            _local.model, _local.study = loads(_local.settings["model"]), study
+    model, settings = _read(study)
     records = []
     for number, values in points:
-        record: dict[str, Any] = {"error": "", "method": "", "estimates": []}
-        with collecting() as notes:
+        record: dict[str, Any] = {"error": "", "method": "", "estimates": [], "notes": []}
+        with collecting() as warnings:
             try:
-                _measure(record, _local.model, _local.settings, number, values, threads, report)
+                _measure(record, model, settings, number, values, threads, report)
             except StochcoError as error:
                 record["error"] = str(error)
         # An estimate that has not converged gets a warning of its own from the sweep.
-        doubted = tuple(record.pop("doubted", ()))
-        record["warnings"] = [note for note in dict.fromkeys(notes) if not note.startswith(doubted)]
-        records.append({**record, "notes": " ".join(dict.fromkeys([*record.get("notes", ()), *notes]))})
+        record["warnings"] = {note.origin: note for note in warnings if note.kind != Kind.NOT_CONVERGED}
+        notes = [note for note in (*record["notes"], *warnings) if Note(note).kind != Kind.METHOD_CHOICE]
+        records.append({**record, "notes": " ".join(dict.fromkeys(notes))})
     return records
+
+
+@functools.lru_cache(maxsize=1)
+def _read(study: str) -> tuple[Model, dict[str, Any]]:
+    settings = json.loads(study)
+    with collecting():
+        return loads(settings["model"]), settings
 
 
 def at_point(
@@ -107,23 +113,20 @@ def _measure(
         else int(stream_key(settings["seed"], 3, number)[0] >> np.uint64(11))
     )
     if settings["runs"]:
-        # Settling the method first keeps the reason for it out of every point's notes.
-        model = with_whole_counts(model)
-        method = choice.resolve(model, settings["method"], times[-1], settings["epsilon"])[0]
-        config = driver.settings(method, seed, threads, settings["max_events"], settings["epsilon"])
-        source = streaming.batches(model, config, times, counted)
+        config = driver.settings(
+            settings["method"], seed, threads, settings["max_events"], settings["epsilon"]
+        )
+        source = Simulation(model, config, times, counted)
         model, record["method"] = source.model, source.config.method
-        record["notes"] = list(source.notes)
+        record["notes"] += source.notes
         record["statistics"] = streaming.summarise(source, settings["runs"], report).tolist()
     if settings["ode"]:
         try:
             record["ode"] = np.array(list(solve(model, times, counted, 1e-7).values())).tolist()
         except StochcoError as error:
-            warn(f"The ODE is left out. {error}")
+            warn(f"The ODE is left out. {error}", Kind.LEFT_OUT)
     for question in settings["extinction"].values():
         options = {"pathogen": settings["pathogen"], **question, "seed": seed, "threads": threads}
-        found = getattr(stochco, f"extinction_{options.pop('quantity', 'probability')}")(model, **options)
+        found = QUANTITIES[options.pop("quantity", "probability")](model, **options)
         record["estimates"].append([found.value, found.low, found.high, found.converged, found.method])
-        record["notes"] = [*record.get("notes", ()), *found.notes]
-        if not found.converged:
-            record.setdefault("doubted", []).append(found.question)
+        record["notes"] += found.notes

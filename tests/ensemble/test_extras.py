@@ -36,7 +36,7 @@ def test_run_keeps_its_ensemble_when_the_ode_fails(cli, tmp_path):
 @pytest.mark.parametrize(
     ("owner", "function", "name"),
     [
-        (extras.ode, "solve", "The ODE"),
+        (extras, "solve", "The ODE"),
         (extras.noise, "variances", "The linear-noise variance"),
         (extras, "r0", "R0"),
     ],

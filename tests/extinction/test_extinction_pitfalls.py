@@ -5,7 +5,7 @@ import pytest
 from helpers import Z, build
 
 import stochco as sc
-from stochco.extinction.estimate import Reason
+from stochco.errors import Kind
 from stochco.extinction.question import ask
 from stochco.extinction.splitting.landscape import Landscape
 
@@ -138,7 +138,7 @@ def test_notes_keep_an_approximation_and_drop_an_idle_reason():
     small, large = (build(["X -> @ k * X"], {"X": size}, {"k": 1}, X, until=1) for size in (3, 1e9))
     assert sc.extinction_probability(small, runs=2, **SEEDED).notes == ()
     reason, caution = sc.extinction_probability(large, runs=2, **SEEDED).notes
-    assert isinstance(reason, Reason) and not isinstance(caution, Reason)
+    assert (reason.kind, caution.kind) == (Kind.METHOD_CHOICE, Kind.APPROXIMATION)
     assert sc.sweep(large, {"k": [1]}, runs=2, ode=False, **SEEDED).data["notes"].item() == caution
 
 

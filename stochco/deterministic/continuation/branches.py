@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...errors import ModelError, StochcoError, warn
 from ...model.core import Model
-from ...model.transforms.stages import lower
+from ...model.lowered import lower
 from ..equilibria.balance import log_balance
 from ..equilibria.search import (
     face_with,
@@ -73,7 +73,7 @@ def valid_range(model: Model, axis: Axis) -> Axis:
 
     def fault(value: float) -> StochcoError | None:
         try:
-            field = VectorField(lower(model.set({axis.name: value}), ode=True).model)
+            field = VectorField(lower(model.set({axis.name: value}), "ode").flat)
             # A rate such as r X (1 - X / K) is negative at some counts only, and leaves the model valid.
             states = probes(field, np.arange(field.size), 16)
             possible = (field.rates(np.vstack([states, 1e-6 * states])) > 0).any(axis=0)

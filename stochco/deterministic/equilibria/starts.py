@@ -7,7 +7,7 @@ from scipy import optimize
 
 from ...errors import ModelError, choose, warn
 from ...model.core import START_STATES, Model
-from ...model.transforms.stages import lower
+from ...model.lowered import lower
 from ..faces import closure
 from ..vector_field import VectorField
 from .search import present, resting_states, spectrum, verdict, whole_space
@@ -24,7 +24,7 @@ def start_at(model: Model, state: str) -> Model:
     field = autonomous(model)
     require_pathogens(field.network)
     exact = own_counts(model, field.model, _endemic(model, field) if endemic else disease_free(field))
-    plain = VectorField(lower(model, expand=False).model)
+    plain = VectorField(lower(model, "means").flat)
     exact = np.where(np.isfinite(exact), exact, plain.start)
     counts = _rounded(exact, whole_space(plain).laws)
     for name in set(present(model, exact)) - set(present(model, counts)):

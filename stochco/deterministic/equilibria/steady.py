@@ -10,8 +10,8 @@ import numpy as np
 from ...errors import ModelError, SimulationError, warn
 from ...model.core import Model
 from ...model.labels import NAME_THE_INFECTED
+from ...model.lowered import lower
 from ...model.network import Network
-from ...model.transforms.stages import lower
 from ..faces import conservation_laws
 from ..ode.integrate import integrate
 from ..ode.system import OdeSystem
@@ -30,7 +30,7 @@ def autonomous(model: Model) -> VectorField:
     Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. `totals.own_counts`
     gives the model's own counts again.
     """
-    model = lower(model, ode=True).warned(ode=True).model
+    model = lower(model, "ode").warned().flat
     field = VectorField(model)
     field.check_rates(field.start)
     field = VectorField(restricted(model, untallied(model)))

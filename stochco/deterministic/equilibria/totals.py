@@ -9,8 +9,8 @@ from scipy import linalg, optimize
 
 from ...model.core import Model
 from ...model.expressions.tree import symbol
+from ...model.lowered import lower
 from ...model.system import System
-from ...model.transforms.stages import lower
 from ..faces import closure, probes
 from ..vector_field import VectorField
 from .relevance import VAST, circuits, widened
@@ -25,15 +25,15 @@ def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = Tru
     Stages are added up. A tally is infinite if it is still growing, has the count that its exits or conserved
     totals give it, or else is NaN. If `x` is not `settled`, it has its initial count.
     """
-    form = lower(model, ode=True)
-    if x.size == len(form.model.compartments):
-        return form.unstaged(model, x)
-    field = VectorField(form.model)
-    state = widened(x, analysed, form.model, field.start)
+    form = lower(model, "ode")
+    if x.size == len(form.flat.compartments):
+        return form.counts(x)
+    field = VectorField(form.flat)
+    state = widened(x, analysed, form.flat, field.start)
     if settled:
-        left_out = ~np.isin(form.model.compartments, analysed.compartments)
+        left_out = ~np.isin(form.flat.compartments, analysed.compartments)
         state[left_out] = _tally_counts(field, state, left_out)
-    return form.unstaged(model, state)
+    return form.counts(state)
 
 
 def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...errors import SimulationError
+from ...model.core import Model
 from ...model.expressions.derivative import jacobian
 from ...model.expressions.graph import STATE, SWITCHES
+from ...model.lowered import Layout
 from ...model.system import System
 from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
@@ -129,13 +132,16 @@ def _switches(system: System) -> list[int]:
     ]
 
 
-def variances(
-    field: VectorField, counted: tuple[int, ...], times: np.ndarray, sums: np.ndarray, limit: int = MAX_STEPS
-) -> np.ndarray:
-    """Return a row per time: the variance of each of `sums` of counts and counted reactions, and of each
-    output.
-    """
-    flow, system = _Noise(field, counted), field.system
+def variances(model: Model, layout: Layout, times: np.ndarray, limit: int = MAX_STEPS) -> np.ndarray:
+    """Return a row per time, with the variance of each of the layout's variables. `model` is flat."""
+    width = len(model.compartments) + len(layout.counted)
+    if width > MAX_VARIABLES:
+        raise SimulationError(f"It is limited to {MAX_VARIABLES} compartments and counted reactions.")
+    sums = np.array(
+        [np.isin(range(width), parts) for parts in layout.columns.values() if parts[0] < width], float
+    )
+    field, order = VectorField(model), [reaction.name for reaction in model.reactions]
+    flow, system = _Noise(field, tuple(map(order.index, layout.counted))), field.system
     states, inputs = integrate(flow, times, 1e-7, limit)
     covariance = states[:, flow.place]
     outputs = [system.counted.terms[name].node for name in field.network.outputs]

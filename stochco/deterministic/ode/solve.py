@@ -12,7 +12,7 @@ from ...engine.backend.tape import Function
 from ...errors import warn
 from ...model.core import Model, reaction_names
 from ...model.grid import output_times
-from ...model.transforms.stages import lower
+from ...model.lowered import lower
 from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
 from .system import OdeSystem
@@ -47,13 +47,13 @@ def solve(
     original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9, limit: int = MAX_STEPS
 ) -> dict[str, np.ndarray]:
     """Return each variable at `times`. `limit` bounds the work, in steps."""
-    form = lower(original, ode=True).warned(ode=True)
-    model, names = form.model, form.reactions(wanted)
+    form = lower(original, "ode").warned()
+    model, layout = form.flat, form.layout(wanted)
     field = VectorField(model)
     if field.system.tests_equality:
         warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
     order = [reaction.name for reaction in model.reactions]
-    flow = OdeSystem(field, tuple(order.index(name) for name in names))
+    flow = OdeSystem(field, tuple(order.index(name) for name in layout.counted))
     states, inputs = integrate(flow, times, rtol, limit)
     for note in dict.fromkeys(flow.notes):
         warn(note)
@@ -67,6 +67,4 @@ def solve(
             )
     inputs[:, : field.size], inputs[:, field.size] = states[:, : field.size], times
     outputs = [field.system.counted.terms[name].node for name in model.network.outputs]
-    columns = np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T
-    labels = [*model.compartments, *(f"count:{name}" for name in names), *model.network.outputs]
-    return form.merge(dict(zip(labels, columns, strict=True)), original, wanted)
+    return layout.label(np.hstack([states, Function(field.system.graph, outputs)(inputs)]).T)

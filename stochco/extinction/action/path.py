@@ -17,7 +17,7 @@ from ...deterministic.faces import closure
 from ...deterministic.vector_field import VectorField
 from ...errors import ModelError, SimulationError, warn
 from ...model.core import Model
-from ...model.transforms.stages import lower
+from ...model.lowered import lower
 from ..endemic import drift
 from ..question import Question, ask
 from .routes import GONE, Route, can_vanish, routes
@@ -76,7 +76,8 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     which infection fades out directly are minimised, and the cheapest is returned; no search can prove
     that there is none cheaper. `pathogen` may be a name, ``any`` or ``all``.
     """
-    model = lower(model, ode=True).warned().model
+    lower(model).warned()  # Unlike the ODE, the path would also depend on any dispersion.
+    model = lower(model, "ode").flat
     ask(model, pathogen)
     unit = autonomous(replace(model, scale=1.0))
     question = ask(unit.model, pathogen)

@@ -8,6 +8,7 @@ anything are zero. A condition is 1 or 0.
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -42,6 +43,9 @@ OPERATIONS: Mapping[str, Callable[..., Any]] = {
 SWITCHES = ("lt", "le", "eq", "floor")
 """The operations whose value jumps."""
 
+_GROWING = threading.Lock()
+"""Nodes never change once added, so threads can share a graph if they add them one at a time."""
+
 
 class Node(NamedTuple):
     op: str
@@ -66,9 +70,8 @@ class Graph:
 
     def variable(self) -> int:
         """Return a node of its own whose register an algorithm sets, as it does the counts'."""
-        self.nodes.append(Node("number"))
-        self.varies.append(STATE)
-        return len(self.nodes) - 1
+        with _GROWING:
+            return self._append(Node("number"), STATE)
 
     def apply(self, op: str, *args: int) -> int:
         """Return the node of an operation, dropping additions of 0 and multiplications by 0 or 1."""
@@ -110,7 +113,7 @@ class Graph:
                     stack.append(arg)
         return sorted(seen)
 
-    def evaluate(self, roots: Sequence[int], inputs: Sequence[Any]) -> list[Any]:
+    def evaluate(self, roots: Sequence[int], inputs: Sequence[Any] | np.ndarray) -> list[Any]:
         """Evaluate `roots` with NumPy. Inputs may be arrays, which broadcast."""
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):
@@ -123,8 +126,12 @@ class Graph:
         return [values[root] for root in roots]
 
     def _add(self, node: Node, varies: int) -> int:
-        if node not in self._known:
-            self._known[node] = len(self.nodes)
-            self.nodes.append(node)
-            self.varies.append(varies)
-        return self._known[node]
+        with _GROWING:
+            if node not in self._known:
+                self._known[node] = self._append(node, varies)
+            return self._known[node]
+
+    def _append(self, node: Node, varies: int) -> int:
+        self.varies.append(varies)
+        self.nodes.append(node)
+        return len(self.nodes) - 1

@@ -3,87 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-
-from ...errors import warn
+from ..caching import cached
 from ..core import Model
 from ..expressions.tree import Expr, number, product, symbol, total
 from ..individuals import move_of, spread
+from ..network import Network
 from ..reaction import Reaction
 
 MAX_STAGES = 50
-_ADVICE = "Only method 'agents' follows individuals."
+
+Parts = dict[str, list[str]]
+"""The stages of each compartment that has them, and as ``count:NAME`` the pieces of each reaction."""
 
 
-@dataclass(frozen=True)
-class Lowered:
-    """A model without waiting times or dispersion that stands for one that may have them."""
+def with_stages(model: Model, expand: bool, ode: bool) -> tuple[Model, Parts, list[str]]:
+    """Return the nearest model that needs only counts, its parts, and a clause for each approximation.
 
-    model: Model
-    parts: Mapping[str, list[str]] = field(default_factory=dict)
-    """The stages of each compartment that has them, and as ``count:NAME`` the pieces of each reaction."""
-    replaced: tuple[str, ...] = ()
-    """A clause for each waiting time that was made exponential."""
-    varied: tuple[str, ...] = ()
-    """The pathogens whose dispersion was dropped."""
-
-    @property
-    def approximations(self) -> tuple[str, ...]:
-        """A note for each thing that counts cannot follow."""
-        dropped = [f"variation in infectiousness of '{name}' is left out." for name in self.varied]
-        return tuple(f"The {clause} {_ADVICE}" for clause in (*self.replaced, *dropped))
-
-    def reactions(self, names: tuple[str, ...]) -> tuple[str, ...]:
-        """Return the reactions that stand for the original ones."""
-        return tuple(p.removeprefix("count:") for name in names for p in self.pieces(f"count:{name}"))
-
-    def pieces(self, label: str) -> list[str]:
-        """Return the variables that add up to one of the original model's."""
-        return self.parts.get(label, [label])
-
-    def causes(self) -> list[str]:
-        """Return the original name of each reaction, or "" for a step from one stage to the next."""
-        owners = {piece: whole for whole, pieces in self.parts.items() for piece in pieces}
-        stages = {piece: whole for piece, whole in owners.items() if piece in self.model.compartments}
-        return [
-            ""
-            if len(r.change) == 2 and len({stages.get(name, name) for name in r.change}) == 1
-            else owners.get(f"count:{r.name}", r.name).removeprefix("count:")
-            for r in self.model.reactions
-        ]
-
-    def merge(self, series: Mapping[str, Any], original: Model, counted: tuple[str, ...]) -> dict[str, Any]:
-        """Return the original model's variables."""
-        labels = [*original.compartments, *(f"count:{name}" for name in counted), *original.network.outputs]
-        return {x: sum(series[p] for p in self.parts[x]) if x in self.parts else series[x] for x in labels}
-
-    def unstaged(self, original: Model, x: np.ndarray) -> np.ndarray:
-        """Return the original model's counts, given this one's along the last axis."""
-        sizes = [len(self.pieces(name)) for name in original.compartments]
-        return np.add.reduceat(x, np.cumsum([0, *sizes[:-1]]), axis=-1)
-
-    def warned(self, ode: bool = False) -> Lowered:
-        """Issue a warning for each approximation.
-
-        Infectiousness has mean 1, so the `ode` needs none for it.
-        """
-        in_ode = [f"In the ODE and its R0, the {clause} {_ADVICE}" for clause in self.replaced]
-        for note in in_ode if ode else self.approximations:
-            warn(note)
-        return self
-
-
-def lower(model: Model, expand: bool = True, ode: bool = False) -> Lowered:
-    """Return the nearest model that needs only counts. Stages are made only if `expand`.
-
-    For the `ode`, which reads rates as written, none is made to wait for its reactants.
+    Stages are made only if `expand`. For the `ode`, no reaction is made to wait for its reactants.
     """
     network = model.network
-    if not network.waiting and not network.dispersion:
-        return Lowered(model)
     sources = {
         r.name: str(move_of(r, network).source) for r in network.reactions if r.name in network.waiting
     }
@@ -112,24 +52,29 @@ def lower(model: Model, expand: bool = True, ode: bool = False) -> Lowered:
         )
     # The guard of a reaction that needs several of a staged compartment holds the scale.
     several = any(r.reactants.get(sources[name], 0) > 1 for r in network.reactions for name in stages)
-    key = (Lowered, *stages.items(), ode, model.scale if several else None)
-    if key not in network.memo:
-        result = Lowered(replace(model, network=replace(network, waiting={}, dispersion={})))
-        for name, count in stages.items():
-            result = _staged(result, network.clocks[name], sources[name], count, ode)
-        network.memo[key] = result
-    known = network.memo[key]
-    firsts = {
-        known.pieces(name)[0]: start for name, start in zip(model.compartments, model.starts, strict=True)
-    }
-    starts = tuple(firsts.get(name, number(0)) for name in known.model.compartments)
-    plain = replace(model, network=known.model.network, starts=starts, scenarios={}, notes={})
-    return Lowered(plain, known.parts, tuple(notes), tuple(network.dispersion))
+    flat, parts = _flattened(network, tuple(stages.items()), ode, model.scale if several else 1.0)
+    firsts = {parts.get(name, [name])[0]: x for name, x in zip(model.compartments, model.starts, strict=True)}
+    starts = tuple(firsts.get(name, number(0)) for name in flat.compartments)
+    return replace(model, network=flat, starts=starts, scenarios={}, notes={}), parts, notes
 
 
-def _staged(counted: Lowered, exits: tuple[str, ...], name: str, count: int, ode: bool) -> Lowered:
+@cached
+def _flattened(
+    network: Network, stages: tuple[tuple[str, int], ...], ode: bool, scale: float
+) -> tuple[Network, Parts]:
+    """Return the network without waiting times or dispersion, and with so many stages for some reactions."""
+    flat, parts = replace(network, waiting={}, dispersion={}), Parts()
+    reactions = {reaction.name: reaction for reaction in network.reactions}
+    for name, count in stages:
+        source = str(move_of(reactions[name], network).source)
+        flat, parts = _staged(flat, parts, network.clocks[name], source, count, ode, scale)
+    return flat, parts
+
+
+def _staged(
+    network: Network, parts: Parts, exits: tuple[str, ...], name: str, count: int, ode: bool, scale: float
+) -> tuple[Network, Parts]:
     """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
-    model, network = counted.model, counted.model.network
     taken, stem = (
         {
             *network.compartments,
@@ -142,7 +87,7 @@ def _staged(counted: Lowered, exits: tuple[str, ...], name: str, count: int, ode
     while any(stem in other for other in taken):
         stem += "_"
     chain = [f"{name}{stem}{i + 1}" for i in range(count)]
-    reactions, parts = [], {**counted.parts, name: chain}
+    reactions, parts = [], {**parts, name: chain}
     known, expressions = {name: number(1)}, {**network.expressions, name: total(map(symbol, chain))}
     for other, tree in network.ordered_expressions.items():
         if each := _per_head(tree, name, known):
@@ -156,7 +101,7 @@ def _staged(counted: Lowered, exits: tuple[str, ...], name: str, count: int, ode
         needed = reaction.reactants.get(name, 0)
         vanishes = symbol(name) in (rate.args if rate.op == "*" else [rate])
         if not ode and (needed > 1 or (needed > leaves and not vanishes)):
-            least = number((needed - 0.5) / model.scale if needed > 1 else 0)
+            least = number((needed - 0.5) / scale if needed > 1 else 0)
             rate, each = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0))), None
         if not leaves:
             reactions.append(
@@ -185,7 +130,7 @@ def _staged(counted: Lowered, exits: tuple[str, ...], name: str, count: int, ode
         reactions=tuple(reactions),
         pathogens={pathogen: spliced(carriers) for pathogen, carriers in network.pathogens.items()},
     )
-    return Lowered(replace(model, network=network, starts=(number(0),) * len(network.compartments)), parts)
+    return network, parts
 
 
 def _per_head(rate: Expr, name: str, known: Mapping[str, Expr]) -> Expr | None:

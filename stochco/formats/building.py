@@ -1,0 +1,113 @@
+"""`build`: a model from the tables of a model file, given as Python objects."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..errors import Key, ModelError, shorten, warn
+from ..model.core import Model
+from .document import MAX_NESTING, table
+from .toml_reader import read_tables
+
+Table = Mapping[str, Any]
+
+
+def build(
+    *,
+    compartments: Table,
+    parameters: Table | None = None,
+    expressions: Table | None = None,
+    reactions: Table | None = None,
+    odes: Table | None = None,
+    pathogens: Table | None = None,
+    waiting: Table | None = None,
+    dispersion: Table | None = None,
+    scenarios: Table | None = None,
+    events: Sequence[Table] | None = None,
+    model: Table | None = None,
+    **settings: Any,
+) -> Model:
+    """Make a model from the tables of a model file, each given as a dict.
+
+    The entries mean what they do in a file, and are checked in the same way. Numbers and lists may be
+    NumPy's, and a table may be a pandas Series.
+
+    Parameters
+    ----------
+    compartments : mapping
+        Each initial count: a number, a formula, or a dict with ``value`` and ``size``.
+    parameters : mapping, optional
+        Each parameter's value.
+    expressions : mapping, optional
+        Named formulas.
+    reactions : mapping, optional
+        Each reaction, as ``"reactants -> products @ rate"``.
+    odes : mapping, optional
+        In place of `reactions`, each compartment's derivative.
+    pathogens : mapping, optional
+        The compartments that carry each pathogen.
+    waiting : mapping, optional
+        By reaction, a waiting time that is not exponential.
+    dispersion : mapping, optional
+        By pathogen, the variation in infectiousness.
+    scenarios : mapping, optional
+        Named sets of changes.
+    events : sequence of mapping, optional
+        Each event's entries.
+    model : mapping, optional
+        The ``[model]`` table.
+    **settings
+        Entries of the ``[model]`` table, such as ``until`` or ``name``, given directly.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> model = sc.build(
+    ...     parameters={"beta": 0.3, "gamma": 0.1},
+    ...     compartments={"S": 999, "I": 1},
+    ...     reactions={"infection": "S -> I @ beta * S * I / (S + I)", "recovery": "I -> S @ gamma * I"},
+    ...     pathogens={"flu": ["I"]},
+    ...     until=100,
+    ... )
+    >>> round(sc.r0(model)["flu"], 6)
+    3.0
+    """
+    given = {name: value for name, value in locals().items() if value is not None and name != "settings"}
+    try:
+        tables = _plain(given, ())
+        head = table(tables.setdefault("model", {}), ("model",))
+        for name in head.keys() & settings.keys():
+            raise ModelError(f"'{name}' is given both directly and in model. Remove one.")
+        head |= _plain(settings, ("model",))
+        built, cautions = read_tables(tables, "model")
+    except ModelError as error:
+        raise ModelError(_located(str(error), error.key)) from None
+    for message, key in cautions:
+        warn(_located(message, key))
+    return built
+
+
+def _plain(value: Any, key: Key) -> Any:
+    """Return the value as TOML would give it: in dicts, lists and Python's own numbers."""
+    if len(key) > MAX_NESTING:
+        raise ModelError(f"The tables are nested more than {MAX_NESTING} deep.", key[:1])
+    if hasattr(value, "items"):
+        entries = {str(name): _plain(item, (*key, str(name))) for name, item in value.items()}
+        if len(entries) < len(value.keys()):
+            raise ModelError("A name is given twice. Remove or rename one.", key)
+        return entries
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(item, (*key, i)) for i, item in enumerate(value)]
+    return value
+
+
+def _located(message: str, key: Key) -> str:
+    if not key:
+        return message
+    return f"{message}\n  in {shorten(key[0])}" + "".join(f"[{shorten(repr(part))}]" for part in key[1:])
