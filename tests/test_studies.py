@@ -53,6 +53,7 @@ def test_all_has_every_study_and_the_page_shows_each():
 def test_window(study):
     tables = study("window")
     marks = tables["marks"].set_index("model")
+    # Both folds were computed separately with SciPy: beta = 2.0824826 with R0 = beta / 3, and R_M for fig5.
     assert marks["fold"].to_list() == pytest.approx([2.0824826 / 3, 0.7689396], rel=1e-6)
     # I = 10 is an equilibrium where 0.9 beta = 1 + 2 / 2, and R0 = beta / 3.
     assert marks["step"]["sis-treatment"] == pytest.approx(20 / 27, abs=2e-4)
@@ -66,6 +67,7 @@ def test_window(study):
 def test_waiting(study):
     tables = study("waiting")
     slopes = tables["slopes"].set_index("beta")
+    # The birth-death sum for the mean time, and the integral of log(births / deaths), computed separately.
     assert tables["times"].query("beta == 2.4")["value"].iloc[0] == pytest.approx(222.5608477)
     assert slopes["action"][2.4] == pytest.approx(3.4860662)
     assert slopes["slope"].to_list() == pytest.approx(slopes["action"].to_list(), rel=0.02)
@@ -74,6 +76,7 @@ def test_waiting(study):
 @pytest.mark.slow
 def test_convergence(study):
     slopes = study("convergence")["slopes"]
+    # Kurtz (1971): the distance from the ODE falls as the square root of the scale.
     assert agrees(slopes[:5], -0.5)
     assert (slopes[5:]["low"] > -0.4).all()
 
@@ -82,10 +85,12 @@ def test_convergence(study):
 def test_coinfection(study):
     tables = study("coinfection")
     with_hiv, without = tables["arrival"].to_dict("records")
+    # The HIV-only equilibrium, computed separately with SciPy, is (61.53, 81.09, 46.68).
     assert with_hiv["people"] == 62 + 81 + 47
     # R_M < 1, so in the whole village one case would all but surely die out.
     assert max(with_hiv["high"], without["high"]) < 0.9
     end = tables["established"].groupby("hiv_cases").last()
+    # 0.6287 +- 0.0028 is from a separate direct-method simulator.
     assert abs(end["zero"][0] - 0.6287) < 4 * np.sqrt(0.6287 * 0.3713 / end["runs"][0])
     assert end["zero_high"][10] < end["zero_low"][0]
 
@@ -108,6 +113,7 @@ def test_control(study):
 @pytest.mark.slow
 def test_mukandavire_states(study):
     end = last(study("mukandavire_states")["courses"], "case")
+    # The stable endemic I_M of fig2 and fig3, computed separately with SciPy.
     assert end["ode"]["2, many cases", "I_M"] == pytest.approx(500 * 0.4117425, rel=1e-3)
     assert end["ode"]["3, many cases", "I_M"] == pytest.approx(9929.423, rel=1e-4)
     assert end["zero"]["3, few cases", "malaria"] == end["zero"]["4", "malaria"] == 1
@@ -130,12 +136,14 @@ def test_mukandavire_effects(study):
 def test_barley(study):
     tables = study("barley")
     assert agrees(tables["ratios"], tables["ratios"]["ode"])
+    # Barley et al. (2007) claim about 3% more deaths at rho = 1, and twice as many near rho = 30.
     assert tables["horizons"]["rho1"].max() < 1.03 < 2 < tables["horizons"]["rho30"].max()
 
 
 @pytest.mark.slow
 def test_okongo(study):
     end = last(study("okongo")["courses"], "case")
+    # 12 million is a regression value from this code, between the two outcomes.
     assert (
         end["value"]["Antiretrovirals", "hiv"] > 12e6 > end["value"]["Antiretrovirals and counselling", "hiv"]
     )
@@ -147,6 +155,7 @@ def test_okongo(study):
 def test_ale(study):
     effects = study("ale")["effects"].query("scenario == 'treated'").set_index(["variable", "time"])
     change = effects["difference"] / effects["baseline"]
+    # A regression value: I_M at t = 10 with and without treatment, from this code's ODE.
     assert change["I_M", 10] == pytest.approx(80_372 / 649_520 - 1, abs=0.005)
     assert abs(change["I_H", 100]) < 0.05
 
@@ -156,4 +165,5 @@ def test_basak(study):
     end = last(study("basak")["courses"], "scenario")
     assert agrees(end.loc["table2", "malaria"], end["ode"]["table2", "malaria"])
     assert end["zero"]["table2", "hiv"] == 1
+    # 200 is a regression value from this code, between the two outcomes.
     assert end["high"]["below", "hiv"] < 200 < end["low"]["above", "hiv"]

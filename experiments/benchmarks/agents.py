@@ -12,17 +12,31 @@ from timing import seconds, table
 
 import stochco as sc
 
-CLOCKS = """[waiting]
-onset = { distribution = "gamma", shape = 2.5 }
-recovery = { distribution = "lognormal", sigma = 0.5 }
-"""
-KINDS = {"Exponential": "", "Clocks": CLOCKS, "Clocks and dispersion": CLOCKS + "[dispersion]\ndisease = 0.5"}
+SEIR = {
+    "parameters": {"beta": 0.3, "sigma": 0.2, "gamma": 0.1},
+    "compartments": {"S": 990, "E": 0, "I": 10, "R": 0},
+    "reactions": {
+        "infection": "S -> E @ beta * S * I / (S + E + I + R)",
+        "onset": "E -> I @ sigma * E",
+        "recovery": "I -> R @ gamma * I",
+    },
+    "pathogens": {"disease": ["E", "I"]},
+}
+CLOCKS = {
+    "onset": {"distribution": "gamma", "shape": 2.5},
+    "recovery": {"distribution": "lognormal", "sigma": 0.5},
+}
+KINDS = {
+    "Exponential": {},
+    "Clocks": {"waiting": CLOCKS},
+    "Clocks and dispersion": {"waiting": CLOCKS, "dispersion": {"disease": 0.5}},
+}
 SIZES = (10**4, 10**5, 10**6, 10**7)
 ROUNDS = 5
 
 
 def simulate(kind: str, people: int, runs: int = 1) -> sc.Ensemble:
-    model = sc.loads(sc.dumps(sc.load("seir")) + KINDS[kind]).set(S=990, E=0, I=10).scaled(people / 1000)
+    model = sc.build(**SEIR, **KINDS[kind], until=300).scaled(people / 1000)
     return sc.simulate(model, runs=runs, method="agents", seed=1, threads=1)
 
 

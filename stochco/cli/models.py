@@ -102,7 +102,7 @@ def _describe(model: Model) -> None:
         "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
         "Expressions": [(name, f"= {tree}") for name, tree in model.network.expressions.items()],
         "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
-        f"Equations{'. ' * (model.scale != 1)}{scale_note(model)}": [
+        f"Equations. {scale_note(model)}".removesuffix(". "): [
             (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
         ],
         "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],

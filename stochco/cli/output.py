@@ -21,13 +21,9 @@ def show(value: Any, digits: int = 6) -> str:
     """Write a number for a table."""
     if not isinstance(value, float):
         return str(value)
-    return (
-        "-"
-        if math.isnan(value)
-        else f"{value:,.0f}"
-        if 10**digits <= abs(value) < 1e13
-        else f"{value:.{digits}g}"
-    )
+    if math.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e13 else f"{value:.{digits}g}"
 
 
 def table(rows: Iterable[Sequence[Any]], digits: int = 6, indent: str = "  ") -> None:

@@ -11,7 +11,7 @@ import typer
 import stochco as sc
 
 from ..arguments import whole
-from ..errors import choose, collecting, warn
+from ..errors import Kind, choose, collecting, warn
 from . import options as opt
 from .output import Folder, headless, json_text, show, table
 
@@ -56,23 +56,17 @@ def run(
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
     if line_list and not (out and method == "agents"):
         raise sc.ModelError("--line-list needs --method agents and --out.")
-    traces = [
-        "line_list.csv",
-        *(f"tree-{name}.{kind}" for name in pathogens for kind in ("csv", "nwk", "png")),
-    ]
-    folder = Folder(out, force, *_FILES, *(traces if line_list else ())) if out else None
-    options: dict[str, Any] = {
-        "count": count or (),
-        "epsilon": epsilon,
-        "max_events": max_events,
-        "progress": not quiet,
-    }
-    ensemble = sc.simulate(model, until, whole("runs", runs), points, method, seed, threads, **options)
+    traces = [f"tree-{name}.{kind}" for name in pathogens for kind in ("csv", "nwk", "png")]
+    files = [*_FILES, "line_list.csv", *traces] if line_list else _FILES
+    folder = Folder(out, force, *files) if out else None
+    options: dict[str, Any] = {"count": count or (), "epsilon": epsilon, "max_events": max_events}
+    size = whole("runs", runs)
+    ensemble = sc.simulate(model, until, size, points, method, seed, threads, progress=not quiet, **options)
     with collecting() as warnings:
         comparison = sc.compare(ensemble, pathogen)
         result = _result(ensemble, comparison, pathogens)
     for message in warnings:
-        if message not in result["notes"]:
+        if message.kind != Kind.LEFT_OUT:  # That is among the notes.
             warn(message)
     if as_json:
         print(json_text(result))
@@ -126,22 +120,9 @@ def _report(runs: Ensemble, result: dict[str, Any]) -> None:
         ("", "Start", "ODE", "Mean of runs", "95% interval", "Middle 90% of runs", "SD", "Linear-noise SD")
     ]
     for name, x in result["final"].items():
-        spans = [
-            f"{show(x[a], 4)} to {show(x[b], 4)}" for a, b in (("mean_low", "mean_high"), ("q05", "q95"))
-        ]
-        start = show(result["initial"].get(name, ""), 9)
-        rows.append(
-            (
-                name,
-                start,
-                x["ode"],
-                x["mean"],
-                spans[0] if len(runs) > 1 else "-",
-                spans[1],
-                x["sd"],
-                x["lna_variance"] ** 0.5,
-            )
-        )
+        interval = _span(x["mean_low"], x["mean_high"]) if len(runs) > 1 else "-"
+        start, middle = show(result["initial"].get(name, ""), 9), _span(x["q05"], x["q95"])
+        rows.append((name, start, x["ode"], x["mean"], interval, middle, x["sd"], x["lna_variance"] ** 0.5))
     table(rows, digits=4)
     for name, fate in result["pathogens"].items():
         chance, infected = fate["extinction_probability"], fate["ode_infected"]
@@ -157,6 +138,10 @@ def _report(runs: Ensemble, result: dict[str, Any]) -> None:
         )
     for note in result["notes"]:
         print(f"\nNote: {note}")
+
+
+def _span(low: float, high: float) -> str:
+    return f"{show(low, 4)} to {show(high, 4)}"
 
 
 def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[str, Any]) -> None:

@@ -23,11 +23,9 @@ _GAIN = 3
 """An approximation must be this many times faster to be chosen."""
 _TRIAL_STEPS = 50_000
 """The most work for the trial ODE: about a second."""
-_NAMES = {
-    "tau": "Tau-leaping",
-    "hybrid": "The hybrid method",
-    "langevin": "The Langevin equation",
-}
+_MOST_COUNTED = 100
+"""With more reactions, the trial ODE does not count their firings, which would double its size."""
+_NAMES = {"tau": "Tau-leaping", "hybrid": "The hybrid method", "langevin": "The Langevin equation"}
 DIFFUSION_WARNING = Note(
     "A diffusion gets extinction wrong: its mean times can be out by a factor that grows exponentially "
     "with the population. Use method 'ssa', 'tau' or 'hybrid' for extinction.",
@@ -113,8 +111,8 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
         per_head = field.rates(np.maximum(field.start, 1)).sum() / max(field.start.sum(), 1)
         until = model.until or 100 / (per_head or 1.0)
     times = np.append(0, np.geomspace(1e-4 * until, until, 60))
-    reactions = tuple(range(len(model.reactions)))
-    flow = OdeSystem(field, reactions if len(reactions) <= 100 else ())
+    counted = tuple(range(len(model.reactions))) if len(model.reactions) <= _MOST_COUNTED else ()
+    flow = OdeSystem(field, counted)
     flow.floor += 1e-6
     try:
         states = integrate(flow, times, 1e-3, _TRIAL_STEPS)[0].clip(0)
@@ -125,11 +123,9 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
         states = np.array([flow.start, np.append(field.start, firings)[: flow.start.size]])
     times = times[: len(states)]
     counts = states[:, : field.size]
-    firings = (
-        np.diff(states[:, field.size :], axis=0)
-        if len(reactions) <= 100
-        else field.rates(counts[1:], times[1:]) * np.diff(times)[:, None]
-    )
+    firings = np.diff(states[:, field.size :], axis=0)
+    if not counted:
+        firings = field.rates(counts[1:], times[1:]) * np.diff(times)[:, None]
     small = counts < max(FEWEST, 1 / epsilon)
     critical = (small[1:] & (field.changes < 0).any(axis=1)) @ (field.changes != 0)
     turnover = (firings * ~critical) @ np.abs(field.changes).T / (2 * np.maximum(counts[1:], 1))

@@ -16,15 +16,30 @@ _DIMS = ("variable", "time")
 
 @public
 def compare(runs: Ensemble, pathogen: str | None = None) -> xr.Dataset:
-    """Return the ensemble's statistics beside the ODE from the same start, over variable and time.
+    """Set an ensemble's statistics beside the ODE and the linear-noise approximation.
 
-    The variables are ``ode``; ``mean`` with its 95% interval (``mean_low``, ``mean_high``); ``sd``; the
-    quantiles ``q05``, ``q25``, ``median``, ``q75`` and ``q95``; ``variance``, and ``lna_variance``, which
-    the linear-noise approximation predicts; and ``survivor_mean`` with ``survivor_low`` and
-    ``survivor_high``, over the ``survivors``: the runs that have not yet lost `pathogen`, or by default
-    any pathogen that the model starts with.
+    Parameters
+    ----------
+    runs : Ensemble
+        The result of `simulate`. The ODE starts from the same whole counts.
+    pathogen : str, optional
+        The survivors are the runs that have not yet lost this pathogen, or by default any pathogen that the
+        model starts with.
 
-    An ODE or a variance that cannot be found promptly is NaN, and ``attrs["notes"]`` says why.
+    Returns
+    -------
+    xarray.Dataset
+        Over variable and time: ``ode``; ``mean`` with its 95% interval ``mean_low`` to ``mean_high``; ``sd``;
+        the quantiles ``q05``, ``q25``, ``median``, ``q75`` and ``q95``; ``variance``, and ``lna_variance``,
+        which the linear-noise approximation predicts; and ``survivor_mean`` with ``survivor_low`` and
+        ``survivor_high``, over the ``survivors``. An ODE or a variance that cannot be found promptly is NaN,
+        and ``attrs["notes"]`` says why.
+
+    Examples
+    --------
+    >>> table = sc.compare(sc.simulate(sc.load("birth-death"), until=5, runs=100, seed=1))
+    >>> round(float(table["ode"].sel(variable="X", time=5)), 2)  # 10 exp(0.2 t)
+    27.18
     """
     if not isinstance(runs, Ensemble):
         raise ModelError("compare() needs the result of simulate().")

@@ -36,18 +36,47 @@ def simulate(
 ) -> Ensemble:
     """Simulate independent runs. Run k depends only on the model, the method, the seed and k.
 
-    Args:
-        until: The horizon; the model's own by default.
-        points: A number of evenly spaced output times, both ends included, or the times themselves.
-        method: ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, ``agents``, or ``auto``, which picks
-            one from the work that a run would take.
-        seed: Drawn, and kept in the result, if not given.
-        threads: All cores by default.
-        count: Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.
-        record: ``grid``, or ``events`` for the state after every event of one exact run.
-        epsilon: For the approximate methods, the share by which one step may change a rate.
-        max_events: A run that needs more events, or steps, than this raises `SimulationError`.
-        progress: Whether to show a bar on standard error.
+    Parameters
+    ----------
+    model : Model
+        The model to simulate.
+    until : float, optional
+        The horizon; by default the model's own.
+    runs : int
+        How many runs to make.
+    points : int or sequence of float
+        A number of evenly spaced output times, both ends included, or the times themselves.
+    method : str
+        ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, ``agents``, or ``auto``, which chooses one from
+        the work that a run would take.
+    seed : int, optional
+        By default one is drawn, and kept in the result.
+    threads : int, optional
+        By default all cores. Results do not depend on it.
+    count : str, sequence of str or bool
+        Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.
+    record : str
+        ``grid`` for the output times, or ``events`` for the state after every event of one exact run.
+    epsilon : float
+        For the approximate methods, the share by which one step may change a rate.
+    max_events : int
+        The most events, or steps, that one run may take. More is a `SimulationError`.
+    progress : bool
+        Whether to show a bar on standard error.
+
+    Returns
+    -------
+    Ensemble
+
+    See Also
+    --------
+    summarize : Statistics of more runs than fit in memory.
+
+    Examples
+    --------
+    >>> runs = sc.simulate(sc.load("sir"), until=100, runs=20, points=11, seed=1)
+    >>> runs.data["I"].shape
+    (20, 11)
     """
     runs, counted = whole("runs", runs), reaction_names(model, count)
     every_event = choose("record", record, ("grid", "events")) == "events"

@@ -77,10 +77,8 @@ class Histograms:
         self.broken |= ~np.isfinite(rows).all(axis=1)
         rows = np.where(self.broken[:, None], 0.0, rows)
         self.whole &= (rows == np.floor(rows)).all(axis=1)
-        self.least, self.most = (
-            np.minimum(self.least, rows.min(axis=1)),
-            np.maximum(self.most, rows.max(axis=1)),
-        )
+        self.least = np.minimum(self.least, rows.min(axis=1))
+        self.most = np.maximum(self.most, rows.max(axis=1))
         needed = np.maximum((self.most - self.least) / (_BINS - 2), np.abs(self.most) * 2.0**-52)
         width = 2.0 ** np.ceil(np.log2(np.maximum(needed, self.width)))
         origin = np.floor(self.least / width) * width
@@ -89,9 +87,8 @@ class Histograms:
             moved = ((self.origin[i] + used * self.width[i] - origin[i]) // width[i]).astype(int)
             self.counts[i] = np.bincount(moved, self.counts[i, used], _BINS)
         self.width, self.origin = width, origin
-        bins = ((rows - origin[:, None]) / width[:, None]).astype(int) + _BINS * np.arange(width.size)[
-            :, None
-        ]
+        bins = ((rows - origin[:, None]) / width[:, None]).astype(int)
+        bins += _BINS * np.arange(width.size)[:, None]
         self.counts += np.bincount(bins.ravel(), minlength=self.counts.size).reshape(self.counts.shape)
 
     def quantiles(self) -> np.ndarray:
@@ -100,9 +97,8 @@ class Histograms:
         rows = []
         for share in QUANTILES.values():
             rank, part = divmod(share * (cumulative[0, -1] - 1), 1)
-            below, above = (
-                (cumulative <= min(k, cumulative[0, -1] - 1)).sum(axis=1) for k in (rank, rank + 1)
-            )
+            last = cumulative[0, -1] - 1
+            below, above = ((cumulative <= min(k, last)).sum(axis=1) for k in (rank, rank + 1))
             value = self.origin + self.width * (below + part * (above - below) + 0.5 * ~exact)
             rows.append(value.clip(self.least, self.most))
         return np.where(self.broken, np.nan, [*rows, np.where(exact, 0.0, self.width / 2)])

@@ -36,11 +36,31 @@ def design(
     log: Sequence[str] | bool = (),
     seed: int = 0,
 ) -> Design:
-    """Spread `size` points over some ranges, evenly or for the names in `log` evenly in the logarithm.
+    """Spread points over ranges of some factors, for a `sweep`.
 
-    `kind` is ``lhs`` (a Latin hypercube), ``sobol`` (a scrambled Sobol sequence), or ``saltelli``, which
-    Sobol indices need and which has size * (factors + 2) points. The last two want a power of 2.
-    ``log=True`` names every range. The same `seed` always gives the same points.
+    Parameters
+    ----------
+    kind : str
+        ``lhs`` (a Latin hypercube), ``sobol`` (a scrambled Sobol sequence), or ``saltelli``, which Sobol
+        indices need and which has size * (factors + 2) points.
+    ranges : mapping of str to (float, float)
+        The lowest and highest value of each factor.
+    size : int
+        The number of points. ``sobol`` and ``saltelli`` need a power of 2.
+    log : sequence of str or bool
+        The factors that are spread evenly in the logarithm; True for all.
+    seed : int
+        The same seed always gives the same points.
+
+    Returns
+    -------
+    Design
+        Its ``points`` are a DataFrame with a row per point.
+
+    Examples
+    --------
+    >>> sc.design("lhs", {"beta": (0.1, 0.5), "gamma": (0.01, 1)}, 8, log=["gamma"]).points.shape
+    (8, 2)
     """
     from scipy.stats import qmc
 
@@ -50,10 +70,8 @@ def design(
         raise ModelError('Give the ranges, as in {"beta": (0.1, 0.5)}.')
     if isinstance(log, bool):
         log = list(ranges) if log else []
-    logs = [
-        choose("name in log", name, ranges)
-        for name in (log if isinstance(log, list | tuple | set) else [log])
-    ]
+    listed = log if isinstance(log, list | tuple | set) else [log]
+    logs = [choose("name in log", name, ranges) for name in listed]
     if kind != "lhs" and size & (size - 1):
         raise ModelError(
             f"A {kind} design is balanced only at a power of 2, such as {2 ** size.bit_length()}."
@@ -69,9 +87,8 @@ def design(
         shares = (qmc.LatinHypercube if kind == "lhs" else qmc.Sobol)(len(ranges), rng=seed).random(size)
     columns = {}
     for (name, ends), share in zip(ranges.items(), shares.T, strict=True):
-        if np.shape(ends) != (2,) or not (0 if name in logs else -math.inf) < real(name, ends[0]) < real(
-            name, ends[1]
-        ):
+        least = 0 if name in logs else -math.inf
+        if np.shape(ends) != (2,) or not least < real(name, ends[0]) < real(name, ends[1]):
             raise ModelError(
                 f"The range of '{name}' must be two numbers, the lower first, and above 0 for log."
             )
@@ -103,9 +120,8 @@ def as_design(model: Model, given: Any) -> Design:
         memory.require(
             100.0 * count, f"A grid of {count:,} points", "Use fewer values, or a Latin hypercube."
         )
-        given = Design(
-            pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False), "grid"
-        )
+        grid = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
+        given = Design(grid.to_frame(index=False), "grid")
     if not isinstance(given, Design) or given.points.empty or not given.points.columns.is_unique:
         raise ModelError('Give a grid such as {"beta": [0.2, 0.3]}, a design(), a DataFrame or a CSV file.')
     for name, column in given.points.items():

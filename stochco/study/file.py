@@ -18,21 +18,8 @@ from .design import as_design, design, factors
 
 FORMAT = 1
 _MODEL = ("format", "model", "scenario", "set", "scale", "infected")
-_PASSED = (
-    "start",
-    "runs",
-    "until",
-    "points",
-    "method",
-    "count",
-    "ode",
-    "pathogen",
-    "at_start",
-    "paired",
-    "seed",
-    "epsilon",
-    "max_events",
-)
+_FLAGS = ("ode", "at_start", "paired")
+_PASSED = ("start", "runs", "until", "points", "method", "count", "pathogen", "seed", "epsilon", "max_events")
 
 
 def read_study(path: Path) -> tuple[Model, dict[str, Any]]:
@@ -45,9 +32,9 @@ def read_study(path: Path) -> tuple[Model, dict[str, Any]]:
                 f"This stochco reads studies up to format {FORMAT}. Upgrade it.", ("study", "format")
             )
         data = table(document.data, (), ("study", "design", "factors", "extinction"))
-        if "model" not in table(head, ("study",), (*_MODEL, *_PASSED)):
+        if "model" not in table(head, ("study",), (*_MODEL, *_PASSED, *_FLAGS)):
             raise ModelError('A study needs a [study] table with model = "a catalogue name or a file".')
-        for flag in head.keys() & {"ode", "at_start", "paired"}:
+        for flag in head.keys() & set(_FLAGS):
             if not isinstance(head[flag], bool):
                 raise ModelError(f"'{flag}' must be true or false.", ("study", flag))
         source = string(head["model"], ("study", "model"))
@@ -58,7 +45,7 @@ def read_study(path: Path) -> tuple[Model, dict[str, Any]]:
             infected = head["infected"]
             model = model.with_pathogens(infected if isinstance(infected, dict) else {"disease": infected})
         points = _points(model, data, path.parent)
-    options = {key: head[key] for key in _PASSED if key in head}
+    options = {key: head[key] for key in (*_PASSED, *_FLAGS) if key in head}
     return model, {**options, "design": as_design(model, points), "extinction": data.get("extinction")}
 
 

@@ -9,12 +9,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .. import memory
+from .._version import __version__
 from ..arguments import location, positive, public, whole
 from ..engine.methods import METHODS
 from ..ensemble import driver, streaming
-from ..ensemble.progress import bar
+from ..ensemble.progress import Report, bar
 from ..ensemble.provenance import describe
 from ..errors import ModelError, choose, warn
 from ..extinction.api import ESTIMATORS, check_at_start
@@ -27,18 +29,9 @@ from .design import Design, as_design
 from .result import Sweep, assemble
 
 _MOST_WARNINGS = 8
-_OPTIONS = (
-    "quantity",
-    "pathogen",
-    "method",
-    "at_start",
-    "runs",
-    "precision",
-    "budget",
-    "epsilon",
-    "max_events",
-)
-_QUESTIONS = {"probability": (*_OPTIONS, "by", "before"), "time": (*_OPTIONS, "until")}
+_COMMON = ("quantity", "pathogen", "method", "at_start")
+_EFFORT = ("runs", "precision", "budget", "epsilon", "max_events")
+_QUESTIONS = {"probability": (*_COMMON, *_EFFORT, "by", "before"), "time": (*_COMMON, *_EFFORT, "until")}
 
 
 @public
@@ -65,25 +58,67 @@ def sweep(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Sweep:
-    """Summarise `runs` runs at each point of a design. A point that fails is recorded, and the rest go on.
+    """Summarise an ensemble at each point of a design. A point that fails is recorded, and the rest go on.
 
-    Args:
-        design: A grid such as ``{"beta": [0.2, 0.3]}``, a `design`, a DataFrame or a CSV file. Its names are
-            parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter.
-        start: Initial counts that are set after the scale, such as one case in any population. Or
-            ``endemic`` or ``disease-free``, for each point's own such state.
-        runs: At each point; 0 for only the ODE and the `extinction` estimates.
-        points: Output times, as in `simulate`; by default only the horizon.
-        extinction: Named estimates, each the arguments of `extinction_probability`, or with
-            ``"quantity": "time"`` of `extinction_time`.
-        pathogen: For ``r0:NAME`` and `extinction`, if the model has several.
-        at_start: Whether ``r0:NAME`` is the reproduction number at the start, as in `r0`.
-        paired: Whether all points share their random numbers; by default they are independent.
-        client: A Dask client. The numbers are the same as on threads.
-        checkpoint: A folder for finished chunks. The same call goes on from them.
+    Parameters
+    ----------
+    model : Model
+        The model that each point changes.
+    design : mapping, Design, pandas.DataFrame or path
+        A grid such as ``{"beta": [0.2, 0.3]}``, a `design`, a table of points or a CSV file. Its names are
+        parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter.
+    start : mapping or str, optional
+        Initial counts that are set after the scale, such as one case in any population. Or ``endemic`` or
+        ``disease-free``, for each point's own such state.
+    runs : int
+        The runs at each point; 0 for only the ODE and the `extinction` estimates.
+    until : float, optional
+        The horizon; by default the model's own.
+    points : int or sequence of float, optional
+        Output times, as in `simulate`; by default only the horizon.
+    method : str
+        ``ssa`` (exact), ``tau``, ``hybrid``, ``langevin``, ``agents``, or ``auto``, which chooses one from
+        the work that a run would take.
+    count : str, sequence of str or bool
+        Reactions whose cumulative firings are recorded as ``count:NAME``; True for all.
+    extinction : mapping of str to mapping, optional
+        Named estimates. Each holds the arguments of `extinction_probability` or, with
+        ``"quantity": "time"``, of `extinction_time`.
+    ode : bool
+        Whether to solve the ODE at each point too.
+    pathogen : str, optional
+        For ``r0:NAME`` and `extinction`, if the model has several.
+    at_start : bool
+        Whether ``r0:NAME`` is the reproduction number at the start, as in `r0`.
+    paired : bool
+        Whether all points share their random numbers. By default they are independent.
+    seed : int, optional
+        By default one is drawn, and kept in the result.
+    epsilon : float
+        For the approximate methods, the share by which one step may change a rate.
+    max_events : int
+        The most events, or steps, that one run may take. More is a `SimulationError`.
+    threads : int, optional
+        By default all cores. Results do not depend on it.
+    client : distributed.Client, optional
+        A Dask client to run on. The numbers are the same as on threads.
+    checkpoint : path, optional
+        A folder for finished points. The same call goes on from them.
+    progress : bool
+        Whether to show a bar on standard error.
+
+    Returns
+    -------
+    Sweep
+
+    Examples
+    --------
+    >>> study = sc.sweep(sc.load("birth-death"), {"birth": [1.0, 1.2]}, runs=20, until=5, seed=1)
+    >>> study.outcome("X")["ode"].round(2).tolist()
+    [10.0, 27.18]
     """
     if isinstance(design, Mapping) and design.keys() == {"kind", "columns", "rows"}:
-        design = _restored(design)
+        design = Design(pd.DataFrame(design["rows"], columns=design["columns"]), design["kind"])
     plan, counted = as_design(model, design), reaction_names(model, count)
     width = len(plan.points) * len(streaming.summarised(model, counted)) * 60
     times = output_times(model, until, [horizon(model, until)] if points is None else points, width)
@@ -94,10 +129,9 @@ def sweep(
     if seed is None and folder and (earlier := stored_study(folder)):
         seed = earlier["seed"]
     config = driver.settings(choose("method", method, ("auto", *METHODS)), seed, threads, max_events, epsilon)
+    begin = choose("start", start, START_STATES) if isinstance(start, str) else start_counts(model, start)
     settings = {
-        "start": choose("start", start, START_STATES)
-        if isinstance(start, str)
-        else start_counts(model, start),
+        "start": begin,
         "runs": whole("runs", runs, least=0),
         "points": times,
         "method": method,
@@ -118,31 +152,10 @@ def sweep(
         raise ModelError(f"'{name}' cannot both vary and be fixed by start.")
     table = {"kind": plan.kind, "columns": list(plan.points), "rows": plan.points.to_numpy()}
     provenance = describe("sweep", model, {**settings, "design": table})
-    study = {
-        "model": provenance["model"],
-        **provenance["settings"],
-        "version": provenance["versions"]["stochco"],
-    }
+    study = {"model": provenance["model"], **provenance["settings"], "version": __version__}
     store = Checkpoint(folder, study) if folder else None
-
-    rows = list(enumerate(plan.points.to_dict("records")))
-    size = int(np.clip(len(rows) // 64, 1, 16))
-    chunks = {number: rows[first : first + size] for number, first in enumerate(range(0, len(rows), size))}
-    done = {number: records for number in chunks if store and (records := store.read(number))}
-    left = {number: chunk for number, chunk in chunks.items() if number not in done}
-    text = json.dumps({key: value for key, value in study.items() if key != "design"})
-    work = (
-        executors.on_threads(text, left, config.threads)
-        if client is None
-        else executors.on_dask(text, left, client)
-    )
-    with bar(progress, f"{model.title}: points", len(rows)) as report, contextlib.closing(work):
-        for number, records in work:
-            if store:
-                store.write(number, records)
-            done[number] = records
-            report(min(len(done) * size, len(rows)))
-    records = [record for number in chunks for record in done[number]]
+    with bar(progress, f"{model.title}: points", len(plan.points)) as report:
+        records = _run_points(study, plan, store, config.threads, client, report)
     if failed := [record["error"] for record in records if record["error"]]:
         warn(f"{len(failed):,} of {len(records):,} points failed; see failures. The first: {failed[0]}")
     _pass_on_warnings(records)
@@ -150,6 +163,31 @@ def sweep(
     for name in study["extinction"]:
         result._caution(name)
     return result
+
+
+def _run_points(
+    study: Mapping[str, Any],
+    plan: Design,
+    store: Checkpoint | None,
+    threads: int,
+    client: Any,
+    report: Report,
+) -> list[dict[str, Any]]:
+    """Return a record for each point. Points run in chunks, which a checkpoint keeps as they finish."""
+    rows = list(enumerate(plan.points.to_dict("records")))
+    size = int(np.clip(len(rows) // 64, 1, 16))
+    chunks = {number: rows[first : first + size] for number, first in enumerate(range(0, len(rows), size))}
+    done = {number: records for number in chunks if store and (records := store.read(number))}
+    left = {number: chunk for number, chunk in chunks.items() if number not in done}
+    text = json.dumps({key: value for key, value in study.items() if key != "design"})
+    work = executors.on_dask(text, left, client) if client else executors.on_threads(text, left, threads)
+    with contextlib.closing(work):
+        for number, records in work:
+            if store:
+                store.write(number, records)
+            done[number] = records
+            report(min(len(done) * size, len(rows)))
+    return [record for number in chunks for record in done[number]]
 
 
 def _pass_on_warnings(records: Sequence[Mapping[str, Any]]) -> None:
@@ -162,12 +200,6 @@ def _pass_on_warnings(records: Sequence[Mapping[str, Any]]) -> None:
         warn(f"At {len(texts):,} of {len(records):,} points (see notes): {texts[0]}")
     if len(kinds) > _MOST_WARNINGS:
         warn(f"The notes hold {len(kinds) - _MOST_WARNINGS:,} more kinds of warning.")
-
-
-def _restored(table: Mapping[str, Any]) -> Design:
-    import pandas as pd
-
-    return Design(pd.DataFrame(table["rows"], columns=table["columns"]), table["kind"])
 
 
 def _questions(model: Model, given: Any, pathogen: str | None, until: float) -> dict[str, dict[str, Any]]:

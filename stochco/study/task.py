@@ -69,11 +69,7 @@ def at_point(
 
     A `start` at an equilibrium comes last.
     """
-    own = {
-        name: value
-        for name, value in values.items()
-        if name in model.parameters or name in model.compartments
-    }
+    own = {name: value for name, value in values.items() if name in (*model.parameters, *model.compartments)}
     model = model.set(own)
     if "scale" in values.keys() - own.keys():
         model = model.scaled(values["scale"])
@@ -101,17 +97,12 @@ def _measure(
     threads: int,
     report: Report | None,
 ) -> None:
-    model, times, counted = (
-        at_point(model, values, settings["start"], settings["pathogen"], settings.get("at_start", False)),
-        np.array(settings["points"]),
-        tuple(settings["count"]),
-    )
+    model = at_point(model, values, settings["start"], settings["pathogen"], settings.get("at_start", False))
+    times, counted = np.array(settings["points"]), tuple(settings["count"])
     record["reached"] = [model.parameters[name[3:]] for name in values if name.startswith("r0:")]
-    seed = (
-        settings["seed"]
-        if settings["paired"]
-        else int(stream_key(settings["seed"], 3, number)[0] >> np.uint64(11))
-    )
+    seed = settings["seed"]
+    if not settings["paired"]:
+        seed = int(stream_key(seed, 3, number)[0] >> np.uint64(11))  # 53 bits, which JSON keeps exactly.
     if settings["runs"]:
         config = driver.settings(
             settings["method"], seed, threads, settings["max_events"], settings["epsilon"]

@@ -102,10 +102,11 @@ def test_a_mistake_exits_with_2(cli, arguments, message):
 
 
 def test_infected_names_the_pathogens(cli, tmp_path):
-    plain = helpers.text(["S -> E @ 0.003 * S * I", "E -> I @ E", "I -> @ I"], {"S": 999, "E": 0, "I": 1})
-    (file := tmp_path / "plain.toml").write_text(plain)
+    plain = helpers.build(["S -> E @ 0.003 * S * I", "E -> I @ E", "I -> @ I"], {"S": 999, "E": 0, "I": 1})
+    (file := tmp_path / "plain.toml").write_text(sc.dumps(plain))
     assert "--infected" in cli("extinction", file)[2]
     found = json.loads(cli("analyze", file, "--infected", "flu=E, I", "--json")[1])
+    # R0 is 0.003 * 1000, and one case dies out with chance 1 / R0 (Whittle 1955).
     assert found["r0"] == {"flu": pytest.approx(3)}
     found = json.loads(cli("extinction", file, "--infected", "E,I", "--method", "branching", "--json")[1])
     assert found["value"] == pytest.approx(1 / 3)

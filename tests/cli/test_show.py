@@ -46,11 +46,11 @@ def test_no_text_in_a_diagram_overlaps(name):
 
 
 def test_a_diagram_takes_any_name_and_function():
-    model = sc.loads(
-        '[compartments]\n"é_" = 1\n_x = 1\n[reactions]\n'
-        'a = "é_ -> 2 _x @ é_ * abs(floor(t)) * (not t >= 1)"\n'
-        'b = "-> é_ @ sqrt(ceil(t)) * (t < 1 or t != 3)"'
-    )
+    reactions = {
+        "a": "é_ -> 2 _x @ é_ * abs(floor(t)) * (not t >= 1)",
+        "b": "-> é_ @ sqrt(ceil(t)) * (t < 1 or t != 3)",
+    }
+    model = sc.build(compartments={"é_": 1, "_x": 1}, reactions=reactions)
     figure = model.diagram()
     figure.canvas.draw()
     assert len(figure.axes[0].patches) == 4

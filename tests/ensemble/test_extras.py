@@ -5,14 +5,14 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import build, text
+from helpers import build
 
 import stochco as sc
 from stochco.ensemble import choice, extras
 from stochco.explore import charts, view
 
 # The ODE blows up at t = 1. A lone case has nobody to pair with, so the runs stay put.
-PAIRS = text({"pair": "2 I -> 3 I @ I^2"}, {"I": 1}, extra='[pathogens]\nflu = ["I"]', until=2)
+PAIRS = sc.dumps(build({"pair": "2 I -> 3 I @ I^2"}, {"I": 1}, until=2, pathogens={"flu": ["I"]}))
 pytestmark = pytest.mark.filterwarnings("ignore:The rate of 'pair'")
 
 
@@ -69,4 +69,5 @@ def test_compare_the_plot_and_the_explorer_say_what_is_left_out(tmp_path):
 def test_auto_extrapolates_a_trial_ode_that_it_cannot_finish(monkeypatch):
     monkeypatch.setattr(choice, "_TRIAL_STEPS", 2000)
     model = build(["-> X @ 1e6 * (1 + sin(t))", "X -> @ X"], {"X": 1e6})
+    # Births average 1e6 per unit of time, and deaths as many.
     assert choice.work(model, 1e4, 0.03)[0] == pytest.approx(2e10, rel=0.1)

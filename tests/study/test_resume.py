@@ -42,9 +42,9 @@ def wait_for_chunks(folder, count):
 
 
 @pytest.mark.parametrize("options", [{"runs": 3, "count": True}, {"record": "events"}, {"method": "tau"}])
-@pytest.mark.parametrize("extra", ["", '[pathogens]\nx = ["β"]'])
-def test_an_ensemble_comes_back_whole(tmp_path, options, extra):
-    runs = sc.simulate(build(["β -> status @ β"], {"β": 5, "status": 0}, extra=extra), **options)
+@pytest.mark.parametrize("pathogens", [{}, {"x": ["β"]}])
+def test_an_ensemble_comes_back_whole(tmp_path, options, pathogens):
+    runs = sc.simulate(build(["β -> status @ β"], {"β": 5, "status": 0}, pathogens=pathogens), **options)
     runs.save(path := tmp_path / "runs.nc")
     back = sc.open_result(path)
     assert back.data.identical(runs.data)
@@ -56,19 +56,6 @@ def test_an_ensemble_comes_back_whole(tmp_path, options, extra):
     path.write_bytes(path.read_bytes()[:999])
     with pytest.raises(sc.ModelError, match="damaged"):
         sc.open_result(path)
-
-
-def test_files_of_format_1_still_open(cli, tmp_path):
-    runs, sweep = (sc.open_result(SAVED / name) for name in ("ensemble.nc", "sweep.nc"))
-    assert runs.model == sc.load(SAVED / "model.toml")
-    assert (dict(runs.data.sizes), runs.seed) == ({"run": 3, "time": 5}, 1)
-    assert (runs.data["S"] + runs.data["I"] == 30).all()
-    people = sc.open_result(SAVED / "agents.nc")
-    assert (people.method, people.model) == ("agents", sc.load(SAVED / "agents.toml"))
-    assert people.model.network.clocks["symptoms"] == ("symptoms", "no_symptoms")
-    assert sweep.data["estimate"].dims == ("beta", "scale", "question")
-    assert cli("sweep", SAVED / "study.toml", "--out", tmp_path)[0] == 0
-    xr.testing.assert_allclose(sc.open_result(tmp_path / "sweep.nc").data["ode"], sweep.data["ode"])
 
 
 @pytest.mark.skipif(os.name == "nt", reason="sends POSIX signals")

@@ -12,7 +12,7 @@ import stochco as sc
 from stochco.ensemble import streaming
 from stochco.formats.points import read_points
 
-DEATH = build({"die": "X -> @ k * X"}, {"X": 20}, {"k": 1, "unused": 1}, '[pathogens]\nx = ["X"]', until=1)
+DEATH = build({"die": "X -> @ k * X"}, {"X": 20}, {"k": 1, "unused": 1}, until=1, pathogens={"x": ["X"]})
 
 
 def test_a_grid_against_the_binomial_law():
@@ -32,6 +32,7 @@ def test_target_r0_estimates_and_a_point_that_fails():
     questions = {"fades": {"before": "I >= 42"}, "wait": {"quantity": "time"}}
     with pytest.warns(sc.StochcoWarning, match="1 of 3 points failed"):
         result = sc.sweep(sc.load("sis-treatment"), {"r0:beta": [0.8, -1, 1]}, runs=0, extinction=questions)
+    # R0 = beta / 3. The probability is the birth-death sum from I = 10, computed separately to 60 digits.
     assert result.data["beta"].values == pytest.approx([2.4, np.nan, 3], nan_ok=True)
     assert result.outcome()["mean"][0] == pytest.approx(0.44167727)
     assert "R0 of -1" in result.failures["error"][1]
