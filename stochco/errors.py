@@ -18,11 +18,35 @@ _collected: ContextVar[list[Note] | None] = ContextVar("collected", default=None
 
 
 class StochcoError(Exception):
-    """Base of every error that stochco raises on purpose."""
+    """Base of every error that stochco raises on purpose.
+
+    Examples
+    --------
+    >>> try:
+    ...     sc.load("sirr")
+    ... except sc.StochcoError as error:
+    ...     print(error)
+    'sirr' is neither a file nor a catalogue model. Did you mean 'sir'?
+    """
 
 
 class ModelError(StochcoError, ValueError):
-    """A fault in a model or in an argument."""
+    """A fault in a model or in an argument. It is also a `ValueError`.
+
+    Attributes
+    ----------
+    key : tuple
+        The place of the fault, such as ``("compartments", "I")``. It is empty if there is none, or if the
+        message quotes the place already.
+
+    Examples
+    --------
+    >>> try:
+    ...     sc.load("sir").set(I=-1)
+    ... except sc.ModelError as error:
+    ...     print(error.key, error)
+    ('compartments', 'I') The initial count of 'I' is -1; it must be finite and not negative.
+    """
 
     def __init__(self, message: str, key: Key = ()) -> None:
         super().__init__(message)
@@ -30,11 +54,30 @@ class ModelError(StochcoError, ValueError):
 
 
 class SimulationError(StochcoError, RuntimeError):
-    """A fault met during a run or a numerical solution."""
+    """A fault met during a run or a numerical solution. It is also a `RuntimeError`.
+
+    Examples
+    --------
+    >>> model = sc.build(compartments={"X": 1}, reactions={"birth": "-> X @ sqrt(-X)"})
+    >>> try:
+    ...     sc.solve_ode(model, until=1)
+    ... except sc.SimulationError as error:
+    ...     print("birth" in str(error))
+    True
+    """
 
 
 class StochcoWarning(UserWarning):
-    """A result was given, but it may not mean what the user expects."""
+    """A result was given, but it may not mean what the user expects.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=sc.StochcoWarning) as caught:
+    ...     model = sc.build(compartments={"I": 3}, reactions={"recovery": "I -> @ 5"})
+    >>> print(caught[0].message)
+    The rate of 'recovery' does not vanish when I is 0. ...
+    """
 
 
 class Kind(enum.StrEnum):
@@ -46,6 +89,8 @@ class Kind(enum.StrEnum):
     NOT_CONVERGED = enum.auto()
     ROUNDING = enum.auto()
     LEFT_OUT = enum.auto()
+    MODEL_FILE_EDIT = enum.auto()
+    """It advises a line that only a TOML model file can hold, such as a size."""
 
 
 class Note(str):

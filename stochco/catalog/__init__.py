@@ -8,7 +8,18 @@ _FOLDER = Path(__file__).parent
 
 
 def models() -> list[str]:
-    """Return the names of the built-in models."""
+    """Return the names of the built-in models.
+
+    Returns
+    -------
+    list of str
+        In alphabetical order. `load` takes any of them.
+
+    Examples
+    --------
+    >>> "sir" in sc.models()
+    True
+    """
     return sorted(file.stem for file in _FOLDER.glob("*.toml"))
 
 

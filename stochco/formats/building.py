@@ -95,7 +95,9 @@ def _plain(value: Any, key: Key) -> Any:
     """Return the value as TOML would give it: in dicts, lists and Python's own numbers."""
     if len(key) > MAX_NESTING:
         raise ModelError(f"The tables are nested more than {MAX_NESTING} deep.", key[:1])
-    if hasattr(value, "items"):
+    # A pandas Series is a table if it is indexed by names, and otherwise a list.
+    by_name = hasattr(value, "items") and all(isinstance(name, str) for name, _ in value.items())
+    if by_name or isinstance(value, Mapping):
         entries = {str(name): _plain(item, (*key, str(name))) for name, item in value.items()}
         if len(entries) < len(value.keys()):
             raise ModelError("A name is given twice. Remove or rename one.", key)

@@ -21,6 +21,7 @@ _PIECE = re.compile(
     r"|(?P<curly>[“”„][^“”\n]*[“”]|‘[^’\n]*’)|(?P<word>\w+)|(?P<sign>[^\x00-\x7f]|[\[\]{}])",
     re.DOTALL,
 )
+_PASTED = {"−": "-", "–": "-", "\u200b": "", "\ufeff": ""}
 _HEADER = re.compile(r"\s*(\[\[?)([^\]=]+)\]")
 
 
@@ -86,9 +87,7 @@ class Document:
             depth += (piece in "[{") - (piece in "]}")
             if depth > MAX_NESTING:
                 raise ModelError(f"{self.origin} nests brackets more than {MAX_NESTING} deep.")
-            return (
-                " " if piece.isspace() else {"−": "-", "–": "-", "\u200b": "", "\ufeff": ""}.get(piece, piece)
-            )
+            return " " if piece.isspace() else _PASTED.get(piece, piece)
 
         tidied = _PIECE.sub(mend, text)
         if re.search(rf"(?m)^[ \t\[]*(?:[\w\"'-]+ ?\. ?){{{MAX_NESTING}}}", tidied):
@@ -105,14 +104,11 @@ class Document:
         elif "overwrite" in problem or "twice" in problem:
             message = f"{shorten(name)} is defined twice. Remove or rename one."
         elif re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", value):
-            message = (
-                f"A number takes no comma. Write {name} = {value.replace(',', '')}, "
-                f"or use a point if the comma marks decimals."
-            )
+            fixed = f"{name} = {value.replace(',', '')}"
+            message = f"A number takes no comma. Write {fixed}, or use a point if the comma marks decimals."
         elif comma := re.search(r"=\s*-?\d+,\d[\deE+-]*", self.lines[number]):
-            message = f"A number takes a decimal point, not a comma. Write {shorten(name)} " + (
-                comma[0].replace(",", ".") if value[0] != "{" else "with points"
-            )
+            fixed = "with points" if value[0] == "{" else comma[0].replace(",", ".")
+            message = f"A number takes a decimal point, not a comma. Write {shorten(name)} {fixed}"
         elif re.fullmatch(r"-?(\.\d+|\d+\.)([eE][+-]?\d+)?", value):
             message = f"A number needs a digit on each side of its point. Write {name} = {float(value)!r}"
         elif equals and value and value[0] not in "\"'[{":

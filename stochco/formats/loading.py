@@ -17,7 +17,24 @@ from .toml_reader import read_model
 
 @public
 def load(source: str | os.PathLike[str], scenario: str | None = None) -> Model:
-    """Load a catalogue model by its name, or a model file (TOML or SBML) by its path."""
+    """Load a catalogue model by its name, or a model file by its path.
+
+    Parameters
+    ----------
+    source : str or path
+        One of `models`, or a TOML or SBML file. SBML needs the ``sbml`` extra.
+    scenario : str, optional
+        A scenario of the model to apply. By default the model has its own values.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> sc.load("sis-treatment", scenario="outbreak").parameters["beta"]
+    3.6
+    """
     path = locate(source)
     name = re.sub(r"^\W+|[\\\x00-\x1f]", "", path.stem)[:100] or "model"
     if is_sbml(path):
@@ -29,7 +46,29 @@ def load(source: str | os.PathLike[str], scenario: str | None = None) -> Model:
 
 @public
 def loads(text: str, scenario: str | None = None) -> Model:
-    """Load a model from the text of a model file, TOML or SBML."""
+    """Load a model from the text of a model file. To make one from Python objects, use `build`.
+
+    Parameters
+    ----------
+    text : str
+        TOML or SBML.
+    scenario : str, optional
+        A scenario of the model to apply. By default the model has its own values.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> sc.loads('''
+    ... [compartments]
+    ... I = 10
+    ... [reactions]
+    ... recovery = "I -> @ 0.5 * I"
+    ... ''')
+    <Model model: 1 compartments, 1 reactions>
+    """
     if not isinstance(text, str):
         raise ModelError(f"loads() needs text, not {type(text).__name__}. For a file, use load().")
     model = _read(text, "model text", "model")

@@ -6,6 +6,7 @@ import csv
 import io
 import re
 from collections.abc import Collection
+from itertools import zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -32,23 +33,18 @@ def read_points(path: Path, known: Collection[str]) -> pd.DataFrame:
         )
     (line, names), body = rows[start], rows[start + 1 :]
     for name in filter(None, names):
-        if name not in known or names.count(name) > 1:
-            problem = (
-                "appears twice."
-                if name in known
-                else f"cannot vary; rename or remove it. {suggest(name, known)}"
-            )
-            raise ModelError(f"{path.name}, line {line}: column '{shorten(name)}' {problem}")
+        column = f"{path.name}, line {line}: column '{shorten(name)}'"
+        if name not in known:
+            raise ModelError(f"{column} cannot vary; rename or remove it. {suggest(name, known)}")
+        if names.count(name) > 1:
+            raise ModelError(f"{column} appears twice.")
     cells = []
     for line, row in body:
-        if any(cell and not (i < len(names) and names[i]) for i, cell in enumerate(row)):
-            hint = " A decimal comma needs semicolons between the columns." * (mark == ",")
+        named = list(zip_longest(names, row, fillvalue=""))
+        if any(cell and not name for name, cell in named):
+            hint = " A decimal comma needs semicolons between the columns." if mark == "," else ""
             raise ModelError(f"{path.name}, line {line} has a value under no column name.{hint}")
-        cells += [
-            (line, name, row[i].replace("−", "-") if i < len(row) else "")
-            for i, name in enumerate(names)
-            if name
-        ]
+        cells += [(line, name, x.replace("−", "-")) for name, x in named if name]
     if not cells:
         raise ModelError(f"{path.name} has no rows under its header.")
     decimal = _decimal_mark([cell for _, _, cell in cells], mark == ";" and sum(map(bool, names)) > 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,5 @@ def write_csv(frame: pd.DataFrame, path: Path, overwrite: bool = False) -> None:
 
 
 def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and (
-        cell.lstrip().startswith(tuple("=+-@")) or cell.startswith(("\t", "\r"))
-    )
+    risky = isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+\-@]", cell)
     return f"'{cell}" if risky else cell

@@ -62,7 +62,6 @@ def _transfer(body: Any, key: Key) -> Transfer:
 
 def event_table(event: Event) -> dict[str, Any]:
     """Return the entries that `read_event` reads back. Those that are None are to be left out."""
-
     return {
         "at": event.at[0] if len(event.at) == 1 else event.at or None,
         "every": event.every,
@@ -75,5 +74,5 @@ def event_table(event: Event) -> dict[str, Any]:
 
 
 def _move_table(move: Transfer) -> dict[str, Any]:
-    entries = {"from": move.sources, "to": move.target, "share" if move.by_share else "count": move.amount}
-    return {key: value for key, value in entries.items() if value}
+    amount = "share" if move.by_share else "count"
+    return {"from": move.sources or None, "to": move.target, amount: move.amount}

@@ -13,7 +13,7 @@ from ..model.events import Event
 from ..model.expressions.parser import normalise, parse
 from ..model.expressions.tree import Expr
 from ..model.individuals import DISTRIBUTIONS, races
-from ..model.network import Dispersion, Network, Waiting
+from ..model.network import DEFINITIONS, Dispersion, Network, Waiting
 from ..model.reaction import parse_reaction
 from ..model.transforms import totals
 from ..model.transforms.sizes import Sizes
@@ -21,19 +21,8 @@ from .document import Document, formula, names, string, strings, table
 from .toml_events import read_event
 
 FORMAT = 1
-_TABLES = (
-    "model",
-    "parameters",
-    "compartments",
-    "expressions",
-    "reactions",
-    "odes",
-    "pathogens",
-    "waiting",
-    "dispersion",
-    "scenarios",
-    "events",
-)
+_DYNAMICS = ("reactions", "odes")
+_TABLES = ("model", *DEFINITIONS, *_DYNAMICS, "pathogens", "waiting", "dispersion", "scenarios", "events")
 _PROSE = ("description", "doc", "source", "notes")
 _SETTINGS = ("name", "format", "time_unit", "until", "scale", "scenario", "outputs", "constant", *_PROSE)
 
@@ -55,7 +44,8 @@ def read_tables(tables: dict[str, Any], default_name: str) -> tuple[Model, list[
     model = reader.model(default_name)
     validate.check(model)
     sizes = Sizes(model, reader.sizes)
-    constants = [totals.members(model.network, tree) for tree in reader.totals]
+    sums = strings(tables.get("model", {}).get("constant", []), totals.KEY)
+    constants = [totals.members(model.network, parse(text, totals.KEY)) for text in sums]
     if equations is None:
         model = sizes.model(model)
         cautions = list(validate.cautions(model, sizes.values))
@@ -83,19 +73,13 @@ class _Reader:
         self.data = table(data, (), _TABLES)
         self.notes: dict[Key, dict[str, str]] = {}
         self.sizes: dict[str, Expr] = {}
-        self.totals: list[Expr] = []
 
     def model(self, default_name: str) -> Model:
         head = table(self.data.get("model", {}), ("model",), _SETTINGS)
         self.note(("model",), head)
-        key = totals.KEY
-        self.totals = [parse(text, key) for text in strings(head.get("constant", []), key)]
-        defined = {
-            name for kind in ("parameters", "compartments", "expressions") for name in self.entries(kind)
-        }
-        parameters = {
-            n: constant(n, v, ("parameters", n), defined) for n, v in self.entries("parameters").items()
-        }
+        defined = {name for kind in DEFINITIONS for name in self.entries(kind)}
+        given = self.entries("parameters")
+        parameters = {name: constant(name, given[name], ("parameters", name), defined) for name in given}
         starts = self.formulas("compartments")
         network = Network(
             compartments=tuple(starts),
@@ -106,12 +90,12 @@ class _Reader:
                 for name, text in self.entries("reactions").items()
             ),
             pathogens={n: names(v, ("pathogens", n)) for n, v in self.entries("pathogens").items()},
-            events=self.events(),
+            events=tuple(self.events()),
             outputs=names(head.get("outputs", []), ("model", "outputs")),
             waiting={key[1]: _waiting(body, key) for key, body in self.bodies("waiting", "distribution")},
             dispersion={key[1]: _dispersion(body, key) for key, body in self.bodies("dispersion", "k")},
         )
-        if network.compartments and not self.data.keys() & {"reactions", "odes"}:
+        if network.compartments and self.data.keys().isdisjoint(_DYNAMICS):
             raise ModelError(
                 'A model needs a [reactions] table, with lines such as r = "I -> R @ gamma * I", or [odes].'
             )
@@ -125,9 +109,7 @@ class _Reader:
             until=_positive(head, "until", ("model",), defined),
             time_unit=string(head.get("time_unit", ""), ("model", "time_unit")),
             scenario=string(head.get("scenario", ""), ("model", "scenario")) or None,
-            scenarios={
-                name: _scenario(body, ("scenarios", name), defined) for name, body in scenarios.items()
-            },
+            scenarios={name: _scenario(body, name, defined) for name, body in scenarios.items()},
             notes=self.notes,
         )
 
@@ -172,14 +154,13 @@ class _Reader:
         if prose := {name: string(body[name], (*key, name)) for name in _PROSE if name in body}:
             self.notes[key] = prose
 
-    def events(self) -> tuple[Event, ...]:
+    def events(self) -> Iterator[Event]:
         listed = self.data.get("events", [])
         if not isinstance(listed, list):
             raise ModelError("Start each event with [[events]], in double brackets.", ("events",))
-        events = tuple(read_event(body, ("events", i)) for i, body in enumerate(listed))
         for i, body in enumerate(listed):
+            yield read_event(body, ("events", i))
             self.note(("events", i), body)
-        return events
 
 
 def _waiting(body: dict[str, Any], key: Key) -> Waiting:
@@ -192,9 +173,8 @@ def _waiting(body: dict[str, Any], key: Key) -> Waiting:
             "need them. The mean is 1 over the rate per head.",
             key,
         )
-    return Waiting(
-        name, formula(body[spread], key) if spread else None, names(body.get("shared_with", []), key)
-    )
+    shared_with = names(body.get("shared_with", []), key)
+    return Waiting(name, formula(body[spread], key) if spread else None, shared_with)
 
 
 def _dispersion(body: dict[str, Any], key: Key) -> Dispersion:
@@ -210,7 +190,8 @@ def _positive(body: dict[str, Any], name: str, key: Key, defined: Container[str]
     return positive(f"'{name}'", constant(name, body[name], place, defined), place) if name in body else None
 
 
-def _scenario(body: Any, key: Key, defined: Container[str]) -> Scenario:
+def _scenario(body: Any, name: str, defined: Container[str]) -> Scenario:
+    key = ("scenarios", name)
     table(body, key, ("set", "until", "scale", "doc"))
     return Scenario(
         changes=table(body.get("set", {}), (*key, "set")),

@@ -10,17 +10,33 @@ import tomli_w
 from ..arguments import public
 from ..errors import choose, warn
 from ..model.core import Model
-from ..model.expressions.tree import Expr
+from ..model.expressions.tree import Expr, number_text
 from ..model.individuals import DISTRIBUTIONS
+from ..model.network import Waiting
 from .toml_events import event_table
 from .toml_reader import FORMAT
 
 
 @public
 def dumps(model: Model, format: str = "toml") -> str:
-    """Return the model as the text of a model file, with its present values, scale and scenarios.
+    """Return the text of a model file that reads back as the same model.
 
-    `format` is ``toml``, or ``sbml`` for SBML Level 3 Version 2, which needs the ``sbml`` extra.
+    Parameters
+    ----------
+    model : Model
+        The model, with its present values, scale and scenarios.
+    format : {"toml", "sbml"}, default "toml"
+        ``sbml`` writes SBML Level 3 Version 2, and needs the ``sbml`` extra.
+
+    Returns
+    -------
+    str
+
+    Examples
+    --------
+    >>> model = sc.load("sir").set(beta=0.5)
+    >>> sc.loads(sc.dumps(model)) == model
+    True
     """
     if choose("format", format, ("toml", "sbml")) == "sbml":
         from .sbml.writer import Writer
@@ -47,16 +63,8 @@ def dumps(model: Model, format: str = "toml") -> str:
         "expressions": network.expressions,
         "reactions": {reaction.name: str(reaction) for reaction in network.reactions},
         "pathogens": network.pathogens,
-        "waiting": {
-            name: {"distribution": wait.distribution}
-            | ({str(DISTRIBUTIONS[wait.distribution]): wait.spread} if wait.spread else {})
-            | ({"shared_with": wait.shared_with} if wait.shared_with else {})
-            for name, wait in network.waiting.items()
-        },
-        "dispersion": {
-            name: {"k": v.k} | ({"among": v.among} if v.among else {})
-            for name, v in network.dispersion.items()
-        },
+        "waiting": {name: _waiting_table(wait) for name, wait in network.waiting.items()},
+        "dispersion": {name: {"k": v.k, "among": v.among or None} for name, v in network.dispersion.items()},
     }
     blocks = [_block("[model]", head)]
     for name, entries in tables.items():
@@ -71,13 +79,22 @@ def dumps(model: Model, format: str = "toml") -> str:
     return "\n".join(blocks)
 
 
+def _waiting_table(wait: Waiting) -> dict[Any, Any]:
+    spread = DISTRIBUTIONS[wait.distribution]
+    return {"distribution": wait.distribution, spread: wait.spread, "shared_with": wait.shared_with or None}
+
+
 def _noted(value: Any, notes: Mapping[str, str]) -> Any:
     return {**(value if isinstance(value, dict) else {"value": value}), **notes} if notes else value
 
 
 def _block(header: str, entries: Mapping[str, Any]) -> str:
-    lines = [f"{_key(name)} = {_value(value)}\n" for name, value in entries.items() if value is not None]
-    return f"{header}\n{''.join(lines)}"
+    return "\n".join([header, *_assignments(entries), ""])
+
+
+def _assignments(entries: Mapping[str, Any]) -> list[str]:
+    """Return ``name = value`` for each entry that is not None."""
+    return [f"{_key(name)} = {_value(value)}" for name, value in entries.items() if value is not None]
 
 
 def _key(name: str) -> str:
@@ -89,11 +106,11 @@ def _value(value: Any) -> str:
     if isinstance(value, Expr):
         value = value.value if value.op == "number" else str(value)
     if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{_key(name)} = {_value(item)}" for name, item in value.items()) + " }"
+        return "{ " + ", ".join(_assignments(value)) + " }"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(_value(item) for item in value) + "]"
     if isinstance(value, float):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+        return number_text(value)
     if isinstance(value, str) and value.isprintable() and '"' not in value and "\\" not in value:
         return f'"{value}"'
     return tomli_w.dumps({"v": value}, multiline_strings="\r" not in str(value))[4:].rstrip("\n")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -14,8 +14,7 @@ import numpy as np
 from ..arguments import positive, real
 from ..errors import Key, ModelError, choose, shorten, suggest
 from .equations import as_html, equations
-from .expressions.graph import Graph
-from .expressions.lowering import Lowering, ScaledNode
+from .expressions.lowering import evaluate_constants
 from .expressions.parser import normalise, parse
 from .expressions.tree import Expr, number, product, symbol
 from .labels import check_pathogens
@@ -40,7 +39,35 @@ class Scenario:
 
 @dataclass(frozen=True, repr=False)
 class Model:
-    """A compartmental model. Get one from `load` or `loads`; change it with `set` and `scaled`."""
+    """A compartmental model. It never changes: `set`, `scaled` and their like return copies.
+
+    Get one from `load`, `loads` or `build`.
+
+    Attributes
+    ----------
+    name : str
+        The model's name.
+    scale : float
+        How many times larger the population is than the one written.
+    until : float or None
+        The default horizon.
+    time_unit : str
+        The unit of time, for labels. It may be empty.
+    scenario : str or None
+        The scenario that has been applied.
+    scenarios : mapping
+        The scenarios that `with_scenario` can apply, by name.
+    notes : mapping
+        Free text (``doc``, ``source`` and so on), by its place, such as ``("parameters", "beta")``.
+
+    Examples
+    --------
+    >>> model = sc.load("sir")
+    >>> model
+    <Model sir: 3 compartments, 2 reactions>
+    >>> model.compartments, model.parameters["beta"]
+    (('S', 'I', 'R'), 0.3)
+    """
 
     name: str
     network: Network
@@ -54,7 +81,6 @@ class Model:
     scenario: str | None = None
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     notes: Mapping[Key, Mapping[str, str]] = field(default_factory=dict)
-    """Free text (``doc``, ``source`` and so on), by its place in the file."""
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -94,8 +120,26 @@ class Model:
     def set(self, values: Mapping[str, float | str] | None = None, /, **changes: float | str) -> Model:
         """Return a copy with other parameters or initial counts.
 
-        A count is taken at the model's present scale: ``model.scaled(4).set(I=1)`` starts with one
-        case, and ``model.set(I=1).scaled(4)`` with four. Pass a mapping for names such as ``lambda``.
+        A count is taken at the model's present scale: ``model.scaled(4).set(I=1)`` starts with one case, and
+        ``model.set(I=1).scaled(4)`` with four.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            New values by name, for names such as ``lambda`` that cannot be keywords.
+        **changes : float or str
+            New values by name. A parameter takes a number or arithmetic on numbers, and a compartment a
+            number or a formula.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> model = sc.load("sir").set(gamma="1/4", S="1000 - I", I=10)
+        >>> model.parameters["gamma"], model.initial["S"]
+        (0.25, 990.0)
         """
         if values is not None and not hasattr(values, "items"):
             raise ModelError(f"Write set(name=value), or pass a mapping, not {shorten(repr(values), 60)}.")
@@ -115,7 +159,22 @@ class Model:
         return replace(self, values=tuple(parameters.values()), starts=tuple(starts)).checked()
 
     def scaled(self, factor: float) -> Model:
-        """Return a copy with a population `factor` times as large and the same ODE per unit of scale."""
+        """Return a copy with a population `factor` times as large and the same ODE per unit of scale.
+
+        Parameters
+        ----------
+        factor : float
+            What to multiply the present scale by.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> dict(sc.load("sir").scaled(10).initial)
+        {'S': 9990.0, 'I': 10.0, 'R': 0.0}
+        """
         scale = positive("The scale", self.scale * positive("The scale", factor))
         return replace(self, scale=scale).checked()
 
@@ -125,6 +184,20 @@ class Model:
         The counts are whole at the present scale and keep conserved totals, so set parameters and the scale
         first. Of several stable endemic states the most infected is taken, with a warning. If the model
         starts with some of its pathogens, the others stay absent.
+
+        Parameters
+        ----------
+        state : {"endemic", "disease-free"}
+            The equilibrium to start at.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> dict(sc.load("sis-treatment").start_at("endemic").initial)
+        {'S': 58.0, 'I': 42.0}
         """
         from ..deterministic.equilibria.starts import start_at
 
@@ -133,10 +206,25 @@ class Model:
     def with_pathogens(
         self, pathogens: Mapping[str, str | Sequence[str]] | None = None, /, **named: str | Sequence[str]
     ) -> Model:
-        """Return a copy with these pathogens in place of its own, each with the compartments that carry it.
+        """Return a copy with these pathogens in place of its own.
 
-        An SBML model needs this before any question about R0 or extinction, as in
-        ``model.with_pathogens(flu=["E", "I"])``. Pass a mapping for names such as ``hiv-1``.
+        An SBML model needs this before any question about R0 or extinction.
+
+        Parameters
+        ----------
+        pathogens : mapping, optional
+            The compartments that carry each pathogen, for names such as ``hiv-1`` that cannot be keywords.
+        **named : str or sequence of str
+            The compartments that carry each pathogen.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> dict(sc.load("seir").with_pathogens(flu=["E", "I"]).pathogens)
+        {'flu': ('E', 'I')}
         """
         if not isinstance(pathogens, Mapping | None) or not (pathogens or named):
             raise ModelError('Name each pathogen and its compartments, as in with_pathogens(flu=["E", "I"]).')
@@ -153,17 +241,58 @@ class Model:
         """Return a copy with one of the model's scenarios applied.
 
         What the scenario names, its scale included, replaces the present value. Other changes stay.
+
+        Parameters
+        ----------
+        name : str
+            One of `scenarios`.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> sc.load("sis-treatment").with_scenario("outbreak").title
+        'sis-treatment, outbreak'
         """
         scenario = self.scenarios[choose(f"scenario of {self.name}:", name, self.scenarios)]
         model = replace(self, scale=1.0).set(scenario.changes).scaled(scenario.scale or self.scale)
         return replace(model, scenario=name, until=scenario.until or self.until)
 
     def equations(self, latex: bool = False) -> str:
-        """Return the ODEs and the named expressions, as text or as a LaTeX ``aligned`` block."""
+        """Write out the ODEs and the named expressions.
+
+        Parameters
+        ----------
+        latex : bool, default False
+            Whether to write a LaTeX ``aligned`` block in place of plain text.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> print(sc.load("sir").equations())
+        dS/dt = -beta * S * I / N
+        dI/dt = beta * S * I / N - gamma * I
+        dR/dt = gamma * I
+        N = S + I + R
+        """
         return equations(self, latex)
 
     def diagram(self) -> Figure:
-        """Draw the compartments and the flows between them."""
+        """Draw the compartments and the flows between them.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> sc.load("sir").diagram().savefig("sir.png")
+        """
         from ..plot.flow import plot_flow
 
         return plot_flow(self)
@@ -190,23 +319,17 @@ class Model:
                     f"scale 1. Write out the formula of '{used}', or set '{name}' before scaling."
                 )
         counts = {used: product([symbol(used), scale]) for used in start.names() if used in network.index}
-        return product([start.substitute(counts), Expr("inv", (scale,))])
+        return product([start.substitute(counts), scale.inverted()])
 
     def _unscaled_start(self) -> list[float]:
         if all(start.op == "number" for start in self.starts):
             return [start.value for start in self.starts]
         starts = dict(zip(self.compartments, self.starts, strict=True))
-        named = {**self.network.expressions, **starts}
-        known = {*named, *self.parameters, "t", "pi"}
         for name, start in starts.items():
-            for used in start.names():
-                choose("name", used, known, ("compartments", name))
-        graph = Graph(())
-        terms = {
-            name: ScaledNode(graph.number(value)) for name, value in {**self.parameters, "t": 0.0}.items()
-        }
-        lowering = Lowering(graph, terms, in_order(named, "compartments"), graph.one)
-        return [float(x) for x in graph.evaluate([lowering.terms[name].node for name in starts], ())]
+            self.network.check_names(start, ("compartments", name))
+        named = in_order({**self.network.expressions, **starts}, "compartments")
+        values = evaluate_constants(named, {**self.parameters, "t": 0.0})
+        return [values[name] for name in starts]
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -227,14 +350,19 @@ def constant(name: str, value: Any, key: Key = (), defined: Container[str] = ())
     ``pi`` counts as a number unless it is among the names that the model has `defined`.
     """
     if isinstance(value, str):
-        tree, graph = parse(value, key), Graph(())
+        tree = parse(value, key)
         for used in tree.names():
             if used != "pi" or used in defined:
                 misspelt = used.casefold() == "pi" and used not in defined
                 hint = suggest(used, ["pi"]) if misspelt else "Define it under [expressions]."
                 raise ModelError(f"'{name}' must be a number, but it uses '{shorten(used)}'. {hint}", key)
-        value = float(graph.evaluate([Lowering(graph, {}, {}, graph.one).value(tree)], ())[0])
+        value = evaluate_constants({"": tree}, {})[""]
     return real(f"'{name}'", value, key)
+
+
+def with_reactions(model: Model, reactions: Iterable[Reaction]) -> Model:
+    """Return the model with these reactions in place of its own."""
+    return replace(model, network=replace(model.network, reactions=tuple(reactions)))
 
 
 def horizon(model: Model, until: float | None) -> float:

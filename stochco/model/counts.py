@@ -35,10 +35,8 @@ def with_whole_counts(model: Model) -> Model:
                 f"Rounding to whole counts would remove '{pathogen}', which starts at {before:g} in all. "
                 f"{advice}"
             )
-    changes = [f"{name} from {initial[name]:.12g} to {count:.0f}" for name, count in rounded.items()]
-    warn(
-        f"Initial counts were rounded to whole numbers: {', '.join(changes)}. {advice}".strip(), Kind.ROUNDING
-    )
+    changes = ", ".join(f"{name} from {initial[name]:.12g} to {count:.0f}" for name, count in rounded.items())
+    warn(f"Initial counts were rounded to whole numbers: {changes}. {advice}".strip(), Kind.ROUNDING)
     return model.set(counts)
 
 

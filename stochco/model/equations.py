@@ -31,8 +31,7 @@ def derivatives(network: Network) -> dict[str, Expr]:
             rate = reaction.rate
             for name, step in reaction.change.items():
                 if step * sign > 0:
-                    factors = rate.args if rate.op == "*" else (rate,)
-                    term = rate if step == sign else product([number(abs(step)), *factors])
+                    term = rate if step == sign else product([number(abs(step)), *rate.factors])
                     terms[name].append(term if sign > 0 else _negated(term, not terms[name]))
     return {name: total(parts) for name, parts in terms.items()}
 
@@ -40,8 +39,8 @@ def derivatives(network: Network) -> dict[str, Expr]:
 def _negated(term: Expr, first: bool) -> Expr:
     """Negate a term; one that leads a sum reads -a * b, not -(a * b)."""
     if first and term.op == "*":
-        return Expr("*", (Expr("neg", term.args[:1]), *term.args[1:]))
-    return Expr("neg", (term,))
+        return Expr("*", (-term.args[0], *term.args[1:]))
+    return -term
 
 
 def equations(model: Model, as_latex: bool) -> str:
@@ -90,7 +89,7 @@ def latex(node: Expr, outer: int = 0) -> str:
         parts = [latex(arg, binding + (arg.op == "+")) for arg in args]
         text = parts[0] + "".join(f" - {p[1:]}" if p[0] == "-" else f" + {p}" for p in parts[1:])
     elif op == "*" and args[0].op == "neg":
-        return latex(Expr("neg", (Expr("*", (args[0].args[0], *args[1:])),)), outer)
+        return latex(-Expr("*", (args[0].args[0], *args[1:])), outer)
     elif op == "*":
         above, below = [x for x in args if x.op != "inv"], [x.args[0] for x in args if x.op == "inv"]
         text = rf"\frac{{{_row(above)}}}{{{_row(below)}}}" if below else _row(above, BINDING["*"])
@@ -125,12 +124,17 @@ def _name(name: str) -> str:
 
 
 def _word(word: str) -> str:
-    letter = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(word[0], ""))
-    spelt = word
-    if letter and len(word) == 1:
-        spelt = letter[2].lower().replace("lamda", "lambda")
-        spelt = spelt.title() if letter[1] == "CAPITAL" else spelt
+    spelt = greek_name(word) or word
     return f"\\{spelt}" if re.fullmatch(_GREEK, spelt) else word
+
+
+def greek_name(text: str) -> str:
+    """Return ``beta`` for β and ``Lambda`` for Λ; nothing for what is not one Greek letter."""
+    letter = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(text[0], ""))
+    if not letter or len(text) > 1:
+        return ""
+    name = letter[2].lower().replace("lamda", "lambda")
+    return name.title() if letter[1] == "CAPITAL" else name
 
 
 def as_html(model: Model) -> str:
@@ -145,16 +149,14 @@ def as_html(model: Model) -> str:
         "Initial counts": [(name, f"{count:.10g}") for name, count in model.initial.items()],
     }
     parts = [f"<strong>{html.escape(model.title)}</strong>"]
-    parts += [
-        f'<p style="white-space:pre-line">{html.escape(text.strip())}</p>'
-        for text in model.notes.get(("model",), {}).values()
-    ]
+    for text in model.notes.get(("model",), {}).values():
+        parts.append(f'<p style="white-space:pre-line">{html.escape(text.strip())}</p>')
     for heading, rows in tables.items():
-        cells = [
-            "".join(f'<td style="text-align:left">{html.escape(str(x))}</td>' for x in row) for row in rows
-        ]
-        if cells:
-            body = "".join(f"<tr>{row}</tr>" for row in cells)
+        if body := "".join(map(_html_row, rows)):
             state = " open" if heading == "Reactions" else ""
             parts.append(f"<details{state}><summary>{heading}</summary><table>{body}</table></details>")
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _html_row(row: tuple[object, ...]) -> str:
+    return "<tr>" + "".join(f'<td style="text-align:left">{html.escape(str(x))}</td>' for x in row) + "</tr>"

@@ -27,10 +27,9 @@ class Transfer:
         share, moved = self.amount, product([self.amount, present])
         if not self.by_share:
             moved = Expr("min", (self.amount, present)) if self.sources else self.amount
-            share = Expr(
-                "where", (Expr("<", (moved, present)), product([moved, _inverse(present)]), number(1))
-            )
-        staying = total([number(1), Expr("neg", (share,))])
+            some_stay = Expr("<", (moved, present))
+            share = Expr("where", (some_stay, product([moved, present.inverted()]), number(1)))
+        staying = total([number(1), -share])
         means = {name: product([staying, symbol(name)]) for name in self.sources}
         if self.target:
             means[self.target] = total([symbol(self.target), moved])
@@ -80,7 +79,3 @@ class Event:
             moment += f" until {self.until}"
         actions = [f"{name} = {tree}" for name, tree in self.changes.items()]
         return moment, ", ".join([str(self.move), *actions] if self.move else actions)
-
-
-def _inverse(tree: Expr) -> Expr:
-    return Expr("inv", (tree,))

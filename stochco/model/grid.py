@@ -16,11 +16,8 @@ def output_times(model: Model, until: float | None, points: int | Sequence[float
     """Return the times, the last of which is the horizon, if `width` numbers at each fit in memory."""
     if not isinstance(points, list | tuple | range | np.ndarray):
         count = whole("points", points, least=2)
-        memory.require(
-            count * (width + 1.0),
-            f"{count:,} points of {width:,} value(s) each",
-            "Ask for fewer runs or points.",
-        )
+        what = f"{count:,} points of {width:,} value(s) each"
+        memory.require(count * (width + 1.0), what, "Ask for fewer runs or points.")
         return np.linspace(0.0, horizon(model, until), count)
     times = np.array([real("Each output time", time) for time in points])
     if not times.size or times[0] < 0 or times[-1] <= 0 or np.any(np.diff(times) <= 0):

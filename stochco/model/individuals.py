@@ -11,6 +11,7 @@ from .core import Model
 from .expressions.lowering import factors
 from .expressions.tree import Expr
 from .network import Network
+from .probe import fixed_value
 from .reaction import Reaction
 from .system import System, system_of
 
@@ -52,17 +53,12 @@ def rate_per_head(system: System, r: int) -> int:
     above, below = factors(graph, system.rates[r])
     varying = [node for node in (*above, *below) if graph.varies[node]]
     source, _, number = move_of(reaction, system.network)
-    if (
-        number != 1
-        or reaction.reactants != {source: 1}
-        or varying != [system.inputs[str(source)]]
-        or varying[0] in below
-    ):
+    takes_one = number == 1 and reaction.reactants == {source: 1}
+    if not takes_one or varying != [system.inputs[str(source)]] or varying[0] in below:
         raise ModelError(
             f"'{reaction.name}' cannot have a waiting time. It must take one individual from a "
             "compartment X at a rate k * X, where k reads no count, no t and no parameter that an "
-            "event sets. "
-            "The mean wait is then 1 / k.",
+            "event sets. The mean wait is then 1 / k.",
             ("waiting", reaction.name),
         )
     return graph.fold("div", [graph.fold("mul", [node for node in above if node not in varying]), *below])
@@ -70,15 +66,11 @@ def rate_per_head(system: System, r: int) -> int:
 
 def spread(model: Model, tree: Expr, key: tuple[str, str]) -> float:
     """Return the value of a shape, a sigma or a dispersion."""
-    system = system_of(model.network)
-    value = float(
-        system.graph.evaluate([system.scaled.value(tree)], model.inputs(list(model.initial.values())))[0]
-    )
+    value = fixed_value(model, tree)
     if not 1e-3 <= value <= 1e9:
         label = "k" if key[0] == "dispersion" else DISTRIBUTIONS[model.network.waiting[key[1]].distribution]
         raise ModelError(
-            f"Under [{key[0]}], the {label} of '{key[1]}' is {value:g}; it must be from 0.001 to 1e9.",
-            key,
+            f"Under [{key[0]}], the {label} of '{key[1]}' is {value:g}; it must be from 0.001 to 1e9.", key
         )
     return value
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError, shorten
+from ..errors import Key, ModelError, choose, shorten
 from .events import Event
 from .expressions.tree import Expr
 from .reaction import Reaction
+
+DEFINITIONS = ("parameters", "compartments", "expressions")
+"""The tables of a model file, and fields of a `Network`, whose entries formulas can read."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,10 @@ class Network:
         return (*self.compartments, *self.parameters, *self.expressions)
 
     @cached_property
+    def _readable(self) -> dict[str, None]:
+        return dict.fromkeys([*self.names, "t", "pi"])
+
+    @cached_property
     def assigned(self) -> frozenset[str]:
         """The compartments and parameters that events change."""
         return frozenset(name for event in self.events for name in event.assignments)
@@ -77,9 +84,14 @@ class Network:
         return self.assigned | {"t", *self.compartments}
 
     @cached_property
+    def infected(self) -> frozenset[str]:
+        """The compartments that carry any pathogen."""
+        return frozenset().union(*self.pathogens.values())
+
+    @cached_property
     def counters(self) -> frozenset[str]:
         """The compartments that only reactions add to, that nothing reads, and that carry no pathogen."""
-        used = set(self.assigned).union(*self.pathogens.values())
+        used = {*self.assigned, *self.infected}
         for reaction in self.reactions:
             used |= self.uses(reaction.rate) | reaction.reactants.keys()
         return frozenset(self.index.keys() - used)
@@ -111,6 +123,19 @@ class Network:
     def infections(self, pathogen: str) -> np.ndarray:
         """Return a mask of the reactions that raise the sum of the pathogen's compartments."""
         return self.stoichiometry[self.carriers(pathogen)].sum(axis=0) > 0
+
+    def check_names(self, tree: Expr, key: Key) -> None:
+        """Raise if a formula uses a name that is not defined."""
+        for name in tree.names():
+            choose("name", name, self._readable, key)
+
+    def dependents(self, names: Iterable[str]) -> set[str]:
+        """Return `names` and the named expressions that depend on any of them."""
+        found = set(names)
+        for name, tree in self.ordered_expressions.items():
+            if not found.isdisjoint(tree.names()):
+                found.add(name)
+        return found
 
     def uses(self, tree: Expr) -> set[str]:
         """Return every name that `tree` depends on, through named expressions too."""

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Container, Iterator
 
-from ..errors import Key, shorten
+from ..errors import Key, Kind, Note, shorten
 from .core import Model
-from .expressions.tree import Expr, number, symbol
+from .expressions.tree import Expr, number
 from .network import Network
 
 _ROUNDED_SHARES = 0.02
@@ -43,28 +43,26 @@ def unlike_shares(model: Model, sized: Collection[str] = ()) -> Iterator[tuple[s
         whole = sum(start[name] for name in group)
         # Classes that share a remainder, as in 1 - i - r, are one population.
         related = {name for names in complements if not names.isdisjoint(group) for name in names}
-        in_shares = (
-            whole <= 1 if related else len(group) > 1 and math.isclose(whole, 1, rel_tol=_ROUNDED_SHARES)
-        )
+        adds_up_to_one = len(group) > 1 and math.isclose(whole, 1, rel_tol=_ROUNDED_SHARES)
+        in_shares = whole <= 1 if related else adds_up_to_one
         if in_shares and not any(name in related for other in shares for name in other):
             shares.append(group)
     if len(shares) > 1:
-        name = shares[-1][0]
-        listed = "; ".join(", ".join(group) for group in shares)
-        yield (
+        name, listed = shares[-1][0], "; ".join(", ".join(group) for group in shares)
+        problem = (
             f"These look like shares of {len(shares)} populations: {shorten(listed)}. With no sizes, each "
-            "species is taken to be equally many, which changes the noise and the chance of extinction. "
-            f"Give each compartment the size of its population, as in {with_size(model, name, '10000')}.",
-            ("compartments", name),
+            "species is taken to be equally many, which changes the noise and the chance of extinction."
         )
     elif shares and sized and model.scale == 1:
         name = shares[0][0]
-        yield (
+        problem = (
             f"{shorten(', '.join(shares[0]))} looks like a share of a population, but has no size while "
-            "others do, so all of it counts as one individual. Give each compartment the size of its "
-            f"population, as in {with_size(model, name, '10000')}.",
-            ("compartments", name),
+            "others do, so all of it counts as one individual."
         )
+    else:
+        return
+    advice = f"Give each compartment the size of its population, as in {with_size(model, name, '10000')}."
+    yield Note(f"{problem} {advice}", Kind.MODEL_FILE_EDIT), ("compartments", name)
 
 
 def reservoirs(model: Model, sized: Container[str]) -> Iterator[tuple[str, Key]]:
@@ -79,12 +77,12 @@ def reservoirs(model: Model, sized: Container[str]) -> Iterator[tuple[str, Key]]
             elif read and group.isdisjoint(read) and not reaction.reactants:
                 shed += [name for name in reaction.products if name not in sized]
         if shed and acts:
-            yield (
+            text = (
                 f"{shed[0]} looks like a concentration, and one unit of it counts as one individual. Its "
                 "unit leaves the ODE as it is, but decides the noise and the chance of extinction. Say how "
-                f"many individuals one unit holds, as in {with_size(model, shed[0], '1e6')}, or size = 1.",
-                ("compartments", shed[0]),
+                f"many individuals one unit holds, as in {with_size(model, shed[0], '1e6')}, or size = 1."
             )
+            yield Note(text, Kind.MODEL_FILE_EDIT), ("compartments", shed[0])
 
 
 def with_size(model: Model, name: str, size: str) -> str:
@@ -103,12 +101,12 @@ def _complements(network: Network) -> Iterator[set[str]]:
     for tree in (*network.expressions.values(), *(reaction.rate for reaction in network.reactions)):
         for node in tree.walk():
             if node.op == "+" and node.args[0] == number(1) and all(x.op == "neg" for x in node.args[1:]):
-                parts = [summands(network, x.args[0]) for x in node.args[1:]]
+                parts = [summed_compartments(network, x.args[0]) for x in node.args[1:]]
                 if all(parts):
                     yield {name for part in parts for name in part}
 
 
-def summands(network: Network, tree: Expr) -> list[str]:
+def summed_compartments(network: Network, tree: Expr) -> list[str]:
     """Return the compartments of a plain sum, through named expressions; none if it is anything else."""
     found, stack = [], [tree]
     while stack:
@@ -117,7 +115,7 @@ def summands(network: Network, tree: Expr) -> list[str]:
             stack += reversed(node.args)
         elif node.name in network.expressions:
             stack.append(network.expressions[node.name])
-        elif node == symbol(node.name) and node.name in network.index and node.name not in found:
+        elif node.name in network.index and node.name not in found:
             found.append(node.name)
         else:
             return []

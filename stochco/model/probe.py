@@ -37,9 +37,8 @@ class Probe:
         self.inputs[:size] = 10**powers
         self.inputs[self.system.time] = random.uniform(0, model.until or _SPAN, points)
         for name in sorted(model.parameters.keys() & set(free)):
-            self.inputs[self.system.inputs[name]] = (model.parameters[name] or 1) * random.uniform(
-                0.1, 1, points
-            )
+            shares = random.uniform(0.1, 1, points)
+            self.inputs[self.system.inputs[name]] = (model.parameters[name] or 1) * shares
 
     @property
     def states(self) -> np.ndarray:
@@ -63,3 +62,9 @@ class Probe:
     def values(self, tree: Expr) -> np.ndarray:
         """Return a formula's value at each point."""
         return self.evaluate([self.system.scaled.value(tree)])[0]
+
+
+def fixed_value(model: Model, tree: Expr) -> float:
+    """Return the value of a formula that reads neither the counts nor the time."""
+    system = system_of(model.network)
+    return float(system.graph.evaluate([system.scaled.value(tree)], model.inputs([0.0] * system.size))[0])

@@ -27,19 +27,14 @@ class Reaction:
     @property
     def change(self) -> dict[str, int]:
         """The net change of each compartment that changes."""
-        net = {
-            n: self.products.get(n, 0) - self.reactants.get(n, 0) for n in {**self.reactants, **self.products}
-        }
+        names = {**self.reactants, **self.products}
+        net = {name: self.products.get(name, 0) - self.reactants.get(name, 0) for name in names}
         return {name: step for name, step in net.items() if step}
 
     @property
     def arrow(self) -> str:
         """The text without the rate."""
-        left, right = (
-            " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items())
-            for side in (self.reactants, self.products)
-        )
-        return f"{left} -> {right}".strip()
+        return f"{_side_text(self.reactants)} -> {_side_text(self.products)}".strip()
 
     def __str__(self) -> str:
         return f"{self.arrow} @ {self.rate}"
@@ -57,6 +52,10 @@ def parse_reaction(name: str, text: str) -> Reaction:
         raise ModelError(f"Reaction '{name}' has no rate after an '@'. {_FORM}", key)
     left, right = arrow.split("->")
     return Reaction(name, _side(left, key), _side(right, key), parse(rate, key))
+
+
+def _side_text(side: Mapping[str, int]) -> str:
+    return " + ".join(name if count == 1 else f"{count} {name}" for name, count in side.items())
 
 
 def _side(text: str, key: Key) -> dict[str, int]:

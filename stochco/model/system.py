@@ -11,7 +11,7 @@ from .expressions.lowering import Lowering, ScaledNode, factors, share_factors
 from .network import Network
 
 _LINEAR = ("input", "add", "sub", "neg", "mul", "div")
-_SLIVER = 1e-9
+_NEGLIGIBLE = 1e-9
 """A remainder of less than this share of an individual is rounding error."""
 
 
@@ -28,11 +28,8 @@ class System:
         self.time, self.scale = size, size + 1
         parameters = [EVENTS if name in network.assigned else 0 for name in network.parameters]
         self.graph = Graph([STATE] * size + [TIME, 0] + parameters)
-        self.inputs = {
-            **network.index,
-            "t": self.time,
-            **{name: size + 2 + j for j, name in enumerate(network.parameters)},
-        }
+        parameter_inputs = {name: self.scale + 1 + j for j, name in enumerate(network.parameters)}
+        self.inputs = {**network.index, "t": self.time, **parameter_inputs}
         self.scaled = self._lowering(1)
         """Reads expressions as the model does, with each count divided by the scale."""
         self.rates = share_factors(self.graph, [self.scaled.value(r.rate, 1) for r in network.reactions])
@@ -140,9 +137,9 @@ class System:
         if not slopes:
             return graph.zero
         do, step = graph.apply, graph.fold("min", dict.fromkeys(slopes.values()))
-        sliver = do("mul", step, graph.number(_SLIVER))
-        lowest = step if factor in self._unlisted_sources else sliver
-        return do("min", do("lt", lowest, factor), do("lt", factor, do("neg", sliver)))
+        negligible = do("mul", step, graph.number(_NEGLIGIBLE))
+        lowest = step if factor in self._unlisted_sources else negligible
+        return do("min", do("lt", lowest, factor), do("lt", factor, do("neg", negligible)))
 
     @cached_property
     def _unlisted_sources(self) -> set[int]:

@@ -11,19 +11,17 @@ import numpy as np
 from ..errors import Key, ModelError, choose, shorten
 from . import individuals
 from .core import Model
-from .expressions.graph import STATE, TIME
 from .expressions.parser import KEYWORDS, NAME
 from .expressions.tree import Expr
 from .labels import MAX_NAME, check_label, check_pathogens
-from .network import Network
+from .network import DEFINITIONS, Network
 from .populations import unlike_shares
+from .probe import Probe
 from .system import system_of
 
 MAX_COMPARTMENTS = 5_000
 MAX_REACTIONS = 20_000
 _TITLE = re.compile(r"\w[^/\\\x00-\x1f\x7f]*")
-_PROBES = 64
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 def check(model: Model) -> None:
@@ -40,17 +38,14 @@ def check(model: Model) -> None:
         key = ("reactions", reaction.name)
         for name in (*reaction.reactants, *reaction.products):
             choose("compartment", name, network.index, key)
-    known = dict.fromkeys([*network.names, "t", "pi"])
     for place, tree in _trees(network):
-        for name in tree.names():
-            choose("name", name, known, place)
+        network.check_names(tree, place)
     _ = network.ordered_expressions
     check_pathogens(network)
     _check_events(network)
+    recordable = [*network.expressions, *network.parameters]
     for name in network.outputs:
-        choose(
-            "expression or parameter", name, [*network.expressions, *network.parameters], ("model", "outputs")
-        )
+        choose("expression or parameter", name, recordable, ("model", "outputs"))
     model.checked()
     if network.reactions:
         individuals.check(model)
@@ -91,20 +86,13 @@ def returns(model: Model, carriers: Sequence[int]) -> list[str]:
     return list(dict.fromkeys(label for (label, _), flag in zip(sources, possible, strict=True) if flag))
 
 
-def _can_be_nonzero(model: Model, emptied: Sequence[int], nodes: Sequence[int]) -> list[bool]:
-    """Try each node with the `emptied` compartments at 0.
-
-    The other counts, the time and the parameters that events change take fixed, scattered values.
-    """
-    graph = system_of(model.network).graph
-    inputs = model.inputs(np.ones(len(model.compartments)))
-    scatter = (np.arange(1, len(inputs) * _PROBES + 1) ** 2 * _GOLDEN % 1).reshape(-1, _PROBES)
-    for i, bits in enumerate(graph.varies[: len(inputs)]):
-        if bits == STATE:
-            inputs[i] = 0.0 if i in emptied else np.ceil(2 * 1e3 ** scatter[i] * max(model.scale, 1))
-        elif bits:
-            inputs[i] = scatter[i] * ((model.until or 1) if bits == TIME else 1)
-    return [bool(np.any(np.abs(value) > 0)) for value in graph.evaluate(nodes, inputs)]
+def _can_be_nonzero(model: Model, emptied: Sequence[int], nodes: Sequence[int]) -> np.ndarray:
+    """Try each node with the `emptied` compartments at 0, and the others at whole counts from 2 to 2,000."""
+    size = 63 * max(model.scale, 1)
+    probe = Probe(model, points=64, sizes=(size, size), decades=1.5, free=model.network.assigned)
+    probe.states[:] = np.ceil(probe.states)
+    probe.states[list(emptied)] = 0.0
+    return np.any(np.abs(probe.evaluate(nodes)) > 0, axis=1)
 
 
 def _check_names(network: Network) -> None:
@@ -115,7 +103,7 @@ def _check_names(network: Network) -> None:
             f"A model may have {MAX_COMPARTMENTS:,} compartments and {MAX_REACTIONS:,} reactions."
         )
     seen: dict[str, str] = {}
-    for table in ("parameters", "compartments", "expressions"):
+    for table in DEFINITIONS:
         for name in getattr(network, table):
             key = (table, name)
             if not NAME.fullmatch(name) or len(name) > MAX_NAME:
@@ -153,11 +141,10 @@ def _trees(network: Network) -> Iterator[tuple[Key, Expr]]:
 
 
 def _check_events(network: Network) -> None:
+    settable = [*network.parameters, *network.index]
     for i, event in enumerate(network.events):
         for name in event.changes:
-            choose(
-                "parameter or compartment", name, [*network.parameters, *network.index], ("events", i, "set")
-            )
+            choose("parameter or compartment", name, settable, ("events", i, "set"))
         for name in event.move.means if event.move else ():
             choose("compartment", name, network.index, ("events", i, "move"))
         if event.move and (counts := [name for name in event.changes if name in network.index]):

@@ -98,6 +98,7 @@ def test_a_concentration_in_a_growing_compartment():
     text = text.replace('size="2" constant="true"', 'size="2" constant="false"')
     with pytest.warns(sc.StochcoWarning, match="conversion to channels: Ambiguous"):
         ode = sc.solve_ode(sc.loads(text), 5)
+    # The amount, concentration times size, changes at 0.1 - 0.3 per head.
     assert [float(ode[name][-1]) for name in ("X", "cell")] == pytest.approx(
         [100 / math.e, 2 * math.exp(0.5)]
     )
@@ -232,9 +233,9 @@ def advice(starts, rates):
     return [str(item.message) for item in said]
 
 
-def test_the_converter_gives_its_advice_in_the_terms_of_sbml():
+def test_the_converter_gives_advice_that_holds_for_sbml():
     (message,) = advice({"X": 5}, {"X": "a * X * (1 - X / K)"})
-    assert "keep it whole as the law of one reaction" in message
+    assert "keep it whole as the rate of one reaction" in message
     assert "[" not in message
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ...model.expressions.parser import parse
@@ -49,22 +49,15 @@ def solve(symbols: Symbols) -> tuple[dict[str, Solution], list[Event]]:
 
     Also returns events that keep, in parameters, the conditions on time in those rules.
     """
-    rules = {
-        own: symbols.slopes.of(symbol(own)) for own in map(symbols.names.__getitem__, symbols.rate_rules)
-    }
+    rules = symbols.derivatives
+    not_species = [own for own in rules if symbols.ids[own] not in symbols.species]
     smooth = [
-        own
-        for own, rule in rules.items()
-        if symbols.ids[own] not in symbols.species
-        and _linear(rule, own, lambda tree: _steady(tree, symbols))
-        and not _is_a_source(own, rules, symbols)
+        own for own in not_species if _linear(rules[own], own, symbols) and not _is_a_source(own, symbols)
     ]
     if len(smooth) == len(symbols.starts):
         smooth = []  # A model needs something to count.
     switches: list[Event] = []
-    solutions = {
-        own: _solution(own, _switched(rules[own], own, switches, symbols), symbols) for own in smooth
-    }
+    solutions = {own: _solution(own, switches, symbols) for own in smooth}
     for own in rules.keys() - smooth:
         if symbols.at_start(symbol(own)) < 0:
             raise unsupported(
@@ -81,13 +74,13 @@ def _steady(tree: Expr, symbols: Symbols) -> bool:
     return tree.name not in symbols.continuous and all(_steady(arg, symbols) for arg in tree.args)
 
 
-def _is_a_source(own: str, rules: Mapping[str, Expr], symbols: Symbols) -> bool:
+def _is_a_source(own: str, symbols: Symbols) -> bool:
     """Whether another quantity gains a part of what this one loses, as in I' = -g I and R' = g I."""
 
     def leaves(tree: Expr) -> set[Expr]:
         return {x for x in tree.walk() if not x.args and symbols.ids.get(x.name) not in symbols.volumes}
 
-    ours = leaves(rules[own])
+    rules, ours = symbols.derivatives, leaves(symbols.derivatives[own])
     gains = [x for name, rule in rules.items() if name != own for x in summands(rule) if x.op != "neg"]
     return any(
         symbol(own) in theirs and theirs <= ours and (len(theirs) > 1 or theirs == ours)
@@ -104,8 +97,9 @@ def _switched(tree: Expr, own: str, switches: list[Event], symbols: Symbols) -> 
     return symbol(flag)
 
 
-def _solution(own: str, rule: Expr, symbols: Symbols) -> Solution:
-    coefficients = _linear(rule, own, lambda tree: _steady(tree, symbols))
+def _solution(own: str, switches: list[Event], symbols: Symbols) -> Solution:
+    rule = _switched(symbols.derivatives[own], own, switches, symbols)
+    coefficients = _linear(rule, own, symbols)
     assert coefficients is not None
     initial = symbols.starts.pop(own)
     restarts = symbols.ids[own] in symbols.assigned or not symbols.fixed(total(coefficients))
@@ -120,18 +114,18 @@ def _solution(own: str, rule: Expr, symbols: Symbols) -> Solution:
     return solution
 
 
-def _linear(tree: Expr, name: str, steady: Callable[[Expr], bool]) -> tuple[Expr, Expr] | None:
-    """Return a and b if `tree` is a + b * name, and both are `steady`."""
+def _linear(tree: Expr, name: str, symbols: Symbols) -> tuple[Expr, Expr] | None:
+    """Return a and b if `tree` is a + b * name, and both are constant between events and switches in time."""
     if tree == symbol(name):
         return _ZERO, _ONE
-    if steady(tree):
+    if _steady(tree, symbols):
         return tree, _ZERO
-    moving = [i for i, arg in enumerate(tree.args) if tree.op == "+" or not steady(arg)]
+    moving = [i for i, arg in enumerate(tree.args) if tree.op == "+" or not _steady(arg, symbols)]
     if tree.op == "where" and 0 not in moving:
         moving = [1, 2]
     elif tree.op not in ("+", "neg") and not (tree.op == "*" and len(moving) == 1):
         return None
-    pairs = [pair for i in moving if (pair := _linear(tree.args[i], name, steady))]
+    pairs = [pair for i in moving if (pair := _linear(tree.args[i], name, symbols))]
     if len(pairs) < len(moving):
         return None
 

@@ -14,7 +14,7 @@ from urllib.parse import unquote
 
 from ...errors import ModelError, shorten
 from ..text import read_text
-from .document import MAX_BYTES, libsbml, parse_document, unsupported
+from .document import MAX_BYTES, libsbml, logged_errors, parse_document, unsupported
 
 MAX_DEPTH = 20
 MAX_COPIES = 500
@@ -47,7 +47,8 @@ def flatten(document: Any, folder: Path | None, cautions: list[str]) -> None:
     for category in ("UNITS_CONSISTENCY", "SBO_CONSISTENCY", "OVERDETERMINED_MODEL", "MODELING_PRACTICE"):
         document.setConsistencyChecks(getattr(libsbml(), f"LIBSBML_CAT_{category}"), False)
     document.checkConsistency()
-    faults = [x for x in _errors(document) if x.getPackage() == "comp" and x.getErrorId() < _FLAT_FAULTS]
+    errors = logged_errors(document)
+    faults = [text for x, text in errors if x.getPackage() == "comp" and x.getErrorId() < _FLAT_FAULTS]
     if not faults:
         options = libsbml().ConversionProperties()
         options.addOption("flatten comp", True)
@@ -56,13 +57,8 @@ def flatten(document: Any, folder: Path | None, cautions: list[str]) -> None:
         document.getErrorLog().clearLog()
         if document.convert(options) == libsbml().LIBSBML_OPERATION_SUCCESS:
             return
-        faults = _errors(document)
-    details = [fault.getMessage().strip().rpartition("\n")[2].strip() for fault in faults]
-    raise ModelError(f"Its submodels cannot be flattened. {shorten(' '.join(details), 500)}")
-
-
-def _errors(document: Any) -> list[Any]:
-    return [x for x in map(document.getError, range(document.getNumErrors())) if x.isError() or x.isFatal()]
+        faults = [text for _, text in logged_errors(document)]
+    raise ModelError(f"Its submodels cannot be flattened. {shorten(' '.join(faults), 500)}")
 
 
 class _Gatherer:

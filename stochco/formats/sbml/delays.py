@@ -82,9 +82,9 @@ class _Queue:
         changes = {self.size: parse(f"{self.size} + 1")}
         for name, column in self.columns.items():
             for place, cell in enumerate(column):
-                new = (
-                    where(stays[place - 1], entry[name], symbol(column[place - 1])) if place else entry[name]
-                )
+                new = entry[name]
+                if place:
+                    new = where(stays[place - 1], new, symbol(column[place - 1]))
                 changes[cell] = where(stays[place], symbol(cell), new)
         return changes
 

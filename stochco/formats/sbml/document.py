@@ -8,7 +8,7 @@ from typing import Any
 from xml.parsers import expat
 
 from ...arguments import optional
-from ...errors import ModelError, shorten
+from ...errors import Kind, ModelError, Note, shorten
 from .math_screen import MathScreen
 
 MAX_BYTES = 32_000_000
@@ -39,6 +39,20 @@ def unsupported(feature: str, advice: str = "") -> ModelError:
     return ModelError(f"stochco does not support {feature}. {advice}".strip())
 
 
+def advised(caution: str) -> str:
+    """Say where to make an edit that SBML cannot express, if a caution advises one."""
+    if Note(caution).kind == Kind.MODEL_FILE_EDIT:
+        return f"{caution} SBML has no such line: add it to the TOML file that `stochco convert` writes."
+    return caution
+
+
+def logged_errors(document: Any) -> Iterator[tuple[Any, str]]:
+    """Yield each error in libSBML's log, with the last line of its message, which has the particulars."""
+    for error in map(document.getError, range(document.getNumErrors())):
+        if error.isError() or error.isFatal():
+            yield error, error.getMessage().strip().rpartition("\n")[2].strip()
+
+
 def parse_document(text: str) -> tuple[Any, list[str]]:
     """Return the document, which has a model, and the faults in it that can be read past."""
     if len(text) > MAX_BYTES:
@@ -49,15 +63,9 @@ def parse_document(text: str) -> tuple[Any, list[str]]:
     _screen(text)
     document = libsbml().readSBMLFromString(text)
     cautions = []
-    for error in map(document.getError, range(document.getNumErrors())):
-        if not (error.isError() or error.isFatal()):
-            continue
-        detail = error.getMessage().strip().rpartition("\n")[2].strip()
-        if (
-            error.getErrorId() in _HARMLESS
-            or error.getPackage() in _DRAWINGS
-            or _NOT_IN_LEVEL_2.match(detail)
-        ):
+    for error, detail in logged_errors(document):
+        harmless = error.getErrorId() in _HARMLESS or error.getPackage() in _DRAWINGS
+        if harmless or _NOT_IN_LEVEL_2.match(detail):
             continue
         if flag := _FLAG.search(detail):
             cautions.append(f"The attribute '{flag[1] or flag[2]}' is missing; it has its Level 2 default.")
@@ -87,8 +95,8 @@ def _screen(text: str) -> None:
                     raise unsupported(f"the required package '{shorten(package)}'")
         if len(heights) >= MAX_NESTING:
             raise ModelError(f"Its XML is nested more than {MAX_NESTING} deep.")
+        math.start(tag, attributes, position=heights[-1][0] if heights else 0)
         heights.append([0, 0])
-        math.start(tag, attributes)
 
     def end(tag: str) -> None:
         math.end(tag)

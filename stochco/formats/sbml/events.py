@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,11 +34,10 @@ class Draft:
     early_values: bool
 
 
-def drafts(source: Any, symbols: Symbols) -> list[Draft]:
+def drafts(source: Any, symbols: Symbols) -> Iterator[Draft]:
     """Translate the events that can do anything."""
     if source.getNumEvents() > MAX_EVENTS:
         raise ModelError(f"A model may have {MAX_EVENTS:,} events.")
-    found = []
     for i, event in enumerate(source.getListOfEvents(), 1):
         label = f"event '{event.getId()}'" if event.isSetId() else f"event {i}"
         delay, trigger, priority = (
@@ -59,20 +59,17 @@ def drafts(source: Any, symbols: Symbols) -> list[Draft]:
                 raise unsupported(f"assigning a concentration in a compartment of varying size ({label})")
         if trigger is not None and changes:
             flags = event.getTrigger()
-            found.append(
-                Draft(
-                    label,
-                    event.getId() or f"event{i}",
-                    symbols.formula(trigger, f"the trigger of {label}"),
-                    changes,
-                    None if priority is None else symbols.formula(priority, f"the priority of {label}"),
-                    None if delay is None else symbols.formula(delay, f"the delay of {label}"),
-                    at_start=flags.isSetInitialValue() and not flags.getInitialValue(),
-                    persistent=flags.getPersistent(),
-                    early_values=event.getUseValuesFromTriggerTime(),
-                )
+            yield Draft(
+                label,
+                event.getId() or f"event{i}",
+                symbols.formula(trigger, f"the trigger of {label}"),
+                changes,
+                None if priority is None else symbols.formula(priority, f"the priority of {label}"),
+                None if delay is None else symbols.formula(delay, f"the delay of {label}"),
+                at_start=flags.isSetInitialValue() and not flags.getInitialValue(),
+                persistent=flags.getPersistent(),
+                early_values=event.getUseValuesFromTriggerTime(),
             )
-    return found
 
 
 def arrange(found: list[Draft], symbols: Symbols, network: Network) -> tuple[Event, ...]:
@@ -87,10 +84,7 @@ def arrange(found: list[Draft], symbols: Symbols, network: Network) -> tuple[Eve
             keepers, event = _delayed(draft, draft.delay, event, symbols)
             captures += keepers
         changes = dict(event.changes)
-        watched, read = (
-            network.uses(event.when or number(0)),
-            set().union(*map(network.uses, changes.values())),
-        )
+        watched, read = network.uses(event.when or number(0)), network.uses(total(changes.values()))
         time = symbols.at_start(event.at[0]) if event.at and not event.at[0].names() else None
         touched = read | watched | set(changes)
         overwritten: set[str] = set()

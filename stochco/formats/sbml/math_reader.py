@@ -70,10 +70,8 @@ _CONSTANTS = {
     "NAME_TIME": symbol("t"),
     "NAME_AVOGADRO": number(6.02214179e23),  # the value that SBML fixes
 }
-RELATIONS = {
-    f"RELATIONAL_{name}": sign
-    for name, sign in {"LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">=", "EQ": "==", "NEQ": "!="}.items()
-}
+_SIGNS = {"LT": "<", "LEQ": "<=", "GT": ">", "GEQ": ">=", "EQ": "==", "NEQ": "!="}
+RELATIONS = {f"RELATIONAL_{name}": sign for name, sign in _SIGNS.items()}
 FOLDS = {"LOGICAL_AND": "and", "LOGICAL_OR": "or", "FUNCTION_MIN": "min", "FUNCTION_MAX": "max"}
 _CHAINS = {"PLUS": "+", "MINUS": "+", "TIMES": "*", "DIVIDE": "*"}
 _OTHERS = ("NAME", "FUNCTION", "FUNCTION_PIECEWISE", "LOGICAL_XOR", "FUNCTION_DELAY", "FUNCTION_RATE_OF")
@@ -87,7 +85,7 @@ def literal(value: float) -> Expr:
     if math.isnan(value):
         return NAN
     size = INFINITY if math.isinf(value) else number(abs(value))
-    return Expr("neg", (size,)) if value < 0 else size
+    return -size if value < 0 else size
 
 
 class MathReader:
@@ -176,7 +174,7 @@ class MathReader:
                 first = number(op == "*")
                 break
             if size == 1 and kind == "MINUS":
-                first = Expr("neg", (self.tree(node.getChild(0), scope),))
+                first = -self.tree(node.getChild(0), scope)
                 break
             if wrapper and size != 2:
                 raise ModelError(f"<{kind.lower()}> cannot take {size} argument(s).")

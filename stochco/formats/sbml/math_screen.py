@@ -21,17 +21,15 @@ class MathScreen:
     """Follows an XML parser's events. libSBML ignores the tail of a number, and reads operands by place."""
 
     def __init__(self) -> None:
-        self.children = [0]
-        """For each open element, how many children have begun."""
         self.kind: str | None = None
         """The type of the number that is open."""
         self.pieces: list[str] = []
 
-    def start(self, tag: str, attributes: dict[str, str]) -> None:
-        """Enter an element."""
+    def start(self, tag: str, attributes: dict[str, str], position: int) -> None:
+        """Enter an element, which has so many siblings before it."""
         name = tag.removeprefix(_MATHML)
         if name != tag:
-            if name in ("logbase", "degree") and self.children[-1] != 1:
+            if name in ("logbase", "degree") and position != 1:
                 raise ModelError(f"<{name}> must come before the operand that it applies to.")
             if name == "cn":
                 if attributes.get("base", "10").strip() != "10":
@@ -39,8 +37,6 @@ class MathScreen:
                 self.kind, self.pieces = attributes.get("type", "real").strip(), []
             elif name == "sep":
                 self.text("<sep/>")
-        self.children[-1] += 1
-        self.children.append(0)
 
     def text(self, data: str) -> None:
         """Take the characters inside an element."""
@@ -49,7 +45,6 @@ class MathScreen:
 
     def end(self, tag: str) -> None:
         """Leave an element."""
-        self.children.pop()
         if tag == f"{_MATHML}cn":
             kind, self.kind, text = self.kind, None, "".join(self.pieces)
             if kind in _NUMBERS and not re.fullmatch(_NUMBERS[kind], text):

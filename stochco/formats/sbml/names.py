@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 
+from ...model.equations import greek_name
 from ...model.labels import MAX_NAME
 
 
@@ -34,11 +35,7 @@ class Names:
 
 def _ascii(name: str) -> str:
     def spell(match: re.Match[str]) -> str:
-        greek = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(match[0], ""))
-        if not greek:
-            return "" if unicodedata.combining(match[0]) else "_"
-        letter = greek[2].replace("LAMDA", "LAMBDA")
-        return letter.lower() if greek[1] == "SMALL" else letter.capitalize()
+        return "" if unicodedata.combining(match[0]) else greek_name(match[0]) or "_"
 
     text = re.sub(r"[^A-Za-z0-9_]", spell, unicodedata.normalize("NFKD", name))
     return (text if re.match(r"[A-Za-z_]", text) else f"_{text}")[:MAX_NAME]

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ...model.core import Model
-from ...model.expressions.tree import Expr, number, product, total
+from ...model.core import Model, with_reactions
+from ...model.expressions.tree import Expr, product, total
+from ...model.probe import Probe
 from ...model.reaction import Reaction
-from .samples import Scatter, negative_rates
-from .symbols import Symbols
+from .samples import negative_rates, scattered
+from .symbols import Symbols, sides
 
 _SIGNED = ("neg", "sin", "cos", "tan", "log")
 """What can make a negative value out of positive ones."""
@@ -27,7 +29,7 @@ def one_way(model: Model, symbols: Symbols) -> Model:
         return model
     sources = {symbols.names[name]: source for name, source in symbols.reactions.items()}
     # The A (A - 1) of a reaction between pairs keeps its sign only at whole counts.
-    splitters = [_Splitter(model, symbols, Scatter(model, whole=whole)) for whole in (False, True)]
+    splitters = [_Splitter(model, symbols, scattered(model, whole)) for whole in (False, True)]
 
     def split(reaction: Reaction, source: Any) -> tuple[Expr, Expr] | None:
         return next(filter(None, (splitter.parts(reaction, source) for splitter in splitters)), None)
@@ -37,7 +39,7 @@ def one_way(model: Model, symbols: Symbols) -> Model:
         source = sources.get(reaction.name)
         parts = split(reaction, source) if source and source.getReversible() else None
         channels += _both_ways(reaction, *parts, symbols) if parts else [reaction]
-    negative = negative_rates(_with_reactions(model, channels))
+    negative = negative_rates(with_reactions(model, channels))
     found: list[Reaction] = []
     for reaction in channels:
         if reaction.name not in negative:
@@ -49,19 +51,14 @@ def one_way(model: Model, symbols: Symbols) -> Model:
                 f"forward at {parts[0]} and backward at {parts[1]}. If that is meant, mark it reversible."
             )
         else:
-            rate, zero = reaction.rate, number(0)
-            parts = Expr("max", (rate, zero)), Expr("max", (Expr("neg", (rate,)), zero))
+            parts = reaction.rate.positive_part(), (-reaction.rate).positive_part()
             reading = (
                 "forward where the rate is positive and backward where it is negative. The ODE is the same, "
                 "but if both directions run at once there is more noise: write a reaction for each."
             )
         symbols.cautions.append(f"The rate of reaction '{reaction.name}' can be negative. It runs {reading}")
         found += _both_ways(reaction, *parts, symbols)
-    return _with_reactions(model, found)
-
-
-def _with_reactions(model: Model, reactions: list[Reaction]) -> Model:
-    return replace(model, network=replace(model.network, reactions=tuple(reactions)))
+    return with_reactions(model, found)
 
 
 def _has_signs(model: Model) -> bool:
@@ -74,12 +71,9 @@ def _has_signs(model: Model) -> bool:
 
 def _both_ways(reaction: Reaction, forward: Expr, backward: Expr, symbols: Symbols) -> list[Reaction]:
     """The way back has no surplus reactants: 2 I -> S + I could never cure the last case."""
-    left, right = reaction.reactants, reaction.products
-    spare = {name: min(count - 1, left.get(name, 0)) for name, count in right.items()}
-    taken, given = (
-        {name: rest for name, count in side.items() if (rest := count - spare.get(name, 0))}
-        for side in (right, left)
-    )
+    left, right = Counter(reaction.reactants), Counter(reaction.products)
+    spare = Counter({name: min(count - 1, left[name]) for name, count in right.items()})
+    taken, given = dict(right - spare), dict(left - spare)
     reverse = Reaction(symbols.names.fresh(f"{reaction.name}_reverse"), taken, given, backward)
     return [replace(reaction, rate=forward), reverse]
 
@@ -91,20 +85,15 @@ class _TooLargeError(Exception):
 class _Splitter:
     """Reads a law as common factors times (forward - backward)."""
 
-    def __init__(self, model: Model, symbols: Symbols, scatter: Scatter) -> None:
-        self.network, self.symbols, self.scatter = model.network, symbols, scatter
-        self.flows = {
-            name for name in model.network.expressions if symbols.ids.get(name) not in symbols.species
-        }
+    def __init__(self, model: Model, symbols: Symbols, probe: Probe) -> None:
+        self.network, self.symbols, self.probe = model.network, symbols, probe
+        self.flows = model.network.expressions.keys() - {symbols.names[name] for name in symbols.species}
         """The names that may be written out. A species with a rule, such as S = N - I, is a population."""
         self.steps = 0
 
     def parts(self, reaction: Reaction, source: Any) -> tuple[Expr, Expr] | None:
         """Return the forward and backward rates, if the law shows which they are."""
-        before, after = (
-            {self.symbols.names[x.getSpecies()] for x in side}
-            for side in (source.getListOfReactants(), source.getListOfProducts())
-        )
+        before, after = ({self.symbols.names[x.getSpecies()] for x in side} for side in sides(source))
         self.steps = 0
         if not self._signs(reaction.rate)[1]:
             return None
@@ -112,15 +101,14 @@ class _Splitter:
             for common, gains, losses in self._differences(reaction.rate, 0):
                 forward, backward = (total(map(product, terms)) for terms in (gains, losses))
                 ahead, back = (self.network.uses(x) & (before | after) for x in (forward, backward))
+                matches_sides = (ahead, back) == (before, after)
                 if self.symbols.fixed(forward) or self.symbols.fixed(backward):
                     # In r X (1 - X / K) and b I (N - I), the difference is a limit and not two events.
                     limit = not self.network.uses(product(common)).isdisjoint(self.network.index)
-                    told = (ahead, back) == (before, after) and source.getReversible() and not limit
+                    two_ways = matches_sides and source.getReversible() and not limit
                 else:
-                    told = (ahead, back) == (before, after) or self._need_their_sides(
-                        reaction, forward, backward
-                    )
-                if told:
+                    two_ways = matches_sides or self._need_their_sides(reaction, forward, backward)
+                if two_ways:
                     return product([*common, forward]), product([*common, backward])
         except _TooLargeError:
             pass
@@ -130,7 +118,7 @@ class _Splitter:
         """Whether each direction stops without its own reactants, and the way back needs no others."""
 
         def stops(rate: Expr, name: str) -> bool:
-            return not self.scatter.values(rate, without=name).any()
+            return not self.probe.replacing({name: 0.0}).values(rate).any()
 
         left, right = reaction.reactants, reaction.products
         return (
@@ -173,16 +161,14 @@ class _Splitter:
             return gains, losses
         positive, negative = self._signs(tree)
         if not negative:
-            return [tree.args if tree.op == "*" else (tree,)], []
+            return [tree.factors], []
         if tree.op == "*":
             gains, losses = [()], []
             for factor in tree.args:
                 up, down = self._terms(factor, depth + 1)
                 self._spend((len(gains) + len(losses)) * (len(up) + len(down)), depth)
-                gains, losses = (
-                    _times(gains, up) + _times(losses, down),
-                    _times(gains, down) + _times(losses, up),
-                )
+                added = _times(gains, up) + _times(losses, down)
+                gains, losses = added, _times(gains, down) + _times(losses, up)
             return gains, losses
         if not positive:
             return [], [(_negated(tree),)]
@@ -192,7 +178,7 @@ class _Splitter:
 
     def _signs(self, factor: Expr) -> tuple[bool, bool]:
         """Whether a factor can be positive, and whether it can be negative."""
-        values = self.scatter.values(product([factor]))
+        values = self.probe.values(product([factor]))
         return bool((values > 0).any()), bool((values < 0).any())
 
     def _spend(self, steps: int, depth: int) -> None:
@@ -207,5 +193,5 @@ def _times(left: list[Factors], right: list[Factors]) -> list[Factors]:
 
 def _negated(factor: Expr) -> Expr:
     if factor.op == "inv":
-        return Expr("inv", (_negated(factor.args[0]),))
-    return factor.args[0] if factor.op == "neg" else Expr("neg", (factor,))
+        return _negated(factor.args[0]).inverted()
+    return factor.args[0] if factor.op == "neg" else -factor

@@ -62,18 +62,11 @@ class Slopes:
         symbols = self.symbols
         factor = symbols.conversion_factor(name)
         for key, reaction in symbols.reactions.items():
-            for gained, side in (
-                (False, reaction.getListOfReactants()),
-                (True, reaction.getListOfProducts()),
-            ):
+            for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
                 for reference in (x for x in side if x.getSpecies() == name):
-                    flow = product(
-                        [
-                            symbols.stoichiometry(key, reference),
-                            *map(symbols.meaning, filter(None, [factor, key])),
-                        ]
-                    )
-                    yield flow if gained else Expr("neg", (flow,))
+                    count = symbols.stoichiometry(key, reference)
+                    flow = product([count, *(symbols.meaning(x) for x in (factor, key) if x)])
+                    yield flow if sign > 0 else -flow
 
 
 def summands(tree: Expr) -> list[Expr]:
@@ -82,7 +75,7 @@ def summands(tree: Expr) -> list[Expr]:
 
 
 def _times(term: Expr, factor: Expr) -> Expr:
-    return Expr("neg", (product([term.args[0], factor]),)) if term.op == "neg" else product([term, factor])
+    return -product([term.args[0], factor]) if term.op == "neg" else product([term, factor])
 
 
 def _time_derivative(tree: Expr, slope: Callable[[str], Expr]) -> Expr:
@@ -101,7 +94,7 @@ def _time_derivative(tree: Expr, slope: Callable[[str], Expr]) -> Expr:
     if tree.op == "+":
         return total(moving.values())
     if tree.op == "neg":
-        return Expr("neg", (moving[0],))
+        return -moving[0]
     if tree.op == "exp":
         return product([tree, moving[0]])
     if tree.op == "*":
@@ -111,5 +104,5 @@ def _time_derivative(tree: Expr, slope: Callable[[str], Expr]) -> Expr:
 
 def _product_term(factors: tuple[Expr, ...], i: int, slope: Expr) -> Expr:
     if factors[i].op == "inv":
-        return Expr("neg", (product([*factors, slope, factors[i]]),))
+        return -product([*factors, slope, factors[i]])
     return product([*factors[:i], slope, *factors[i + 1 :]])

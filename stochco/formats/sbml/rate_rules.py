@@ -2,43 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
 from ...errors import ModelError
-from ...model.core import Model
-from ...model.expressions.tree import Expr, number, symbol, total
-from ...model.network import Network
+from ...model.core import Model, with_reactions
+from ...model.expressions.tree import Expr, number, total
 from ...model.populations import unlike_shares
 from ...model.reaction import Reaction
-from .advice import reworded
+from .document import advised
 from .rate_of import summands
-from .samples import Scatter
 from .symbols import Symbols
 
 
 def with_rate_rules(model: Model, terms: dict[str, list[Expr]], symbols: Symbols) -> Model:
     """Add the rate rules, and further `terms` of the ODE, to a model that has its reactions."""
-    ids = {symbols.names[name]: name for name in symbols.rate_rules if symbols.names[name] in symbols.starts}
-    if not ids and not terms:
+    rules = {own: rule for own, rule in symbols.derivatives.items() if own in symbols.starts}
+    if not rules and not terms:
         return model
     from ...model.transforms.odes import with_channels
 
-    rules = {own: symbols.slopes.of(symbol(own)) for own in ids}
     reactions, equations = _joined(model, rules)
     equations |= {own: total(parts) for own, parts in terms.items()}
-    draft = replace(model, network=replace(model.network, reactions=()))
+    draft = with_reactions(model, ())
     try:
         converted, doubts = with_channels(draft, dict.fromkeys(model.compartments, number(0)) | equations)
     except ModelError as error:
-        raise ModelError(f"Its equations cannot be converted to channels. {reworded(str(error))}") from None
+        raise ModelError(f"Its equations cannot be converted to channels. {error}") from None
     said_later = set(unlike_shares(converted))
-    symbols.cautions.extend(f"In the conversion to channels: {x[0]}" for x in doubts if x not in said_later)
-    symbols.cautions.extend(_cautions(converted, ids, bool(reactions), symbols))
+    texts = [advised(text) for text, key in doubts if (text, key) not in said_later]
+    symbols.cautions.extend(f"In the conversion to channels: {text}" for text in texts)
+    symbols.cautions.extend(_cautions(converted, rules, bool(reactions), symbols))
     reactions += [replace(x, name=symbols.names.fresh(x.name)) for x in converted.reactions]
-    return replace(converted, network=replace(converted.network, reactions=tuple(reactions)))
+    return with_reactions(converted, reactions)
 
 
 def _joined(model: Model, rules: dict[str, Expr]) -> tuple[list[Reaction], dict[str, Expr]]:
@@ -46,25 +42,23 @@ def _joined(model: Model, rules: dict[str, Expr]) -> tuple[list[Reaction], dict[
 
     So a tally of cases rises when a case occurs, and not at random times of its own.
     """
-    network, reactions = model.network, list(model.reactions)
-    if not reactions:
-        return reactions, rules
-    scatter = Scatter(model, network.parameters)
-    rates = np.array([scatter.values(reaction.rate) for reaction in reactions])
-    read = network.uses(total([*(reaction.rate for reaction in reactions), *rules.values()]))
+    from ...model.transforms.odes.fingerprints import Fingerprints
+
+    reactions, prints = list(model.reactions), Fingerprints(model.network)
+    rates = [prints.of(reaction.rate) for reaction in reactions]
+    read = model.network.uses(total([*(reaction.rate for reaction in reactions), *rules.values()]))
 
     def join(name: str, term: Expr) -> bool:
-        values = scatter.values(term)
-        for sign, side in ((1, "products"), (-1, "reactants")):
-            equal = np.flatnonzero(np.isclose(rates, sign * values, 1e-12, 0, equal_nan=True).all(axis=1))
-            if len(equal) != 1 or not np.nan_to_num(values).any():
+        for sign, rate in ((1, prints.of(term)), (-1, prints.of(-term))):
+            if rates.count(rate) != 1 or not any(rate):
                 continue
-            reaction = reactions[equal[0]]
+            reaction = reactions[r := rates.index(rate)]
             # Anything but a tally must supply the end that the reaction lacks.
             lacking = all(sign * step < 0 for step in reaction.change.values())
-            fits = name not in reaction.change and (lacking or (sign > 0 and name not in read))
-            if fits and _identical(term if sign > 0 else Expr("neg", (term,)), reaction.rate, network):
-                reactions[equal[0]] = replace(reaction, **{side: {**getattr(reaction, side), name: 1}})
+            if name not in reaction.change and (lacking or (sign > 0 and name not in read)):
+                reactants, products = dict(reaction.reactants), dict(reaction.products)
+                (products if sign > 0 else reactants)[name] = 1
+                reactions[r] = replace(reaction, reactants=reactants, products=products)
                 return True
         return False
 
@@ -74,21 +68,10 @@ def _joined(model: Model, rules: dict[str, Expr]) -> tuple[list[Reaction], dict[
     return reactions, left
 
 
-def _identical(term: Expr, rate: Expr, network: Network) -> bool:
-    """Whether two formulas are provably equal. Samples can miss a switch, as in ``where(off == 1, 0, x)``."""
-    from ...model.transforms.odes.proof import prove
-
-    name = network.compartments[0]
-    try:
-        prove(replace(network, reactions=(Reaction("birth", {}, {name: 1}, rate),)), {name: term})
-    except ModelError:
-        return False
-    return True
-
-
-def _cautions(converted: Model, ids: dict[str, str], mixed: bool, symbols: Symbols) -> Iterator[str]:
+def _cautions(converted: Model, ruled: Iterable[str], mixed: bool, symbols: Symbols) -> Iterator[str]:
     """Warn of what is counted although nothing shows that it is made of individuals."""
-    for own, name in ids.items():
+    for own in ruled:
+        name = symbols.ids[own]
         channels = [reaction for reaction in converted.reactions if own in reaction.change]
         if not channels or any(len(reaction.change) > 1 for reaction in channels):
             continue

@@ -8,7 +8,7 @@ from ...errors import ModelError
 from ...model.expressions.tree import Expr, number, product
 from ...model.reaction import MAX_COEFFICIENT, Reaction
 from .document import unsupported
-from .symbols import Symbols
+from .symbols import Symbols, sides
 
 
 def read_reactions(symbols: Symbols) -> tuple[tuple[Reaction, ...], dict[str, list[Expr]]]:
@@ -19,8 +19,7 @@ def read_reactions(symbols: Symbols) -> tuple[tuple[Reaction, ...], dict[str, li
     channels: list[Reaction] = []
     terms: dict[str, list[Expr]] = {}
     for name, reaction in symbols.reactions.items():
-        sides = (reaction.getListOfReactants(), reaction.getListOfProducts())
-        taken, given = (_side(name, side, symbols) for side in sides)
+        taken, given = (_side(name, side, symbols) for side in sides(reaction))
         left, right = _converted(name, taken, given, symbols), _converted(name, given, taken, symbols)
         if all(abs(x - round(x)) <= 1e-12 * x for x in (*left.values(), *right.values())):
             reactants, products = ({own: round(x) for own, x in side.items()} for side in (left, right))
@@ -34,7 +33,7 @@ def read_reactions(symbols: Symbols) -> tuple[tuple[Reaction, ...], dict[str, li
             # To 15 digits, 1.3 - 1 is the 0.3 that another species may lose.
             if change := float(f"{right.get(own, 0) - left.get(own, 0):.15g}"):
                 term = product([number(abs(change)), symbols.laws[name]])
-                terms.setdefault(own, []).append(term if change > 0 else Expr("neg", (term,)))
+                terms.setdefault(own, []).append(term if change > 0 else -term)
     return tuple(channels), terms
 
 

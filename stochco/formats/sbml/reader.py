@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Container
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,12 @@ from ...errors import Key, ModelError, warn
 from ...model import validate
 from ...model.core import Model
 from ...model.labels import MAX_NAME
-from ...model.network import Network
+from ...model.network import DEFINITIONS, Network
+from ...model.validate import MAX_COMPARTMENTS, MAX_REACTIONS
 from ..toml_reader import read_model
 from ..toml_writer import dumps
 from . import annotation, closed_form, comp, events, units
-from .advice import reworded
-from .document import parse_document, unsupported
+from .document import advised, parse_document, unsupported
 from .net_rates import one_way
 from .rate_rules import with_rate_rules
 from .reactions import read_reactions
@@ -44,21 +43,14 @@ def read_sbml(text: str, origin: str, default_name: str = "model", folder: Path 
     except ModelError as error:
         raise ModelError(f"{origin}: {error}") from None
     for message in dict.fromkeys([*cautions, *(message for message, _ in validate.cautions(model))]):
-        warn(f"{origin}: {reworded(message)}")
+        warn(f"{origin}: {advised(message)}")
     return model
 
 
 def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
     _refuse_unsupported(source)
     symbols = Symbols(source, cautions)
-    drafts = events.drafts(source, symbols)
-    for name, reaction in symbols.reactions.items():
-        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            if reference.isSetStoichiometryMath():
-                symbols.stoichiometry(name, reference)
-    for name in symbols.species:
-        if factor := symbols.conversion_factor(name):
-            symbols.meaning(factor)
+    drafts = list(events.drafts(source, symbols))
     symbols.settle()
     solutions, switches = closed_form.solve(symbols)
     if not symbols.starts:
@@ -66,18 +58,15 @@ def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
     network = Network(tuple(symbols.starts), (), symbols.expressions, (), outputs=tuple(symbols.outputs))
     reactions, terms = read_reactions(symbols)
     arranged = (*switches, *events.arrange(drafts, symbols, network))
-    network = replace(
-        network,
-        reactions=reactions,
-        events=tuple(closed_form.restarted(event, solutions, network) for event in arranged),
-    )
+    timed = tuple(closed_form.restarted(event, solutions, network) for event in arranged)
+    network = replace(network, parameters=tuple(symbols.parameters), reactions=reactions, events=timed)
     model = Model(
         name=re.sub(r"^\W+", "", source.getId())[:MAX_NAME] or default_name,
-        network=replace(network, parameters=tuple(symbols.parameters)),
+        network=network,
         values=tuple(symbols.parameters.values()),
         starts=tuple(symbols.starts.values()),
         time_unit=units.time_unit(source),
-        notes=_notes(source, symbols),
+        notes=_notes(source, symbols, network),
     )
     validate.check(model)
     model = one_way(with_rate_rules(model, terms, symbols), symbols)
@@ -92,43 +81,31 @@ def _refuse_unsupported(source: Any) -> None:
     for rule in source.getListOfRules():
         if rule.isAlgebraic():
             raise unsupported("algebraic rules")
-    if (
-        source.getNumSpecies() > validate.MAX_COMPARTMENTS
-        or source.getNumReactions() > validate.MAX_REACTIONS
-    ):
-        raise ModelError(
-            f"The limit is {validate.MAX_COMPARTMENTS:,} species and {validate.MAX_REACTIONS:,} reactions."
-        )
+    if source.getNumSpecies() > MAX_COMPARTMENTS or source.getNumReactions() > MAX_REACTIONS:
+        raise ModelError(f"The limit is {MAX_COMPARTMENTS:,} species and {MAX_REACTIONS:,} reactions.")
     for reaction in source.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             raise unsupported(f"the fast reaction '{reaction.getId()}'")
 
 
-def _notes(source: Any, symbols: Symbols) -> dict[Key, dict[str, str]]:
+def _notes(source: Any, symbols: Symbols, network: Network) -> dict[Key, dict[str, str]]:
     """Keep SBML's display names as documentation."""
-    notes: dict[Key, dict[str, str]] = (
-        {("model",): {"description": source.getName()}} if source.getName() else {}
-    )
-    tables: dict[str, Container[str]] = {
-        "compartments": symbols.starts,
-        "parameters": symbols.parameters,
-        "expressions": symbols.expressions,
-    }
+    notes: dict[Key, dict[str, str]] = {}
+    if source.getName():
+        notes["model",] = {"description": source.getName()}
+    places = {name: table for table in DEFINITIONS for name in getattr(network, table)}
     for name, item in {**symbols.quantities, **symbols.reactions}.items():
         own = symbols.names[name]
-        if item.getName() not in ("", own):
-            places = ["reactions"] if name in symbols.reactions else [x for x in tables if own in tables[x]]
-            notes.update({(place, own): {"doc": item.getName()} for place in places})
+        place = "reactions" if name in symbols.reactions else places.get(own)
+        if place and item.getName() not in ("", own):
+            notes[place, own] = {"doc": item.getName()}
     return notes
 
 
 def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str]) -> Model:
     """Add to an edited export those parts of its annotation that still apply."""
-    pathogens = {
-        name: ids
-        for name, carriers in original.pathogens.items()
-        if set(ids := tuple(writer.names[x] for x in carriers)) <= set(model.compartments)
-    }
+    renamed = {name: tuple(writer.names[x] for x in listed) for name, listed in original.pathogens.items()}
+    pathogens = {name: ids for name, ids in renamed.items() if set(ids) <= set(model.compartments)}
     cautions.append(
         "The SBML has changed since stochco wrote it, so it is read as it stands. Of its annotation, the "
         f"horizon, the time unit and the pathogens ({', '.join(pathogens) or 'none'}) are kept; scenarios, "
@@ -143,7 +120,5 @@ def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str])
         cautions.append(
             "The random moves are dropped with the annotation: each moves its mean, with next to no noise."
         )
-    network = replace(model.network, pathogens=pathogens)
-    return replace(
-        model, network=network, until=original.until, time_unit=model.time_unit or original.time_unit
-    )
+    model = replace(model, until=original.until, time_unit=model.time_unit or original.time_unit)
+    return replace(model, network=replace(model.network, pathogens=pathogens))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from itertools import chain
 from typing import Any
 
 from ...errors import ModelError, shorten
-from ...model.expressions.graph import Graph
-from ...model.expressions.lowering import Lowering, ScaledNode
+from ...model.expressions.lowering import evaluate_constants
 from ...model.expressions.parser import KEYWORDS
 from ...model.expressions.tree import Expr, number, product, symbol
 from ...model.network import in_order
@@ -29,12 +29,7 @@ class Symbols:
         self.species, self.volumes, parameters = ({x.getId(): x for x in group} for group in groups)
         self.quantities = {**self.species, **self.volumes, **parameters}
         self.reactions = {x.getId(): x for x in source.getListOfReactions()}
-        references = [
-            x
-            for reaction in source.getListOfReactions()
-            for x in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-            if x.isSetId()
-        ]
+        references = [x for r in self.reactions.values() for x in chain(*sides(r)) if x.isSetId()]
         self.references = {x.getId(): x for x in references}
         functions = source.getListOfFunctionDefinitions()
         ids = [x.getId() for group in (*groups, source.getListOfReactions(), references) for x in group]
@@ -49,9 +44,8 @@ class Symbols:
         self.rules, self.rate_rules, self.initial = (
             {k: m for k, m in x if m is not None} for x in (rules, rates, initial)
         )
-        self.assigned = {
-            x.getVariable() for event in source.getListOfEvents() for x in event.getListOfEventAssignments()
-        }
+        assignments = [x for event in source.getListOfEvents() for x in event.getListOfEventAssignments()]
+        self.assigned = {x.getVariable() for x in assignments}
         changing = {*self.rules, *self.rate_rules, *self.assigned}
         for name in sorted({*changing, *self.initial}):
             if name in self.references and name in changing:
@@ -81,7 +75,7 @@ class Symbols:
             raise ModelError(f"'{shorten(name)}' is not defined.")
         self.used[name] = None
         own, volume = symbol(self.names[name]), self.volume(name)
-        return product([own, Expr("inv", (self.meaning(volume),))]) if volume else own
+        return product([own, self.meaning(volume).inverted()]) if volume else own
 
     def volume(self, name: str) -> str | None:
         """Return the compartment of a species whose id stands for its concentration."""
@@ -99,9 +93,16 @@ class Symbols:
         return product([tree, self.meaning(volume)]) if volume else tree
 
     def settle(self) -> None:
-        """Sort the quantities. Call this after every formula has been translated."""
-        for name in self.rate_rules:
-            self.slopes.of(symbol(self.names[name]))
+        """Sort the quantities. Call this after the events have been translated."""
+        # Translating a formula marks what it reads as used.
+        for name, reaction in self.reactions.items():
+            for reference in chain(*sides(reaction)):
+                if reference.isSetStoichiometryMath():
+                    self.stoichiometry(name, reference)
+        for factor in filter(None, map(self.conversion_factor, self.species)):
+            self.meaning(factor)
+        self.derivatives = {self.names[x]: self.slopes.of(symbol(self.names[x])) for x in self.rate_rules}
+        """The rate rules, for amounts and in the model's names."""
         defined = {name: tree for name in self.quantities if (tree := self._definition(name))}
         defined |= {name: self._stoichiometry(name) for name in self.references if name in self.initial}
         for name in self.used:
@@ -117,14 +118,14 @@ class Symbols:
                 raise ModelError(f"'{name}' has no initial value.")
         local = {name: literal(value) for name, value in self.parameters.items()}
         trees = in_order({**local, **{self.names[name]: tree for name, tree in defined.items()}}, "SBML")
-        self._at_start = {"t": 0.0, **_evaluate(trees, {"t": 0.0})}
+        self._at_start = {"t": 0.0, **evaluate_constants(trees, {"t": 0.0})}
         for own, tree in trees.items():
             name = self.ids.get(own, "")
             follows = name in self.rules or name in self.reactions
-            moves = name in self.species or name in self.rate_rules
-            if not self.continuous.isdisjoint(tree.names()) if follows else moves:
+            moves = not follows and (name in self.species or name in self.rate_rules)
+            if moves or (follows and not self.continuous.isdisjoint(tree.names())):
                 self.continuous.add(own)
-            if name in self.assigned or (not self.fixed(tree) if follows else moves):
+            if moves or name in self.assigned or (follows and not self.fixed(tree)):
                 self.varying.add(own)
         for name, tree in defined.items():
             self._place(name, tree)
@@ -143,7 +144,7 @@ class Symbols:
     def at_start(self, tree: Expr) -> float:
         """Return the value of a formula at time 0."""
         known = {name: self._at_start[name] for name in tree.names() if name != "pi"}
-        return _evaluate({"": tree}, known)[""]
+        return evaluate_constants({"": tree}, known)[""]
 
     def _place(self, name: str, tree: Expr) -> None:
         own = self.slots[name] = self.names[name]
@@ -181,9 +182,8 @@ class Symbols:
     def stoichiometry(self, reaction: str, reference: Any) -> Expr:
         """Return the formula for how many of a species one side of a reaction has."""
         if reference.isSetStoichiometryMath():
-            return self.formula(
-                reference.getStoichiometryMath().getMath(), f"the stoichiometry of '{reaction}'"
-            )
+            node = reference.getStoichiometryMath().getMath()
+            return self.formula(node, f"the stoichiometry of '{reaction}'")
         if reference.getId() in self.initial:
             return self.meaning(reference.getId())
         if reference.getLevel() > 2 and not reference.isSetStoichiometry():
@@ -204,9 +204,8 @@ class Symbols:
         if name not in self.species:
             return _given(item.getValue()) if item.isSetValue() else None
         if item.isSetInitialConcentration():
-            return product(
-                [_finite(name, item.getInitialConcentration()), self.meaning(item.getCompartment())]
-            )
+            concentration = _finite(name, item.getInitialConcentration())
+            return product([concentration, self.meaning(item.getCompartment())])
         return _finite(name, item.getInitialAmount()) if item.isSetInitialAmount() else None
 
     def _stoichiometry(self, name: str) -> Expr:
@@ -229,6 +228,11 @@ class Symbols:
         return self.math.read(law.getMath(), lambda used: local.get(used) or self.meaning(used), place)
 
 
+def sides(reaction: Any) -> tuple[Any, Any]:
+    """Return the references to a reaction's reactants, and those to its products."""
+    return reaction.getListOfReactants(), reaction.getListOfProducts()
+
+
 def _given(value: float) -> Expr | None:
     """COPASI writes NaN for a value that was never given."""
     return None if math.isnan(value) else literal(value)
@@ -238,11 +242,3 @@ def _finite(name: str, value: float) -> Expr:
     if not math.isfinite(value):
         raise ModelError(f"The value of '{name}' is {value}; it must be finite.")
     return literal(value)
-
-
-def _evaluate(trees: dict[str, Expr], known: dict[str, float]) -> dict[str, float]:
-    graph = Graph(())
-    terms = Lowering(
-        graph, {name: ScaledNode(graph.number(x)) for name, x in known.items()}, trees, graph.one
-    ).terms
-    return dict(zip(trees, map(float, graph.evaluate([terms[name].node for name in trees], ())), strict=True))

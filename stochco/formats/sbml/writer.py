@@ -33,7 +33,7 @@ class Writer:
         self.scale = symbol(names.fresh("scale")) if model.scale != 1 else None
         if self.scale:
             for name in network.compartments:
-                self.scaled[name] = product([self.counted[name], Expr("inv", (self.scale,))])
+                self.scaled[name] = product([self.counted[name], self.scale.inverted()])
             for name, tree in network.expressions.items():
                 if not network.uses(tree).isdisjoint(network.compartments):
                     self.scaled[name] = symbol(names.fresh(f"{name}_unscaled"))

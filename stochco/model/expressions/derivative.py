@@ -38,9 +38,7 @@ def steepness(graph: Graph, root: int, source: int, step: int) -> int:
         if op in ("where", "min", "max", "abs"):
             reach[i] = graph.fold("max", dict.fromkeys(moves[-2:]))
         elif op not in SWITCHES:
-            alone = [
-                [move if j == k else graph.zero for j, move in enumerate(moves)] for k in range(len(moves))
-            ]
+            alone = [moves] if len(moves) == 1 else [[moves[0], graph.zero], [graph.zero, moves[1]]]
             reach[i] = graph.fold("add", [graph.apply("abs", _chain(graph, i, slopes)) for slopes in alone])
     return reach.get(root, graph.zero)
 

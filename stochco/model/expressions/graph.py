@@ -8,6 +8,7 @@ anything are zero. A condition is 1 or 0.
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -91,10 +92,8 @@ class Graph:
 
     def fold(self, op: str, args: Iterable[int]) -> int:
         """Combine `args` from the left; an empty product is 1, and anything else empty is 0."""
-        result = None
-        for arg in args:
-            result = arg if result is None else self.apply(op, result, arg)
-        return result if result is not None else self.one if op == "mul" else self.zero
+        nodes = list(args) or [self.one if op == "mul" else self.zero]
+        return functools.reduce(functools.partial(self.apply, op), nodes)
 
     def total(self, args: Sequence[int]) -> int:
         """Add in pairs, so that a change in one term of a long sum touches few nodes."""

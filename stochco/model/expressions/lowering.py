@@ -12,7 +12,9 @@ from .graph import STATE, TIME, Graph
 from .tree import COMPARISONS, Expr, number
 
 _MAX_FACTORS = 32
+"""Named products that hold each other can have exponentially many factors."""
 _MAX_DEGREE = 8
+"""A higher power of a large count could overflow before it is divided by the scale."""
 _ROUNDING = 2.0**-50
 """A few units in the last place."""
 
@@ -61,13 +63,11 @@ class Lowering:
         if op == "^":
             return self._power(*args)
         if op in ("and", "or"):
-            return ScaledNode(
-                graph.fold("min" if op == "and" else "max", [self.condition(arg) for arg in args])
-            )
+            return ScaledNode(graph.fold("min" if op == "and" else "max", map(self.condition, args)))
         if op == "not":
             return ScaledNode(self._not(self.term(args[0]).node))
         if op == "where":
-            nodes, degree = self._alike(args[1:])
+            nodes, degree = self._at_common_degree(args[1:])
             return ScaledNode(graph.apply("where", self.term(args[0]).node, *nodes), degree)
         if op in ("+", "neg", "abs", "min", "max", "mod", *COMPARISONS):
             return self._homogeneous(op, args)
@@ -82,14 +82,14 @@ class Lowering:
         """Lower an operation that commutes with multiplying all its operands by the scale."""
         do, zero = self.graph.apply, self.graph.zero
         if op == "+":
-            nodes, degree = self._alike([arg.args[0] if arg.op == "neg" else arg for arg in args])
+            nodes, degree = self._at_common_degree([arg.args[0] if arg.op == "neg" else arg for arg in args])
             if all(arg.op == "name" for arg in args):
                 return ScaledNode(self.graph.total(nodes), degree)
             result = zero
             for arg, node in zip(args, nodes, strict=True):
                 result = do("sub" if arg.op == "neg" else "add", result, node)
             return ScaledNode(result, degree)
-        nodes, degree = self._alike(args)
+        nodes, degree = self._at_common_degree(args)
         a, b = nodes[0], nodes[-1]
         if op in ("neg", "abs"):
             return ScaledNode(do(op, a), degree)
@@ -97,14 +97,15 @@ class Lowering:
             return ScaledNode(self.graph.fold(op, nodes), degree)
         if op == "mod":
             rest = do("sub", a, do("mul", b, do("floor", do("div", a, b))))
-            return ScaledNode(
-                do("where", do("lt", b, zero), do("min", rest, zero), do("max", rest, zero)), degree
-            )
+            # Rounding must not give the remainder the opposite sign to the divisor.
+            signed = do("where", do("lt", b, zero), do("min", rest, zero), do("max", rest, zero))
+            return ScaledNode(signed, degree)
         if degree == 1:
             a, b = self._snapped(a), self._snapped(b)
         if op in ("==", "!="):
             return ScaledNode(self._equal(a, b) if op == "==" else self._not(self._equal(a, b)))
-        return ScaledNode(do("le" if "=" in op else "lt", *((a, b) if "<" in op else (b, a))))
+        smaller, larger = (a, b) if "<" in op else (b, a)
+        return ScaledNode(do("le" if "=" in op else "lt", smaller, larger))
 
     def _equal(self, a: int, b: int) -> int:
         """Compare. A function of time, as in mod(t, 1) == 0.3, need only be equal but for rounding.
@@ -150,7 +151,7 @@ class Lowering:
                 return ScaledNode(self.graph.fold("mul", [term.node] * times), term.degree * times)
         return ScaledNode(self.graph.apply("pow", self._at(term, 0), self.value(exponent)))
 
-    def _alike(self, args: Sequence[Expr]) -> tuple[list[int], int]:
+    def _at_common_degree(self, args: Sequence[Expr]) -> tuple[list[int], int]:
         terms = [self.term(arg) for arg in args]
         degree = max(term.degree for term in terms)
         return [self._at(term, degree) for term in terms], degree
@@ -161,6 +162,14 @@ class Lowering:
 
     def _not(self, node: int) -> int:
         return self.graph.apply("eq", node, self.graph.zero)
+
+
+def evaluate_constants(trees: Mapping[str, Expr], known: Mapping[str, float]) -> dict[str, float]:
+    """Return the values of formulas that read only `known` numbers and the formulas before them."""
+    graph = Graph(())
+    inputs = {name: ScaledNode(graph.number(value)) for name, value in known.items()}
+    terms = Lowering(graph, inputs, trees, graph.one).terms
+    return dict(zip(trees, map(float, graph.evaluate([terms[name].node for name in trees], ())), strict=True))
 
 
 def factors(graph: Graph, node: int) -> tuple[list[int], list[int]]:

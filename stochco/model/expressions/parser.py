@@ -71,14 +71,15 @@ class _Token(NamedTuple):
     start: int
 
 
+def _token(match: re.Match[str]) -> _Token:
+    kind = "sign" if match[0] in KEYWORDS else str(match.lastgroup)
+    return _Token(kind, match[0].replace("**", "^"), match.start())
+
+
 class _Parser:
     def __init__(self, text: str, key: Key) -> None:
         self.text, self.key, self.at = text, key, 0
-        self.tokens = [
-            _Token("sign" if m[0] in KEYWORDS else str(m.lastgroup), "^" if m[0] == "**" else m[0], m.start())
-            for m in _TOKEN.finditer(text)
-        ]
-        self.tokens.append(_Token("end", "", len(text)))
+        self.tokens = [*map(_token, _TOKEN.finditer(text)), _Token("end", "", len(text))]
 
     @property
     def next(self) -> _Token:

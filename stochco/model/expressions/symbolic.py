@@ -26,11 +26,11 @@ _FUNCTIONS: Mapping[str, Any] = {
 _LARGEST_POWER = 64
 
 
-def symbols(network: Network, expand: bool = True) -> dict[str, Any]:
-    """Return what each name stands for. Named expressions are written out, or else left as symbols."""
+def symbols(network: Network) -> dict[str, Any]:
+    """Return what each name stands for. Named expressions are written out."""
     names = (*network.names, "t")
     known = {"pi": sympy.pi, **{name: sympy.Symbol(name, real=True) for name in names}}
-    for name, tree in network.ordered_expressions.items() if expand else ():
+    for name, tree in network.ordered_expressions.items():
         known[name] = to_sympy(tree, known)
     return known
 

@@ -50,6 +50,22 @@ class Expr:
             return replacements.get(self.name, self)
         return Expr(self.op, tuple([arg.substitute(replacements) for arg in self.args]), self.value)
 
+    @property
+    def factors(self) -> tuple[Expr, ...]:
+        """The operands of a product; anything else is its own only factor."""
+        return self.args if self.op == "*" else (self,)
+
+    def inverted(self) -> Expr:
+        """Return the factor that divides a product by this."""
+        return Expr("inv", (self,))
+
+    def positive_part(self) -> Expr:
+        """Return ``max(self, 0)``."""
+        return Expr("max", (self, number(0)))
+
+    def __neg__(self) -> Expr:
+        return Expr("neg", (self,))
+
     def __str__(self) -> str:
         return _text(self, 0)
 
@@ -66,8 +82,8 @@ def symbol(name: str) -> Expr:
 
 def total(terms: Iterable[Expr]) -> Expr:
     """Return the sum of `terms`."""
-    args = tuple(terms)
-    return Expr("+", args) if len(args) > 1 else args[0] if args else number(0)
+    args = tuple(terms) or (number(0),)
+    return Expr("+", args) if len(args) > 1 else args[0]
 
 
 def product(factors: Iterable[Expr]) -> Expr:

@@ -10,13 +10,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ...errors import ModelError, choose, shorten
+from ...errors import ModelError, shorten
 from ..core import Model, Scenario
 from ..events import Event
 from ..expressions.parser import normalise, parse
 from ..expressions.tree import Expr, number, product, symbol, total
+from ..probe import fixed_value
 from ..reaction import Reaction
-from ..system import system_of
 
 
 class Sizes:
@@ -28,9 +28,7 @@ class Sizes:
         self.values = {name: _value(model, name, size) for name, size in declared.items()}
         """The individuals in one unit of each compartment that declares a size."""
         self._trees = {name: size for name, size in declared.items() if size != number(1)}
-        self._units = {
-            name: product([symbol(name), Expr("inv", (size,))]) for name, size in self._trees.items()
-        }
+        self._units = {name: product([symbol(name), size.inverted()]) for name, size in self._trees.items()}
 
     def model(self, model: Model) -> Model:
         """Return the model in counts."""
@@ -97,20 +95,18 @@ def _times(size: Expr, tree: Expr) -> Expr:
     if tree.op == "+":
         return total(_times(size, term) for term in tree.args)
     if tree.op == "neg":
-        return Expr("neg", (_times(size, tree.args[0]),))
+        return -_times(size, tree.args[0])
     if tree == number(0):
         return tree
-    return product([size, *(tree.args if tree.op == "*" else [tree])])
+    return product([size, *tree.factors])
 
 
 def _value(model: Model, name: str, size: Expr) -> float:
     network, key = model.network, ("compartments", name)
-    for used in size.names():
-        choose("name", used, [*network.names, "t", "pi"], key)
+    network.check_names(size, key)
     if varying := network.uses(size) & network.varying:
         raise ModelError(f"The size of '{name}' must be fixed, but '{min(varying)}' changes in a run.", key)
-    system = system_of(network)
-    value = float(system.graph.evaluate([system.scaled.value(size)], model.inputs([0.0] * system.size))[0])
+    value = fixed_value(model, size)
     if not 0 < value < math.inf:
         raise ModelError(f"The size of '{name}', {shorten(size)}, is {value:g}; it must be above 0.", key)
     return value

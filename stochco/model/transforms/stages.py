@@ -24,9 +24,7 @@ def with_stages(model: Model, expand: bool, ode: bool) -> tuple[Model, Parts, li
     Stages are made only if `expand`. For the `ode`, no reaction is made to wait for its reactants.
     """
     network = model.network
-    sources = {
-        r.name: str(move_of(r, network).source) for r in network.reactions if r.name in network.waiting
-    }
+    sources = _sources(network)
     stages: dict[str, int] = {}
     notes = []
     for name, wait in network.waiting.items():
@@ -58,16 +56,19 @@ def with_stages(model: Model, expand: bool, ode: bool) -> tuple[Model, Parts, li
     return replace(model, network=flat, starts=starts, scenarios={}, notes={}), parts, notes
 
 
+def _sources(network: Network) -> dict[str, str]:
+    """Return the compartment in which each waiting time is spent."""
+    return {r.name: str(move_of(r, network).source) for r in network.reactions if r.name in network.waiting}
+
+
 @cached
 def _flattened(
     network: Network, stages: tuple[tuple[str, int], ...], ode: bool, scale: float
 ) -> tuple[Network, Parts]:
     """Return the network without waiting times or dispersion, and with so many stages for some reactions."""
     flat, parts = replace(network, waiting={}, dispersion={}), Parts()
-    reactions = {reaction.name: reaction for reaction in network.reactions}
     for name, count in stages:
-        source = str(move_of(reactions[name], network).source)
-        flat, parts = _staged(flat, parts, network.clocks[name], source, count, ode, scale)
+        flat, parts = _staged(flat, parts, network.clocks[name], _sources(network)[name], count, ode, scale)
     return flat, parts
 
 
@@ -75,15 +76,7 @@ def _staged(
     network: Network, parts: Parts, exits: tuple[str, ...], name: str, count: int, ode: bool, scale: float
 ) -> tuple[Network, Parts]:
     """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
-    taken, stem = (
-        {
-            *network.compartments,
-            *network.parameters,
-            *network.expressions,
-            *(r.name for r in network.reactions),
-        },
-        "_stage",
-    )
+    taken, stem = [*network.names, *(reaction.name for reaction in network.reactions)], "_stage"
     while any(stem in other for other in taken):
         stem += "_"
     chain = [f"{name}{stem}{i + 1}" for i in range(count)]
@@ -94,19 +87,18 @@ def _staged(
             known[other], expressions[f"{other}{stem}"] = symbol(f"{other}{stem}"), each
     for reaction in network.reactions:
         leaves, enters = reaction.change.get(name, 0) < 0, max(reaction.change.get(name, 0), 0)
-        left, right = (
-            {n: k for n, k in side.items() if n != name} for side in (reaction.reactants, reaction.products)
-        )
+        left = {other: n for other, n in reaction.reactants.items() if other != name}
+        right = {other: n for other, n in reaction.products.items() if other != name}
         rate, each = reaction.rate, _per_head(reaction.rate, name, known)
         needed = reaction.reactants.get(name, 0)
-        vanishes = symbol(name) in (rate.args if rate.op == "*" else [rate])
+        vanishes = symbol(name) in rate.factors
         if not ode and (needed > 1 or (needed > leaves and not vanishes)):
             least = number((needed - 0.5) / scale if needed > 1 else 0)
             rate, each = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0))), None
         if not leaves:
-            reactions.append(
-                Reaction(reaction.name, left, right | ({chain[0]: enters} if enters else {}), rate)
-            )
+            if enters:
+                right[chain[0]] = enters
+            reactions.append(Reaction(reaction.name, left, right, rate))
             continue
         pieces = []
         for stage, following in zip(chain, [*chain[1:], None], strict=True):
@@ -115,7 +107,8 @@ def _staged(
             own = product([number(count), own]) if timed else own
             onward = {following: 1} if timed and following else None
             reactions.append(Reaction(label, {**left, stage: 1}, onward or right, own))
-            pieces += [f"count:{label}"] * (onward is None)
+            if not onward:
+                pieces.append(f"count:{label}")
         label = f"count:{reaction.name}"
         owner = next((whole for whole, labels in parts.items() if label in labels), label)
         parts[owner] = [p for p in parts.get(owner, []) if p != label] + pieces
@@ -159,4 +152,4 @@ def _per_head(rate: Expr, name: str, known: Mapping[str, Expr]) -> Expr | None:
 
 
 def _over(tree: Expr, name: str) -> Expr:
-    return product([tree, Expr("inv", (symbol(name),))])
+    return product([tree, symbol(name).inverted()])

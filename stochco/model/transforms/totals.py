@@ -6,21 +6,22 @@ without bound, so that no endemic state lasts.
 
 from __future__ import annotations
 
+import operator
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import reduce
 
 import numpy as np
 
-from ...errors import Key, ModelError, choose, shorten
-from ..core import Model
+from ...errors import Key, Kind, ModelError, Note, shorten
+from ..core import Model, with_reactions
 from ..expressions.tree import Expr, product, symbol, total
 from ..network import Network
-from ..populations import populations, summands
+from ..populations import populations, summed_compartments
+from ..probe import Probe
 from ..reaction import Reaction
-from ..system import system_of
 
 KEY = ("model", "constant")
 _STATES = 32
@@ -32,9 +33,8 @@ _NUDGE = 0.01
 
 def members(network: Network, tree: Expr) -> list[str]:
     """Return the compartments of an entry of ``constant``."""
-    for name in tree.names():
-        choose("name", name, network.names, KEY)
-    if not (found := summands(network, tree)):
+    network.check_names(tree, KEY)
+    if not (found := summed_compartments(network, tree)):
         largest = max(populations(network), key=len)
         example = " + ".join(largest if network.reactions else network.compartments)
         raise ModelError(
@@ -51,8 +51,8 @@ def with_constant_total(model: Model, names: Sequence[str]) -> Model:
     A newborn enters each class in proportion to the birth rates, so the ODE stays the same.
     """
     label = shorten(" + ".join(names))
-    steps = _steps(model.network, names)
-    for reaction, step in zip(model.reactions, steps, strict=True):
+    steps = list(zip(model.reactions, _steps(model.network, names), strict=True))
+    for reaction, step in steps:
         if abs(step) > 1:
             raise ModelError(
                 f"Reaction '{reaction.name}' changes {label} by {step:g} at once. A constant total takes "
@@ -68,28 +68,23 @@ def with_constant_total(model: Model, names: Sequence[str]) -> Model:
             "remove it from constant.",
             KEY,
         )
-    births = [reaction for reaction, step in zip(model.reactions, steps, strict=True) if step > 0]
+    births = [reaction for reaction, step in steps if step > 0]
     reactions: list[Reaction] = []
     taken = {reaction.name for reaction in model.reactions}
-    for reaction, step in zip(model.reactions, steps, strict=True):
+    for reaction, step in steps:
         if step == 0:
             reactions.append(reaction)
         elif step < 0:
             reactions += _replacements(reaction, births, taken)
     kept = {("reactions", reaction.name) for reaction in reactions}
     notes = {key: text for key, text in model.notes.items() if key[0] != "reactions" or key in kept}
-    return replace(model, network=replace(model.network, reactions=tuple(reactions)), notes=notes)
+    return replace(with_reactions(model, reactions), notes=notes)
 
 
 def pinned_parameters(model: Model, names: Sequence[str]) -> Iterator[tuple[str, Key]]:
     """Yield a caution if births equal the deaths in a total only at some parameters' present values."""
-    network = model.network
-    read = {
-        name
-        for reaction, step in zip(model.reactions, _steps(network, names), strict=True)
-        if step
-        for name in network.uses(reaction.rate)
-    }
+    changing = np.flatnonzero(_steps(model.network, names))
+    read = model.network.uses(total(model.reactions[r].rate for r in changing))
     pinned = []
     for name, value in model.parameters.items():
         if name in read:
@@ -110,13 +105,11 @@ def pinned_parameters(model: Model, names: Sequence[str]) -> Iterator[tuple[str,
 
 def changing_events(model: Model, names: Sequence[str]) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each event that can change a total, since no birth makes up for that."""
-    system, inputs = system_of(model.network), _scattered(model, names)
+    probe = _at_total(model, names)
+    before = {name: probe.states[model.network.index[name]] for name in names}
     for i, event in enumerate(model.network.events):
-        after = dict(
-            zip(event.assignments, system.graph.evaluate(system.assignments(i), inputs), strict=True)
-        )
-        before = {name: inputs[system.inputs[name]] for name in names}
-        if not _equal(*(np.asarray(sum(x[name] for name in names)) for x in (before, before | after))):
+        after = dict(zip(event.assignments, probe.evaluate(probe.system.assignments(i)), strict=True))
+        if not _equal(sum(before.values()), sum(after.get(name, count) for name, count in before.items())):
             yield (
                 f"Event {i + 1} changes {shorten(' + '.join(names))}. Only reactions keep a total constant, "
                 "so it stays at its new value.",
@@ -127,7 +120,7 @@ def changing_events(model: Model, names: Sequence[str]) -> Iterator[tuple[str, K
 def drifting_totals(model: Model, declared: Sequence[Sequence[str]]) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each total that births balance in the ODE, but not event by event."""
     network = model.network
-    named = {name: summands(network, symbol(name)) for name in network.expressions}
+    named = {name: summed_compartments(network, symbol(name)) for name in network.expressions}
     unnamed = {" + ".join(group): list(group) for group in populations(network)}
     seen = {name for names in declared for name in names}
     for label, names in sorted((named | unnamed).items(), key=lambda item: len(item[1])):
@@ -136,15 +129,15 @@ def drifting_totals(model: Model, declared: Sequence[Sequence[str]]) -> Iterator
         born, dying = _turnover(model, names, factor=np.geomspace(0.5, 2, _STATES))
         if born.any() and _equal(born, dying):
             seen.update(names)
-            yield (
+            text = (
                 f"Ambiguous: births balance the deaths in {shorten(label)}, and were read as separate "
                 "events, so the total drifts. To replace each death at once by a birth, add "
-                f'constant = ["{label}"] under [model].',
-                ("odes", names[0]),
+                f'constant = ["{label}"] under [model].'
             )
+            yield Note(text, Kind.MODEL_FILE_EDIT), ("odes", names[0])
 
 
-def _equal(born: np.ndarray, dying: np.ndarray) -> bool:
+def _equal(born: np.ndarray | float, dying: np.ndarray | float) -> bool:
     return np.allclose(born, dying, rtol=_BALANCED, atol=0)
 
 
@@ -153,22 +146,19 @@ def _steps(network: Network, names: Sequence[str]) -> np.ndarray:
     return network.stoichiometry[[network.index[name] for name in names]].sum(axis=0)
 
 
-def _scattered(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> list[Any]:
-    """Return inputs at scattered states and times, with the total at `factor` times the start's."""
-    rows, random = [model.network.index[name] for name in names], np.random.default_rng(0)
+def _at_total(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> Probe:
+    """Return points with each count somewhat below its start, and the total at `factor` times the start's."""
+    probe, rows = Probe(model, _STATES, (0.3, 0.3), 0.5), [model.network.index[name] for name in names]
     start = np.array(list(model.initial.values()))
-    states = random.uniform(0.1, 1, (start.size, _STATES)) * np.maximum(start, start.mean() / 10)[:, None]
-    states[rows] *= factor * start[rows].sum() / np.maximum(states[rows].sum(axis=0), 1e-300)
-    return model.inputs(states, random.uniform(0, model.until or 1000, _STATES))
+    probe.states[:] *= np.maximum(start, start.mean() / 10)[:, None]
+    probe.states[rows] *= factor * start[rows].sum() / np.maximum(probe.states[rows].sum(axis=0), 1e-300)
+    return probe
 
 
 def _turnover(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> np.ndarray:
     """Return the rates of births and of deaths at scattered states, at `factor` times the start's total."""
-    network, inputs = model.network, _scattered(model, names, factor)
-    system = system_of(network)
-    rates = [np.broadcast_to(rate, _STATES) for rate in system.graph.evaluate(system.rates, inputs)]
-    steps = _steps(network, names)
-    return np.array([steps.clip(0), (-steps).clip(0)]) @ np.reshape(rates, (-1, _STATES))
+    probe, steps = _at_total(model, names, factor), _steps(model.network, names)
+    return np.array([steps.clip(0), (-steps).clip(0)]) @ probe.evaluate(probe.system.rates)
 
 
 def _replacements(death: Reaction, births: Sequence[Reaction], taken: set[str]) -> Iterator[Reaction]:
@@ -184,20 +174,14 @@ def _replacements(death: Reaction, births: Sequence[Reaction], taken: set[str]) 
                 name += "_"
             taken.add(name)
         if reactants != products:
-            yield Reaction(name, dict(reactants), dict(products), product([*_factors(death.rate), *share]))
+            yield Reaction(name, dict(reactants), dict(products), product([*death.rate.factors, *share]))
 
 
 def _shares(rates: Sequence[Expr]) -> list[list[Expr]]:
     """Return the factors of each rate's share of their sum, with common factors cancelled."""
     if len(rates) < 2:
         return [[] for _ in rates]
-    factors = [Counter(_factors(rate)) for rate in rates]
-    common = factors[0]
-    for other in factors[1:]:
-        common = common & other
+    factors = [Counter(rate.factors) for rate in rates]
+    common = reduce(operator.and_, factors)
     weights = [product((own - common).elements()) for own in factors]
-    return [[weight, Expr("inv", (total(weights),))] for weight in weights]
-
-
-def _factors(tree: Expr) -> tuple[Expr, ...]:
-    return tree.args if tree.op == "*" else (tree,)
+    return [[weight, total(weights).inverted()] for weight in weights]

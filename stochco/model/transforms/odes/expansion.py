@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
 from ....errors import ModelError, shorten
-from ...expressions.tree import Expr, number, total
-from .probes import Probes
+from ...expressions.tree import Expr, total
+from ...populations import summed_compartments
+from .fingerprints import Fingerprints
+from .signs import ROUNDING, Signs
 from .terms import StepLimit, Term, TooLargeError, gathered, summed, whole_power
 
 MAX_TERMS = 2_000
@@ -17,11 +20,15 @@ _MAX_DEPTH = 150
 class Expansion:
     """Multiplies out sums of rates. Forces of infection, totals and shares such as 1 - p stay whole."""
 
-    def __init__(self, probes: Probes) -> None:
-        self.probes, self.named = probes, probes.network.expressions
+    def __init__(self, signs: Signs, suggest_pathogens: bool = False) -> None:
+        """`suggest_pathogens` says whether the user could name the infected before the conversion."""
+        self.signs, self.prints, self.named = signs, Fingerprints(signs.network), signs.network.expressions
+        self.suggest_pathogens = suggest_pathogens and not signs.network.pathogens
         self.steps_left = StepLimit(150_000)
         self.doubts: list[tuple[str, str]] = []
+        """Where the equations have several readings: a message, and the compartment that it is about."""
         self.owner = ""
+        """The compartment whose equation is being expanded."""
         self._exchanges: set[Expr] = set()
         """Differences that no other count multiplies, as in d * (S2 - S1). They are plainly two flows."""
 
@@ -34,84 +41,74 @@ class Expansion:
         gains = {frozenset(term.factors.items()): term for term in terms if term.coefficient > 0}
         for loss in terms:
             gain = gains.get(frozenset(loss.factors.items()))
-            if gain and loss.coefficient < 0 and self.probes.vanishes(loss, owner):
-                self.doubts.append(
-                    (
-                        f"Ambiguous: {gain} and -{loss} in the equation of {owner} were merged into "
-                        "their net "
-                        "rate. If they are separate events, which have more noise and may have another R0, "
-                        "give their rates different names.",
-                        owner,
-                    )
+            if gain and loss.coefficient < 0 and self.signs.vanishes(loss, owner):
+                self._doubt(
+                    f"{gain} and -{loss} in the equation of {owner} were merged into their net rate. If they "
+                    "are separate events, which have more noise and may have another R0, give their rates "
+                    "different names."
                 )
         return gathered(terms)
 
-    def opened(self, owner: str, term: Term) -> list[Term] | None:
+    def opened(self, owner: str, term: Term) -> list[Term]:
         """Write out the first factor that hides a sum of rates, if there is one."""
-        self.owner = owner
-        for factor, power in term.factors.items():
-            inner = self.named.get(factor.name, factor)
-            if power == 1 and (inner is not factor or factor.op == "+"):
-                parts = self._summands(inner, 0) or self._with_remainder(inner) or self._spread(inner, 0)
-                if all(part.coefficient > 0 for part in parts) and [p.factors for p in parts] != [
-                    {factor: 1}
-                ]:
-                    rest = term * Term(factors={factor: -1})
-                    return [part * rest for part in parts]
-        return None
+        for factor, inner in self._compound_factors(owner, term):
+            parts = self._summands(inner, 0) or self._with_remainder(inner) or self._spread(inner, 0)
+            unchanged = [part.factors for part in parts] == [{factor: 1}]
+            if all(part.coefficient > 0 for part in parts) and not unchanged:
+                return [part * term.without(factor) for part in parts]
+        return []
 
-    def hidden(self, owner: str, term: Term) -> list[Term]:
-        """Return the positive parts of a term that has a varying difference as a factor."""
-        self.owner, doubts = owner, len(self.doubts)
-        found = []
-        for factor, power in term.factors.items():
-            inner = self.named.get(factor.name, factor)
-            if power == 1 and inner.op == "+" and not self.probes.fixed(inner):
-                parts, rest = self._spread(inner, 0), term * Term(factors={factor: -1})
+    def positive_parts(self, owner: str, term: Term) -> Iterator[Term]:
+        """Yield the parts that are added in each factor of a term that is a varying difference."""
+        for factor, inner in self._compound_factors(owner, term):
+            if inner.op == "+" and not self.signs.fixed(inner):
+                parts = self._spread(inner, 0)
                 if any(part.coefficient < 0 for part in parts):
-                    found += [part * rest for part in parts if part.coefficient > 0]
-        del self.doubts[doubts:]
-        return found
+                    yield from (part * term.without(factor) for part in parts if part.coefficient > 0)
 
     def is_total(self, tree: Expr, member: str) -> bool:
         """Whether this is a sum of compartments, or the name of one, that includes `member`."""
-        tree = self.named.get(tree.name, tree)
-        plain = tree.op == "+" and all(arg.op == "name" and not self.probes.fixed(arg) for arg in tree.args)
-        return (
-            plain
-            and member in self.probes.network.uses(tree)
-            and all(self.named.get(arg.name, tree).op == "+" for arg in tree.args)
-        )
+        members = summed_compartments(self.signs.network, tree)
+        return len(members) > 1 and member in members
 
     def signed(self, tree: Expr) -> list[Term]:
         """Return a factor as it is, negated, or as its positive part less its negative part."""
-        low, high = self.probes.range(tree)
+        low, high = self.signs.range(tree)
         if low >= 0:
             return [Term(factors={tree: 1})]
-        negated = Expr("neg", (tree,))
-        if high <= 0 and low < -1e-12:
-            return [Term(Fraction(-1), {negated: 1})]
-        return [Term(Fraction(s), {Expr("max", (x, number(0))): 1}) for s, x in ((1, tree), (-1, negated))]
+        if high <= 0 and low < -ROUNDING:
+            return [Term(Fraction(-1), {-tree: 1})]
+        return [Term(factors={tree.positive_part(): 1}), Term(Fraction(-1), {(-tree).positive_part(): 1})]
+
+    def _doubt(self, text: str) -> None:
+        self.doubts.append((f"Ambiguous: {text}", self.owner))
+
+    def _compound_factors(self, owner: str, term: Term) -> Iterator[tuple[Expr, Expr]]:
+        """Yield each factor that is a sum or a named expression, with its formula."""
+        self.owner = owner
+        for factor, power in term.factors.items():
+            if power == 1 and (factor.name in self.named or factor.op == "+"):
+                yield factor, self.named.get(factor.name, factor)
 
     def _with_remainder(self, tree: Expr) -> list[Term] | None:
         """Read a sum as a remainder and other classes: N - I - (1 - s) * V is (N - I - V) + s * V."""
-        if tree.op != "+" or self.probes.fixed(tree):
+        if tree.op != "+" or self.signs.fixed(tree):
             return None
-        for remainder in self.probes.remainders:
+        for remainder in self.signs.remainders:
             weights: dict[Expr, list[Term]] = {}
-            for term in self._spread(total([*tree.args, Expr("neg", (remainder,))]), 0):
-                varying = Term(factors={x: n for x, n in term.factors.items() if not self.probes.fixed(x)})
+            for term in self._spread(total([*tree.args, -remainder]), 0):
+                varying = Term(factors={x: n for x, n in term.factors.items() if not self.signs.fixed(x)})
                 weights.setdefault(varying.tree, []).append(term * varying**-1)
             rest = {x: summed(terms) for x, terms in weights.items()}
-            rest = {x: weight for x, weight in rest.items() if any(self.probes.fingerprint(weight))}
-            if rest and all(x.op == "name" and self.probes.range(w)[0] >= 0 for x, w in rest.items()):
+            rest = {x: weight for x, weight in rest.items() if any(self.prints.of(weight))}
+            if rest and all(x.op == "name" and self.signs.range(w)[0] >= 0 for x, w in rest.items()):
                 others = [Term(factors={weight: 1, x: 1}) for x, weight in rest.items()]
                 return [Term(factors={remainder: 1}), *others]
         return None
 
     def _core(self, tree: Expr) -> Expr:
         """Return a term without its sign and the factors that read no count."""
-        network = self.probes.network
+        network = self.signs.network
         while True:
             tree = self.named.get(tree.name, tree)
             inner = [x for x in tree.args if not network.uses(x).isdisjoint(network.index)]
@@ -121,16 +118,15 @@ class Expansion:
 
     def _summands(self, tree: Expr, depth: int) -> list[Term] | None:
         """Return the rates in a varying sum such as s + (a - b) * N / K, if none as written is negative."""
-        if tree.op != "+" or self.probes.fixed(tree) or any(self.probes.range(x)[0] < 0 for x in tree.args):
+        if tree.op != "+" or self.signs.fixed(tree) or any(self.signs.range(x)[0] < 0 for x in tree.args):
             return None
         terms: list[Term] = []
-        doubts = len(self.doubts)
         for arg in tree.args:
-            parts = self._spread(arg, depth + 1)
+            doubts, parts = len(self.doubts), self._spread(arg, depth + 1)
             if any(part.coefficient < 0 for part in parts):
                 del self.doubts[doubts:]
                 parts = [Term(factors={arg: 1})]
-            terms, doubts = terms + parts, len(self.doubts)
+            terms += parts
         return gathered(terms)
 
     def _spread(self, tree: Expr, depth: int) -> list[Term]:
@@ -152,11 +148,11 @@ class Expansion:
         if tree.op == "+":
             return self._sum(tree, tree, depth)
         if tree.op == "*":
-            terms, varying = [Term()], [arg for arg in tree.args if not self.probes.fixed(arg)]
+            terms, varying = [Term()], [arg for arg in tree.args if not self.signs.fixed(arg)]
             nonlinear = len(varying) > 1 or any(arg.op == "^" for arg in varying)
             for arg in tree.args:
                 parts = self._factor(arg, depth + 1)
-                if nonlinear and self.probes.fixed(arg):
+                if nonlinear and self.signs.fixed(arg):
                     parts = self._coefficient(arg, parts)
                 if len(terms) * len(parts) > MAX_TERMS:
                     raise TooLargeError
@@ -166,9 +162,9 @@ class Expansion:
         if power := -1 if tree.op == "inv" else whole_power(tree):
             return self._power(tree.args[0], power, depth)
         if inner := self.named.get(tree.name):
-            if self.probes.fixed(tree) and inner.op == "+":
+            if self.signs.fixed(tree) and inner.op == "+":
                 return self._sum(inner, tree, depth)
-            if self.probes.range(tree)[0] < 0:
+            if self.signs.range(tree)[0] < 0:
                 return self._factor(inner, depth + 1)
         return self.signed(tree)
 
@@ -178,15 +174,12 @@ class Expansion:
             return [x.times(-1) for x in self._coefficient(tree.args[0], [x.times(-1) for x in parts])]
         if self.named.get(tree.name, tree).op != "+" or len({x.coefficient > 0 for x in parts}) < 2:
             return parts
-        low, high = self.probes.range(tree)
+        low, high = self.signs.range(tree)
         whole = low > 0 or high < 0
         reading = "kept whole, as one net rate" if whole else "multiplied out into opposite channels"
-        self.doubts.append(
-            (
-                f"Ambiguous: ({shorten(tree)}) was {reading}. The other reading has the same ODE, but not "
-                "the same noise or R0; for that one, write [reactions].",
-                self.owner,
-            )
+        self._doubt(
+            f"({shorten(tree)}) was {reading}. The other reading has the same ODE, but not the same noise or "
+            "R0; for that one, write reactions in place of the equations."
         )
         return self.signed(tree) if whole else parts
 
@@ -196,7 +189,7 @@ class Expansion:
                 raise ModelError(f"The equation of {self.owner} divides by zero.", ("odes", self.owner))
             return [part**power for part in parts]
         whole = Term(factors={base: power})
-        return [whole] if self.probes.range(base)[0] >= 0 else self.signed(whole.tree)
+        return [whole] if self.signs.range(base)[0] >= 0 else self.signed(whole.tree)
 
     def _sum(self, tree: Expr, label: Expr, depth: int) -> list[Term]:
         """Expand a sum that is a factor, or keep it whole as `label`."""
@@ -206,26 +199,23 @@ class Expansion:
         parts = self._spread(tree, depth)
         if len(parts) < 2 or all(part.coefficient > 0 for part in parts):
             return parts
-        low = self.probes.range(tree)[0]
-        if self.probes.fixed(tree):
+        low = self.signs.range(tree)[0]
+        if self.signs.fixed(tree):
             # 1 - p is a share; b - d is two rates.
             if not any(part.coefficient > 0 and not part.factors for part in parts):
                 return parts
-            if low > -1e-12:
+            if low > -ROUNDING:
                 return self.signed(label)
         elif low >= 0:
             return self._summands(tree, depth) or whole
         elif tree in self._exchanges:
             return parts
         hint = ""
-        if not self.probes.network.pathogens and not self.probes.fixed(tree):
+        if self.suggest_pathogens and not self.signs.fixed(tree):
             hint = f' If it is the susceptibles, add disease = ["{self.owner}"] under [pathogens].'
-        self.doubts.append(
-            (
-                f"Ambiguous: ({shorten(summed(parts))}) can be negative, so it was multiplied out into "
-                "opposite channels. If it is one net rate, keep it whole under [reactions]: that has "
-                f"less noise, and may have another R0.{hint}",
-                self.owner,
-            )
+        self._doubt(
+            f"({shorten(summed(parts))}) can be negative, so it was multiplied out into opposite channels. "
+            "If it is one net rate, keep it whole as the rate of one reaction: that has less noise, and may "
+            f"have another R0.{hint}"
         )
         return parts

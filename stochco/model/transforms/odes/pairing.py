@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import combinations
+from itertools import product
 
 from ...expressions.tree import Expr, symbol
 from .expansion import MAX_TERMS, Expansion
-from .probes import PRIME
+from .signs import ROUNDING
 from .terms import Term, TooLargeError, gathered, summed
 
 _MOST_SHARES = 10
+"""The terms among which every subset is tried as the parts of another."""
 _MOST_LEVELS = 6
+"""How deep named expressions are written out in search of a partner."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +46,9 @@ class Pairing:
     """Finds `flows` that add up to the equations, and `doubts` wherever it had to choose."""
 
     def __init__(self, expansion: Expansion, equations: Mapping[str, Expr]) -> None:
-        self.expansion, self.probes, self.steps_left = expansion, expansion.probes, expansion.steps_left
+        self.expansion, self.signs, self.prints = expansion, expansion.signs, expansion.prints
         self.flows: list[Channel] = []
-        self.doubts = expansion.doubts
+        self.doubts, self.steps_left = expansion.doubts, expansion.steps_left
         self.ends: list[End] = []
         for name, tree in equations.items():
             self.ends += [End(name, term) for term in self._netted(name, expansion.equation(name, tree))]
@@ -55,23 +57,23 @@ class Pairing:
         self._open_doubts: list[tuple[tuple[str, str], list[End]]] = []
         """Doubts that hold only if one of their ends never finds a partner."""
         # A class that nothing else reads pairs last, so that a tally of cases cannot take the cases' place.
-        network = self.probes.network
+        network = self.signs.network
         read = {name for owner, tree in equations.items() for name in network.uses(tree) - {owner}}
-        read.update(*network.pathogens.values())
+        read |= network.infected
         unread = [end for end in self.ends if end.owner not in read]
         self.ends = [end for end in self.ends if end.owner in read]
         for ends in ([], unread):
             self.ends += ends
-            while self._equal() or self._shares() or self._open():
+            while self._pair_multiples() or self._pair_sums() or self._write_out_one():
                 self.steps_left.spend(len(self.ends))
-            self._part_shares()
+            self._pair_partial_shares()
         self.flows += [_alone(end) for end in self.ends if end.owner in read or end.out]
         for owner in equations:
             if owner not in read:
-                self._count([end for end in self.ends if end.owner == owner and not end.out])
+                self._read_as_tally([end for end in self.ends if end.owner == owner and not end.out])
         self.doubts += [doubt for doubt, ends in self._open_doubts if any(end in self.ends for end in ends)]
 
-    def _count(self, ends: list[End]) -> None:
+    def _read_as_tally(self, ends: list[End]) -> None:
         """Read the inflows of one unread class as a tally of other flows, or else as births."""
         whole = len(ends) > 1 and self._tally(ends[0].owner, Term(factors={summed(x.term for x in ends): 1}))
         for end in ends:
@@ -82,32 +84,26 @@ class Pairing:
 
     def _tally(self, owner: str, term: Term) -> bool:
         """Let `owner` count the flows whose rates add up to `term`, if there are any."""
-        counted = [] if self.probes.fixed(term.tree) else self._adding_up_to(owner, term, _MOST_LEVELS)
+        counted = [] if self.signs.fixed(term.tree) else self._adding_up_to(owner, term, _MOST_LEVELS)
         for i in counted:
             self.flows[i] = replace(self.flows[i], tallies=(*self.flows[i].tallies, owner))
         return bool(counted)
 
     def _adding_up_to(self, owner: str, term: Term, levels: int) -> list[int]:
-        shape, wanted = self.probes.kind(term)[0], self.probes.fingerprint(term.tree)[2]
-        prints = {
-            i: self.probes.fingerprint(flow.term.tree)[2]
-            for i, flow in enumerate(self.flows)
-            if self.probes.kind(flow.term)[0] == shape
-            and owner not in (flow.source, flow.target, *flow.tallies)
-        }
-        near = list(prints)[:_MOST_SHARES]
+        shape = self.prints.shape(term)
+        rest = [(i, f) for i, f in enumerate(self.flows) if owner not in (f.source, f.target, *f.tallies)]
+        near = [(i, flow.term) for i, flow in rest if self.prints.shape(flow.term) == shape][:_MOST_SHARES]
         self.steps_left.spend(len(self.flows) // 8 + 2 ** len(near) // 16)
-        for chosen in (c for n in range(1, len(near) + 1) for c in combinations(near, n)):
-            if sum(prints[i] for i in chosen) % PRIME == wanted:
-                return list(chosen)
-        parts = self.expansion.opened(owner, term) if levels else None
-        found = [self._adding_up_to(owner, part, levels - 1) for part in parts or ()]
+        if chosen := self.prints.adding_up_to(term, dict(near)):
+            return list(chosen)
+        parts = self.expansion.opened(owner, term) if levels else []
+        found = [self._adding_up_to(owner, part, levels - 1) for part in parts]
         flat = [i for chosen in found for i in chosen]
         return flat if all(found) and len(set(flat)) == len(flat) else []
 
     def _netted(self, owner: str, terms: list[Term]) -> list[Term]:
         """Read x - p * x as (1 - p) * x, where p * x cannot be an outflow."""
-        losses = [t for t in terms if t.coefficient < 0 and not self.probes.vanishes(t, owner)]
+        losses = [t for t in terms if t.coefficient < 0 and not self.signs.vanishes(t, owner)]
         for gain in [term for term in terms if term.coefficient > 0 and losses]:
             self.steps_left.spend(len(losses))
             cuts = [loss for loss in losses if self._share(loss, gain)]
@@ -121,22 +117,22 @@ class Pairing:
         if any(part.factors.get(x) != n for x, n in whole.factors.items()):
             return None
         share = part * whole**-1
-        fits = self.probes.fixed(share.tree) and self.probes.range(share.tree)[1] <= 1
+        fits = self.signs.fixed(share.tree) and self.signs.range(share.tree)[1] <= 1
         return share.times(1 if share.coefficient > 0 else -1) if fits else None
 
     def _rest(self, whole: Term, parts: list[Term]) -> list[Term] | None:
         """Return what is left of `whole` after the shares, unless they exceed it."""
         shares = [share.times(-1) for part in parts if (share := self._share(part, whole))]
         left = gathered([Term(), *shares])
-        if len(left) > 1 and self.probes.range(summed(left))[0] > -1e-12:
+        if len(left) > 1 and self.signs.range(summed(left))[0] > -ROUNDING:
             return [term * whole for term in self.expansion.signed(summed(left))]
         return None if any(term.coefficient < 0 for term in left) else [term * whole for term in left]
 
-    def _groups(self, width: int) -> Iterator[tuple[list[End], list[End]]]:
-        """Yield the outflows and inflows that are multiples (2), or have a fixed ratio (1)."""
+    def _groups(self, key: Callable[[Term], Hashable]) -> Iterator[tuple[list[End], list[End]]]:
+        """Yield the outflows and the inflows that share a key."""
         groups = defaultdict(list)
         for end in self.ends:
-            groups[self.probes.kind(end.term)[:width]].append(end)
+            groups[key(end.term)].append(end)
         for group in groups.values():
             outs, ins = [end for end in group if end.out], [end for end in group if not end.out]
             if outs and ins:
@@ -146,32 +142,27 @@ class Pairing:
         if source != target:
             self.flows.append(Channel(source, target, term))
             return
-        self.doubts.append(
-            (
-                f"Ambiguous: {term} enters {source}, and was cancelled against part of what leaves it. If it "
-                "is births, as in vertical transmission, the noise and R0 differ: give births and deaths "
-                "rates of different names.",
-                source,
-            )
+        doubt = (
+            f"Ambiguous: {term} enters {source}, and was cancelled against part of what leaves it. If it is "
+            "births, as in vertical transmission, the noise and R0 differ: give births and deaths rates of "
+            "different names."
         )
+        self.doubts.append((doubt, source))
 
-    def _equal(self) -> bool:
+    def _pair_multiples(self) -> bool:
         """Pair terms that are equal up to a number."""
         paired = False
-        for outs, ins in list(self._groups(2)):
+        for outs, ins in list(self._groups(self.prints.kind)):
             self.steps_left.spend(len(outs) * len(ins))
-            outs.sort(key=lambda end: not self.probes.vanishes(end.term, end.owner))
-            before, moved = len(self.flows), False
+            outs.sort(key=lambda end: not self.signs.vanishes(end.term, end.owner))
+            before = len(self.flows)
             words = [" and ".join(f"{end.owner} at {end.term}" for end in side[:4]) for side in (outs, ins)]
-            for out, into in sorted(
-                ((o, i) for o in outs for i in ins), key=lambda p: p[0].owner != p[1].owner
-            ):
+            for out, into in sorted(product(outs, ins), key=lambda pair: pair[0].owner != pair[1].owner):
                 if out.term.coefficient and into.term.coefficient:
-                    moved |= self._transfer(out, into)
+                    paired |= self._transfer(out, into)
             self.ends = [end for end in self.ends if end.term.coefficient]
-            paired |= moved
             left = [end for end in (*outs, *ins) if end.term.coefficient]
-            if (made := self.flows[before:]) and (left or len(outs) > 1 or self._copies(ins)):
+            if (made := self.flows[before:]) and (left or len(outs) > 1 or _could_be_products(ins)):
                 chosen = ", ".join(f"{flow.source} -> {flow.target}" for flow in made[:6])
                 rest = ", and the rest as births or deaths" if left else ""
                 doubt = (
@@ -186,13 +177,8 @@ class Pairing:
                     self.doubts.append(doubt)
         return paired
 
-    @staticmethod
-    def _copies(ends: list[End]) -> bool:
-        """Whether several ends could be the products of one event, as in A -> B + C."""
-        return len(ends) > 1 and all(end.term.origin and _plain(end.term.origin) for end in ends)
-
     def _transfer(self, out: End, into: End) -> bool:
-        ratio = self.probes.ratio(into.term, out.term)
+        ratio = self.prints.ratio(into.term, out.term)
         if ratio is None:
             return False
         taken, given = min(ratio, Fraction(1)), min(1 / ratio, Fraction(1))
@@ -201,98 +187,76 @@ class Pairing:
         out.term, into.term = out.term.times(1 - taken), into.term.times(1 - given)
         return True
 
-    def _shares(self) -> bool:
+    def _pair_sums(self) -> bool:
         """Pair one term with several that add up to it, as p * x and (1 - p) * x do."""
-        for outs, ins in self._groups(1):
+        for outs, ins in self._groups(self.prints.shape):
             for whole in (*outs, *ins):
-                others = sorted(
-                    ins if whole.out else outs,
-                    key=lambda end: -len(end.term.factors.keys() & whole.term.factors),
-                )[:_MOST_SHARES]
-                prints = {end: self.probes.fingerprint(end.term.tree)[2] for end in (whole, *others)}
-                self.steps_left.spend(2 ** len(others) // 16)
-                for parts in (c for n in range(2, len(others) + 1) for c in combinations(others, n)):
-                    if sum(prints[part] for part in parts) % PRIME == prints[whole]:
-                        for part in parts:
-                            source, target = (whole, part) if whole.out else (part, whole)
-                            self._move(source.owner, target.owner, part.term)
-                        self.ends = [end for end in self.ends if end is not whole and end not in parts]
-                        return True
+                others = ins if whole.out else outs
+                likely = sorted(others, key=lambda end: -len(end.term.factors.keys() & whole.term.factors))
+                terms = {end: end.term for end in likely[:_MOST_SHARES]}
+                self.steps_left.spend(2 ** len(terms) // 16)
+                if parts := self.prints.adding_up_to(whole.term, terms, fewest=2):
+                    for part in parts:
+                        source, target = (whole, part) if whole.out else (part, whole)
+                        self._move(source.owner, target.owner, part.term)
+                    self.ends = [end for end in self.ends if end is not whole and end not in parts]
+                    return True
         return False
 
-    def _inside(self, end: End, term: Term, levels: int = _MOST_LEVELS) -> set[int]:
-        """Return the shapes of the terms that appear as named expressions are written out."""
-        parts = self.expansion.opened(end.owner, term) if levels else None
-        self.steps_left.spend(4 * len(parts or ()))
-        return {
-            shape
-            for part in parts or ()
-            for shape in (self.probes.kind(part)[0], *self._inside(end, part, levels - 1))
-        }
-
-    def _open(self) -> bool:
+    def _write_out_one(self) -> bool:
         """Write out one named expression, if its parts have partners in other equations."""
-        inside = {end: self._inside(end, end.term) for end in self.ends}
+        parts = {end: self._parts(end.owner, end.term) for end in self.ends}
+        inside = {end: set(map(self.prints.shape, terms)) for end, terms in parts.items()}
         holders = defaultdict(list)
         for end, shapes in inside.items():
-            for shape in {*shapes, self.probes.kind(end.term)[0]}:
+            for shape in {*shapes, self.prints.shape(end.term)}:
                 holders[shape, end.out].append(end)
         for end, shapes in sorted(inside.items(), key=lambda item: -len(item[1])):
-            others = {
-                o: None for shape in shapes for o in holders[shape, not end.out] if o.owner != end.owner
-            }
-            if self._renewal(end) or not any(self._meets(end, other) for other in others):
-                continue
-            self.ends.remove(end)
-            self.ends += [End(end.owner, part) for part in self.expansion.opened(end.owner, end.term) or ()]
-            return True
+            others = dict.fromkeys(other for shape in shapes for other in holders[shape, not end.out])
+            if not self._is_renewal(end) and any(self._meets(end, other, parts) for other in others):
+                self.ends.remove(end)
+                self.ends += [End(end.owner, part) for part in self.expansion.opened(end.owner, end.term)]
+                return True
         return False
 
-    def _renewal(self, end: End) -> bool:
+    def _is_renewal(self, end: End) -> bool:
         """Whether this is an inflow in proportion to a total that includes its own compartment."""
-        varying = [x for x in end.term.factors if not self.probes.fixed(x)]
+        varying = [x for x in end.term.factors if not self.signs.fixed(x)]
         return not end.out and len(varying) == 1 and self.expansion.is_total(varying[0], end.owner)
 
-    def _meets(self, end: End, other: End) -> bool:
+    def _meets(self, end: End, other: End, parts: Mapping[End, list[Term]]) -> bool:
         """Whether some part of one is a part of the other, or a share of it."""
-        if self._renewal(other):
+        if other.owner == end.owner or self._is_renewal(other):
             return False
-        ours, theirs = self._forms(end.owner, end.term), self._forms(other.owner, other.term)
+        ours, theirs = parts[end], [other.term, *parts[other]]
         self.steps_left.spend(len(ours) * len(theirs))
-        return any(
-            self.probes.kind(a) == self.probes.kind(b)
-            or (self._share(b, a) if end.out else self._share(a, b))
-            for a in ours[1:]
-            for b in theirs
-        )
+        pairs = product(theirs, ours) if end.out else product(ours, theirs)
+        return any(self.prints.kind(a) == self.prints.kind(b) or self._share(a, b) for a, b in pairs)
 
-    def _forms(self, owner: str, term: Term, levels: int = _MOST_LEVELS) -> list[Term]:
-        parts = self.expansion.opened(owner, term) if levels else None
-        return [term, *(form for part in parts or () for form in self._forms(owner, part, levels - 1))]
+    def _parts(self, owner: str, term: Term, levels: int = _MOST_LEVELS) -> list[Term]:
+        """Return the terms that appear as named expressions are written out, level by level."""
+        parts = self.expansion.opened(owner, term) if levels else []
+        self.steps_left.spend(4 * len(parts))
+        return [x for part in parts for x in (part, *self._parts(owner, part, levels - 1))]
 
-    def _part_shares(self) -> None:
+    def _pair_partial_shares(self) -> None:
         """Pair an outflow x with inflows p * x, and let the rest of it leave the model."""
-        for outs, ins in list(self._groups(1)):
+        for outs, ins in list(self._groups(self.prints.shape)):
             self.steps_left.spend(len(outs) * len(ins))
             for out in sorted(outs, key=lambda end: -len(end.term.factors)):
                 # Every rate per head is a "share" of the bare compartment.
                 bare = out.term.factors == {symbol(out.owner): 1}
-                parts = [
-                    i
-                    for i in ins
-                    if i in self.ends and i.owner != out.owner and self._share(i.term, out.term)
-                ]
+                unpaired = [end for end in ins if end in self.ends and end.owner != out.owner]
+                parts = [end for end in unpaired if self._share(end.term, out.term)]
                 if not parts or (rest := self._rest(out.term, [i.term for i in parts])) is None:
                     continue
                 if bare:
-                    self.doubts.append(
-                        (
-                            f"Ambiguous: {parts[0].term} enters {parts[0].owner}, and was read as births. It "
-                            f"could be a share of the {out.term} that leaves {out.owner}; if so, name that "
-                            "rate at both ends.",
-                            out.owner,
-                        )
+                    message = (
+                        f"Ambiguous: {parts[0].term} enters {parts[0].owner}, and was read as births. It "
+                        f"could be a share of the {out.term} that leaves {out.owner}; if so, name that rate "
+                        "at both ends."
                     )
+                    self.doubts.append((message, out.owner))
                     continue
                 for part in parts:
                     self._move(out.owner, part.owner, part.term)
@@ -313,5 +277,7 @@ def _alone(end: End) -> Channel:
     return Channel(end.owner, None, end.term) if end.out else Channel(None, end.owner, end.term)
 
 
-def _plain(tree: Expr) -> bool:
-    return all(node.op != "number" or node.value.is_integer() for node in tree.walk())
+def _could_be_products(ends: list[End]) -> bool:
+    """Whether several inflows could come from one event, as in A -> B + C: none has a fraction in it."""
+    whole = (end.term.origin and all(x.value.is_integer() for x in end.term.origin.walk()) for end in ends)
+    return len(ends) > 1 and all(whole)

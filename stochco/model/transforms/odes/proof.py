@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import sympy
@@ -32,7 +33,7 @@ def prove(network: Network, equations: Mapping[str, Expr]) -> None:
         if gap != 0 and _cleared(gap) != 0:
             raise ModelError(
                 f"Cannot prove that the channels give back the equation of {name}: they differ by "
-                f"{shorten(gap)}. Write each flow alike at its two ends, or write [reactions].",
+                f"{shorten(gap)}. Write each flow alike at its two ends, or write it as a reaction.",
                 ("odes", name),
             )
 
@@ -70,23 +71,20 @@ class _Algebra:
             return -self.of(args[0])
         if op == "inv":
             return self._reciprocal(args[0])
-        if (power := whole_power(tree)) or op == "*":
-            result = sympy.Integer(1)
-            for arg in [args[0] if power > 0 else Expr("inv", args[:1])] * abs(power) if power else args:
-                result = self.times(result, self.of(arg))
-            return result
+        if op == "*":
+            return reduce(self.times, map(self.of, args), sympy.Integer(1))
+        if power := whole_power(tree):
+            return self.of(Expr("*", (args[0] if power > 0 else args[0].inverted(),) * abs(power)))
         if op == "max" and args[1:] == (number(0),) and args[0].op == "neg":
             inner = args[0].args[0]
-            return self.of(Expr("max", (inner, args[1]))) - self.of(inner)
+            return self.of(inner.positive_part()) - self.of(inner)
         return self.calls.setdefault((op, *map(self.of, args)), sympy.Dummy(op))
 
     def _reciprocal(self, tree: Expr) -> Any:
         if tree.op == "*":
-            return self.of(
-                Expr("*", tuple(x.args[0] if x.op == "inv" else Expr("inv", (x,)) for x in tree.args))
-            )
+            return self.of(Expr("*", tuple(x.args[0] if x.op == "inv" else x.inverted() for x in tree.args)))
         if (power := whole_power(tree)) > 0:
-            return self.of(Expr("*", (Expr("inv", tree.args[:1]),) * power))
+            return self.of(Expr("*", (tree.args[0].inverted(),) * power))
         value = self.of(tree)
         return 1 / value if value != 0 else sympy.Symbol("1/0")
 

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ....errors import shorten
+from ....errors import Kind, Note, shorten
 from ...core import Model
 from ...expressions.tree import Expr, number, symbol
 from ...system import system_of
 from .expansion import Expansion
 from .pairing import Channel, Pairing
-from .probes import Probes
+from .signs import Signs
 from .terms import Term
 
 _ROUNDING = 1e-9
@@ -37,17 +37,17 @@ class Remainder:
     """Whether it subtracts the compartments as they are, as N - I does and 1 - X / K does not."""
 
 
-def paired(draft: Model, equations: Mapping[str, Expr], sizes: Mapping[str, float]) -> Pairing:
+def paired(draft: Model, equations: Mapping[str, Expr], sizes: Mapping[str, float], in_toml: bool) -> Pairing:
     """Pair the equations' terms, keeping whole each remainder that stands for a class."""
     remainders = list(_candidates(draft, equations, sizes))
     while True:
-        pairing = Pairing(Expansion(Probes(draft, [x.tree for x in remainders])), equations)
+        pairing = Pairing(Expansion(Signs(draft, [x.tree for x in remainders]), in_toml), equations)
         classes = [x for x in remainders if _is_class(x, pairing) and _stays_positive(x, pairing)]
         if len(classes) == len(remainders):
             break
         remainders = classes
     for remainder in remainders:
-        _allow_overdraft(remainder, pairing)
+        _allow_below_zero(remainder, pairing)
     return pairing
 
 
@@ -86,27 +86,26 @@ def _is_plain(slopes: Mapping[str, float], sizes: Mapping[str, float]) -> bool:
     return any(np.allclose(values * unit, -1) for unit in (own, 1.0, *own))
 
 
-def _reads(flow: Channel, remainder: Remainder, probes: Probes) -> bool:
-    network = probes.network
+def _reads(flow: Channel, remainder: Remainder, signs: Signs) -> bool:
+    network = signs.network
     named = [network.expressions[x] for x in network.uses(flow.term.tree) if x in network.expressions]
     return any(node == remainder.tree for tree in (flow.term.tree, *named) for node in tree.walk())
 
 
 def _is_class(remainder: Remainder, pairing: Pairing) -> bool:
     """Tell a class from logistic growth, r * X * (1 - X / K), and from turnover, mu * (N - S)."""
-    probes, network = pairing.probes, pairing.probes.network
-    infected = {name for carriers in network.pathogens.values() for name in carriers}
-    reading = [flow for flow in pairing.flows if _reads(flow, remainder, probes)]
+    signs, network = pairing.signs, pairing.signs.network
+    reading = [flow for flow in pairing.flows if _reads(flow, remainder, signs)]
     if not remainder.plain:
         exits = [flow for flow in pairing.flows if flow.source in remainder.slopes and flow not in reading]
-        return bool(exits) and any(flow.target in infected for flow in reading)
+        return bool(exits) and any(flow.target in network.infected for flow in reading)
     more_than_turnover = bool(remainder.name) or len(remainder.slopes) > 1
     for flow in reading:
-        if flow.source or flow.target in infected:
+        if flow.source or flow.target in network.infected:
             return True
-        if probes.vanishes(flow.term, *remainder.slopes):
+        if signs.vanishes(flow.term, *remainder.slopes):
             # Growth in proportion to those counted. Only [pathogens] can say for sure that it is infection.
-            if not infected and more_than_turnover:
+            if not network.infected and more_than_turnover:
                 return True
         elif more_than_turnover or network.uses(flow.term.tree) & network.index.keys() > {*remainder.slopes}:
             return True
@@ -115,14 +114,13 @@ def _is_class(remainder: Remainder, pairing: Pairing) -> bool:
 
 def _gains(remainder: Remainder, pairing: Pairing) -> np.ndarray:
     """Return what each flow (row) adds to the remainder per unit of time, at states where it is 0."""
-    inputs = pairing.probes.exhausting(remainder.tree)
+    empty, half_empty = (pairing.signs.exhausting(remainder.tree, share) for share in (1.0, 0.5))
     rows = []
     for flow in pairing.flows:
         gain, loss = (remainder.slopes.get(name or "", 0.0) for name in (flow.target, flow.source))
         step = 0.0 if math.isclose(gain, loss) else gain - loss
-        rate = pairing.probes.values(flow.term.tree, inputs)
         # A rate that has the remainder as a factor is 0 but for rounding.
-        typical = pairing.probes.values(flow.term.tree, pairing.probes.exhausting(remainder.tree, 0.5))
+        rate, typical = empty.values(flow.term.tree), half_empty.values(flow.term.tree)
         rows.append(np.where(np.abs(rate) > _ROUNDING * np.abs(typical), step * rate, 0.0))
     return np.array(rows)
 
@@ -133,32 +131,29 @@ def _stays_positive(remainder: Remainder, pairing: Pairing) -> bool:
     return not np.any(gains.sum(axis=0) < -_ROUNDING * np.abs(gains).sum(axis=0))
 
 
-def _allow_overdraft(remainder: Remainder, pairing: Pairing) -> None:
+def _allow_below_zero(remainder: Remainder, pairing: Pairing) -> None:
     """Where single events can take the remainder below zero, let the flows that read it run backwards."""
     drawing = np.flatnonzero((_gains(remainder, pairing) < 0).any(axis=1))
     if not drawing.size:
         return
-    culprit, flows = pairing.flows[drawing[0]], []
+    cause, flows = pairing.flows[drawing[0]], []
     for flow in pairing.flows:
-        if not _reads(flow, remainder, pairing.probes):
+        if not _reads(flow, remainder, pairing.signs):
             flows.append(flow)
             continue
         forms = (remainder.tree, symbol(remainder.name))
         signed = next((x for x in forms if flow.term.factors.get(x) == 1), None)
-        rest = flow.term * Term(factors={signed: -1}) if signed else Term()
+        rest = flow.term.without(signed) if signed else Term()
         signed = signed or flow.term.tree
-        above, below = (Expr("max", (x, number(0))) for x in (signed, Expr("neg", (signed,))))
-        backward = rest * Term(factors={below: 1})
-        flows.append(replace(flow, term=rest * Term(factors={above: 1})))
+        backward = rest * Term(factors={(-signed).positive_part(): 1})
+        flows.append(replace(flow, term=rest * Term(factors={signed.positive_part(): 1})))
         flows.append(Channel(flow.target, flow.source, backward))
         flows += [Channel(tally, None, backward) for tally in flow.tallies]
     pairing.flows = flows
-    pairing.doubts.append(
-        (
-            f"Ambiguous: ({shorten(remainder.tree)}) was read as a class that has been eliminated, but "
-            f"{culprit.term} enters {culprit.target} even when that class is empty. Its flows run backwards "
-            "while it is below zero. For a population of fixed size, give the class its own compartment "
-            'and equation, and name the total under [model], as in constant = ["S + I + R"].',
-            str(culprit.target),
-        )
+    doubt = (
+        f"Ambiguous: ({shorten(remainder.tree)}) was read as a class that has been eliminated, but "
+        f"{cause.term} enters {cause.target} even when that class is empty. Its flows run backwards "
+        "while it is below zero. For a population of fixed size, give the class its own compartment "
+        'and equation, and name the total under [model], as in constant = ["S + I + R"].'
     )
+    pairing.doubts.append((Note(doubt, Kind.MODEL_FILE_EDIT), str(cause.target)))

@@ -11,6 +11,7 @@ from ....errors import ModelError, shorten
 from ...expressions.tree import Expr, number, product, total
 
 MAX_BITS = 900
+"""In a coefficient, which must fit a float."""
 MAX_POWER = 4
 """Higher powers are kept as single factors."""
 
@@ -20,8 +21,8 @@ class TooLargeError(ModelError):
 
     def __init__(self) -> None:
         super().__init__(
-            "These equations are too large to multiply out and pair. Name their factors under "
-            "[expressions], or write [reactions].",
+            "These equations are too large to multiply out and pair. Give their factors names, or write "
+            "reactions in place of the equations.",
             ("odes",),
         )
 
@@ -60,6 +61,10 @@ class Term:
     def __pow__(self, power: int) -> Term:
         return Term(self.coefficient**power, {x: n * power for x, n in self.factors.items()})
 
+    def without(self, factor: Expr) -> Term:
+        """Return the term divided by one of its factors."""
+        return self * Term(factors={factor: -1})
+
     def times(self, factor: Fraction | int) -> Term:
         return replace(self, coefficient=self.coefficient * factor)
 
@@ -69,9 +74,12 @@ class Term:
         size = abs(self.coefficient)
         decimal = Fraction(repr(float(size))) == size
         top, bottom = (size, Fraction(1)) if decimal else map(Fraction, size.as_integer_ratio())
-        above = [_literal(top)] * (top != 1) + [_power(x, n) for x, n in self.factors.items() if n > 0]
-        below = [_literal(bottom)] * (bottom != 1) + [_power(x, -n) for x, n in self.factors.items() if n < 0]
-        return product([*above, *(Expr("inv", (x,)) for x in below)])
+        above = [_power(x, n) for x, n in self.factors.items() if n > 0]
+        below = [_power(x, -n) for x, n in self.factors.items() if n < 0]
+        for side, value in ((above, top), (below, bottom)):
+            if value != 1:
+                side.insert(0, _literal(value))
+        return product([*above, *(x.inverted() for x in below)])
 
     def __str__(self) -> str:
         return shorten(self.tree)
@@ -89,7 +97,7 @@ def gathered(terms: Iterable[Term]) -> list[Term]:
 
 def summed(terms: Iterable[Term]) -> Expr:
     """Return the tree of a sum of signed terms."""
-    return total(term.tree if term.coefficient > 0 else Expr("neg", (term.tree,)) for term in terms)
+    return total(term.tree if term.coefficient > 0 else -term.tree for term in terms)
 
 
 def whole_power(tree: Expr) -> int:
