@@ -1,4 +1,4 @@
-"""The catalogue's models against the paper's equations, typed in separately, and its numbers."""
+"""The models of Mukandavire, Gumel, Garira and Tchuenche (2009) against its equations and numbers."""
 
 from types import SimpleNamespace
 
@@ -54,15 +54,17 @@ def test_equations(suffix):
 @pytest.mark.parametrize(
     ("scenario", "malaria", "hiv", "tolerance"),
     [
+        # As the paper prints them, in section 4.2 and for each figure. The last digit can be off by 1.
         ("fig2", 0.9823256562, None, 1e-9),
-        ("fig3", 0.1929897, 0.0164186, 1e-7),
         ("fig4", 0.4065, 0.3076, 1e-4),
-        ("fig5", 0.8623494, None, 1e-7),
         ("fig5", 0.8624, 3.0765, 1e-4),
         ("fig6a", 1.8180, 3.0765, 1e-4),
+        ("fig6c", 2.1535, 2.1535, 1e-4),
+        # Computed separately, by a script that does not use stochco, at the same parameter values.
+        ("fig3", 0.1929897, 0.0164186, 1e-7),
+        ("fig5", 0.8623494, None, 1e-7),
         ("fig6b", 3.4493977, None, 1e-7),
         ("fig6c", 2.1534116, None, 1e-7),
-        ("fig6c", 2.1535, 2.1535, 1e-4),
     ],
 )
 def test_reproduction_numbers(scenario, malaria, hiv, tolerance):
@@ -72,6 +74,7 @@ def test_reproduction_numbers(scenario, malaria, hiv, tolerance):
 
 
 def test_ode_values():
+    """Computed separately with SciPy: eq. 4 at 3,650 days, then two stable endemic states."""
     end = sc.solve_ode(sc.load("mukandavire2009", "fig6b"), 3650).isel(time=-1)
     assert [end["I_M"], end["I_HM"], end["I_V"]] == pytest.approx([143.0027, 159.6716, 15.36358], rel=1e-6)
     end = sc.solve_ode(sc.load("mukandavire2009-malaria", "fig5"), 2e6).isel(time=-1).to_dataarray().values

@@ -167,14 +167,17 @@ def test_equations(name, parent, equations):
 @pytest.mark.parametrize(
     ("name", "scenario", "expected"),
     [
+        # Computed separately from Table 2 of Basak and Datta (2016), who print 0.9464 for HIV.
         ("basak2016", None, {"hiv": 0.9464286, "malaria": 1.6635}),
         ("basak2016", "below", {"hiv": 0.9464286, "malaria": 1.6635 / 2}),
         ("basak2016", "above", {"hiv": 2 * 0.9464286, "malaria": 1.6635}),
+        # Computed separately from Table 1 of Barley et al. (2007).
         ("barley2007", None, {"hiv": 1.718904}),
         ("barley2007", "malawi", {"hiv": 1.718904}),
         ("barley2007", "sub-saharan", {"hiv": 1.741687}),
         ("barley2007-reduced", "malawi", {"hiv": 1.718904}),
         ("barley2007-reduced", "sub-saharan", {"hiv": 1.741687}),
+        # Closed forms from the next-generation matrix.
         ("ale2022", None, {"hiv": 0.2 / (0.018 + 0.05)}),
         ("ross-macdonald", None, {"malaria": (2 * 0.25**2 * 0.2 * 0.25 / (0.02 * 0.1)) ** 0.5}),
         ("sis-vaccination", None, {"disease": 5 * (0.01 + 0.1 * 0.5) / (0.01 + 0.5)}),
@@ -206,6 +209,7 @@ def test_barley_reduction_squares_the_malaria_number(scenario):
     ],
 )
 def test_barley_table_2(scenario, hiv, malaria):
+    """The sensitivity indices in Table 2 of Barley et al. (2007)."""
     indices = sc.analyze(sc.load("barley2007", scenario)).sensitivity
     assert [indices["hiv"][p] for p in ("beta_H", "mu_H", "alpha")] == pytest.approx([1, *hiv], rel=1e-6)
     names = ("beta_MV", "beta_VM", "mu_V", "mu_M", "gamma", "alpha")
@@ -214,6 +218,10 @@ def test_barley_table_2(scenario, hiv, malaria):
 
 @pytest.mark.parametrize("name", ["okongo", "okongo-hiv-malaria"])
 def test_okongo_numbers(name):
+    """Okongo and Ombaka print the formula for R_M, which takes one mosquito per person, and the index -9.
+
+    The other numbers were computed separately from their table of values.
+    """
     table = sc.load(name)
     p = SimpleNamespace(**table.parameters)
     printed = p.alpha_1 * (p.beta_m * p.beta_v / (p.d_v * (p.d_m + p.d_n + p.r_m))) ** 0.5

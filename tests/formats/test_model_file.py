@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import build, text
+from helpers import build
 
 import stochco as sc
 
@@ -86,12 +86,12 @@ def test_hopeless_text_is_refused(source):
 
 def test_at_start_needs_a_condition():
     with pytest.raises(sc.ModelError, match="only to an event with 'when'"):
-        sc.loads(SIR + "[[events]]\nat = 0\nat_start = false\nset = { beta = 0 }")
+        build(["X -> @ X"], {"X": 1}, events=[{"at": 0, "at_start": False, "set": {"X": 0}}])
 
 
 def test_circular_expressions():
     with pytest.raises(sc.ModelError, match="circular: . uses . uses ."):
-        build(["-> X @ a"], {"X": 0}, extra='[expressions]\na = "b"\nb = "a + 1"')
+        build(["-> X @ a"], {"X": 0}, expressions={"a": "b", "b": "a + 1"})
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
@@ -120,14 +120,14 @@ def test_renaming_changes_no_result(names):
 
 
 def test_a_models_own_pi_is_never_the_number():
-    def model(parameters, extra=""):
-        return build(["-> S @ mu"], {"S": 0}, parameters, extra)
+    def model(parameters, **tables):
+        return build(["-> S @ mu"], {"S": 0}, parameters, **tables)
 
     assert model({"mu": "2 * pi"}).parameters["mu"] == 2 * np.pi
     for call in (
         lambda: model({"pi": 20, "mu": "pi / 1000"}),
-        lambda: model({"mu": "pi / 1000"}, '[expressions]\npi = "20"'),
-        lambda: model({"pi": 20, "mu": 1}, '[scenarios.long]\nuntil = "2 * pi"'),
+        lambda: model({"mu": "pi / 1000"}, expressions={"pi": "20"}),
+        lambda: model({"pi": 20, "mu": 1}, scenarios={"long": {"until": "2 * pi"}}),
         lambda: model({"pi": 20, "mu": 1}).set(pi="2 * pi"),
     ):
         with pytest.raises(sc.ModelError, match="uses 'pi'"):
@@ -135,7 +135,7 @@ def test_a_models_own_pi_is_never_the_number():
 
 
 def test_a_rate_that_outlives_its_reactant_warns_and_stops_at_zero():
-    with pytest.warns(sc.StochcoWarning, match="(?s)does not vanish when I is 0.*line 8"):
+    with pytest.warns(sc.StochcoWarning, match="(?s)does not vanish when I is 0.*in reactions"):
         model = build(["I -> R @ 5"], {"I": 3, "R": 0})
     runs = sc.simulate(model, runs=50, seed=1)
     assert runs.data["I"].min() == 0
@@ -164,8 +164,8 @@ def test_initial_counts_follow_parameters_and_each_other():
 
 
 def test_a_formula_set_after_scaling_reads_counts_at_that_scale():
-    extra = '[expressions]\nill = "I"\nall = "4 * n"'
-    model = build(["I -> R @ I"], {"S": 90, "I": 10, "R": 0}, {"n": 100}, extra).scaled(4)
+    named = {"ill": "I", "all": "4 * n"}
+    model = build(["I -> R @ I"], {"S": 90, "I": 10, "R": 0}, {"n": 100}, expressions=named).scaled(4)
     changed = model.set(S="all - I", R="I")
     assert changed.initial == {"S": 360, "I": 40, "R": 40}
     assert changed.set(I=1).initial == {"S": 399, "I": 1, "R": 1}
@@ -191,8 +191,8 @@ def test_text_and_pickles_read_back_as_the_same_model(name):
 
 
 def test_awkward_text_survives_dumps():
-    extra = '[[events]]\nwhen = "β > 3"\nat_start = false\ndoc = "a \\"b\\" \\\\ \\r\\n c"\nset = { β = 0 }'
-    model = sc.loads(text(["-> β @ 1"], {"β": 0}, extra=extra))
+    event = {"when": "β > 3", "at_start": False, "doc": 'a "b" \\ \r\n c', "set": {"β": 0}}
+    model = build(["-> β @ 1"], {"β": 0}, events=[event])
     assert sc.loads(sc.dumps(model)) == model
 
 
@@ -226,7 +226,7 @@ def test_bad_arguments(call, message):
 
 
 def test_a_guessed_code_page_is_named_where_it_could_matter(tmp_path):
-    source = text(["X -> @ X"], {"X": 1}).replace("[model]", '[model]\ndoc = "Малярия"')
+    source = SIR.replace("[model]", '[model]\ndoc = "Малярия"')
     (tmp_path / "m.toml").write_bytes(source.encode("cp1251"))
     with pytest.warns(sc.StochcoWarning, match="Windows-1252. If line 2"):
         sc.load(tmp_path / "m.toml")
@@ -234,4 +234,4 @@ def test_a_guessed_code_page_is_named_where_it_could_matter(tmp_path):
 
 def test_a_markdown_fence_is_named():
     with pytest.raises(sc.ModelError, match="code fence"):
-        sc.loads("```toml\n" + text(["X -> @ X"], {"X": 1}) + "```\n")
+        sc.loads("```toml\n" + SIR + "```\n")

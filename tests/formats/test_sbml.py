@@ -46,6 +46,7 @@ RICH = document(
 
 @pytest.mark.parametrize("level", LEVELS[1:])
 def test_every_level_gives_the_closed_form(level):
+    """The amount obeys X' = 4 - X / 2 from 100, so it is 8 + 92 exp(-t / 2)."""
     source = libsbml.readSBMLFromString(RICH)
     assert source.setLevelAndVersion(*level, False)
     model = sc.loads(libsbml.writeSBMLToString(source))
@@ -181,8 +182,7 @@ def test_a_small_mantissa_keeps_its_digits():
 def test_random_formulas_keep_their_value_both_ways():
     rng, values = np.random.default_rng(3), {"X": 3.0, "a": 0.7, "b": 1.9}
     texts = {f"y{i}": random_expression(rng, list(values)) for i in range(60)}
-    extra = "[expressions]\n" + "".join(f'{name} = "{text}"\n' for name, text in texts.items())
-    model = build({"r": "X -> @ X"}, {"X": 3}, {"a": 0.7, "b": 1.9}, extra)
+    model = build({"r": "X -> @ X"}, {"X": 3}, {"a": 0.7, "b": 1.9}, expressions=texts)
     ode = sc.solve_ode(sc.loads(bare(sc.dumps(model, "sbml"))), 1, 2)
     for name, text in texts.items():
         assert float(ode[name][0]) == pytest.approx(python_value(text, values), rel=1e-9)
@@ -309,34 +309,25 @@ def test_a_file_is_recognised_by_its_content(tmp_path, encoding):
     assert 'description = "Müller"' in sc.dumps(sc.load(tmp_path / "model.txt"))
 
 
-SEASONS = """
-[model]
-until = 9
-outputs = ["N"]
-notes = "<a> & ]]> \\"b\\"\\n  c"
-[parameters]
-beta = "7/3"
-time = 0.5
-[compartments]
-S = "1000 - I"
-I = 10
-[expressions]
-N = "S + I"
-[reactions]
-S = "S -> I @ beta * (1 + 0.5 * sin(2 * pi * t) + (mod(t, 4) > 3)) * S * I / N"
-"get.well" = "I -> S @ time * I + 0.001 * I^2"
-[pathogens]
-flu = ["I"]
-[[events]]
-at = 2.5
-set = { beta = "beta / 2", I = "I / 2" }
-[[events]]
-at = 2.5
-set = { beta = "beta + 0.1", S = "S + I" }
-[[events]]
-when = "I > 300"
-set = { beta = "0.9 * beta" }
-"""
+def seasons(beta="beta"):
+    return sc.build(
+        until=9,
+        outputs=["N"],
+        notes='<a> & ]]> "b"\n  c',
+        parameters={beta: "7/3", "time": 0.5},
+        compartments={"S": "1000 - I", "I": 10},
+        expressions={"N": "S + I"},
+        reactions={
+            "S": f"S -> I @ {beta} * (1 + 0.5 * sin(2 * pi * t) + (mod(t, 4) > 3)) * S * I / N",
+            "get.well": "I -> S @ time * I + 0.001 * I^2",
+        },
+        pathogens={"flu": ["I"]},
+        events=[
+            {"at": 2.5, "set": {beta: f"{beta} / 2", "I": "I / 2"}},
+            {"at": 2.5, "set": {beta: f"{beta} + 0.1", "S": "S + I"}},
+            {"when": "I > 300", "set": {beta: f"0.9 * {beta}"}},
+        ],
+    )
 
 
 @pytest.mark.parametrize("name", sc.models())
@@ -355,7 +346,7 @@ def test_a_round_trip_loses_nothing_and_the_export_is_valid(name):
     [("seir", 1), ("sis-treatment", 7), ("mukandavire2009", 1), ("seasons", 1), ("seasons", 4)],
 )
 def test_roadrunner_gets_our_ode_from_the_export(name, scale):
-    model = (sc.loads(SEASONS) if name == "seasons" else sc.load(name)).scaled(scale)
+    model = (seasons() if name == "seasons" else sc.load(name)).scaled(scale)
     text, ode = sc.dumps(model, "sbml"), sc.solve_ode(model, min(model.until, 200), 10)
     assert_roadrunner_agrees(text, ode)
     again = sc.solve_ode(sc.loads(bare(text)), float(ode.time[-1]), 10)
@@ -364,7 +355,7 @@ def test_roadrunner_gets_our_ode_from_the_export(name, scale):
 
 
 def test_an_edited_export_is_read_as_it_stands():
-    model = sc.loads(SEASONS.replace("beta", "β"))
+    model = seasons("β")
     text = sc.dumps(model, "sbml")
     assert sc.loads(libsbml.writeSBMLToString(libsbml.readSBMLFromString(text))) == model
     with pytest.warns(sc.StochcoWarning, match="changed since"):
@@ -373,7 +364,7 @@ def test_an_edited_export_is_read_as_it_stands():
 
 
 def test_an_edited_export_names_the_waiting_times_that_it_loses():
-    model = build({"recovery": "I -> @ g * I"}, {"I": 5}, {"g": 0.5}, '[waiting]\nrecovery = "fixed"')
+    model = build({"recovery": "I -> @ g * I"}, {"I": 5}, {"g": 0.5}, waiting={"recovery": "fixed"})
     with pytest.warns(sc.StochcoWarning, match="no waiting times"):
         text = sc.dumps(model, "sbml")
     assert sc.loads(text) == model
@@ -384,8 +375,8 @@ def test_an_edited_export_names_the_waiting_times_that_it_loses():
 
 def test_an_export_grows_linearly_and_reads_back_with_extreme_numbers():
     pools = {f"X{i}": 1 for i in range(200)}
-    total = f'[expressions]\nN = "{" + ".join(pools)}"'
-    model = build({f"r{x}": f"{x} -> @ a * {x} / N" for x in pools}, pools, {"a": 1e-310}, total)
+    total = {"N": " + ".join(pools)}
+    model = build({f"r{x}": f"{x} -> @ a * {x} / N" for x in pools}, pools, {"a": 1e-310}, expressions=total)
     text = sc.dumps(model, "sbml")
     assert len(text) < 2000 * len(pools)
     assert sc.loads(text) == model

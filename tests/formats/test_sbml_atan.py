@@ -21,5 +21,6 @@ def test_atan_of_a_count_and_of_the_time(method):
 
 
 def test_the_slope_of_atan_gives_r0():
-    model = build(["-> I @ 3 * atan(2 * I)", "I -> @ 4 * I"], {"I": 1}, extra='[pathogens]\nflu = ["I"]')
+    """The slope of atan at 0 is 1, so R0 = 3 * 2 / 4."""
+    model = build(["-> I @ 3 * atan(2 * I)", "I -> @ 4 * I"], {"I": 1}, pathogens={"flu": ["I"]})
     assert sc.r0(model)["flu"] == pytest.approx(1.5)

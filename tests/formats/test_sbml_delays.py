@@ -69,6 +69,7 @@ def test_every_triggering_of_a_noisy_condition_is_answered():
     alarm = event("I > 0", {"alarms": "alarms + 1"}, early="false", delay=5)
     runs = sc.simulate(sc.loads(document(pools, course, events=[alarm])), 15, 300, 2, "ssa", seed=1)
     np.testing.assert_array_equal(final(runs, "alarms"), final(runs, "onsets"))
+    # Onsets come at rate P(I = 0) = (1 + exp(-2 t)) / 2, whose integral up to 9 is 9/2 + 1/4.
     assert_mean(final(runs, "alarms"), 4.75)
 
 

@@ -77,8 +77,8 @@ def test_long_and_deep_expressions_within_the_limits():
 
 
 def test_named_expressions_do_not_blow_up():
-    chain = "".join(f'e{i + 1} = "e{i} * e{i} / e{i}"\n' for i in range(2000))
-    model = build(["-> A @ e2000"], {"A": 2}, extra=f'[expressions]\ne0 = "A"\n{chain}')
+    chain = {"e0": "A"} | {f"e{i + 1}": f"e{i} * e{i} / e{i}" for i in range(2000)}
+    model = build(["-> A @ e2000"], {"A": 2}, expressions=chain)
     assert VectorField(model).rates(np.array([2.0]))[0] == 2
 
 

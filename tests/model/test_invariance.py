@@ -5,7 +5,6 @@ import warnings
 
 import numpy as np
 import pytest
-import tomli_w
 
 import stochco as sc
 
@@ -69,7 +68,7 @@ def rename(tables, random):
 
 def answers(tables):
     with warnings.catch_warnings(action="ignore"):
-        model = sc.loads(tomli_w.dumps(tables))
+        model = sc.build(**tables)
     diagram = sc.bifurcation(model, "b", (0.3, 6))
     assert diagram.direction == "backward"
     return [

@@ -1,4 +1,3 @@
-import re
 import tomllib
 import warnings
 from collections import Counter
@@ -6,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tomli_w
 
 import stochco as sc
 from stochco.model.equations import derivatives
@@ -20,7 +18,7 @@ SEIR = Path(__file__).parents[1] / "data" / "seir-odes.toml"
 def read(data):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return sc.loads(tomli_w.dumps(data)), [str(w.message) for w in caught]
+        return sc.build(**data), [str(w.message) for w in caught]
 
 
 def convert(odes, named=None, **values):
@@ -106,7 +104,7 @@ def test_the_three_slips_in_basak():
         },
     )
     assert len(said) == 3
-    assert re.search(r'Should it be mu \* S\?\n.*line \d+: S = "pi - l1', said[0])
+    assert said[0].endswith("Should it be mu * S?\n  in odes['S']")
     assert "Should it be (mu + d2) * A?" in said[1]
     assert "Should it be -l2 * I in the equation of I?" in said[2]
 
@@ -255,6 +253,11 @@ def test_faults_quote_their_line(old, new, message):
         sc.loads(SEIR.read_text().replace(old, new))
 
 
+def test_a_warning_quotes_its_line():
+    with pytest.warns(sc.StochcoWarning, match=r'Should it be 2 \* S\?\n.*line 4: S = "-2"'):
+        sc.loads('[compartments]\nS = 1\n[odes]\nS = "-2"')
+
+
 def test_convert_writes_the_channels(cli, tmp_path):
     assert cli("convert", SEIR, tmp_path / "out.toml")[0] == 0
     text = (tmp_path / "out.toml").read_text()
@@ -273,7 +276,7 @@ def test_a_rate_is_paired_from_a_sum_that_holds_a_difference(leaves):
     }
     named = {"N": "S + E + I", "exit": "s + b + (a - b)*N/K"}
     model, doubts = convert(odes, named, a=1, b=0.5, K=4, beta=80, s=13, alpha=73)
-    model = sc.loads(sc.dumps(model) + '\n[pathogens]\nrabies = ["E", "I"]')
+    model = model.with_pathogens(rabies=["E", "I"])
     assert not doubts
     assert sc.r0(model)["rabies"] == pytest.approx(80 * 4 * 13 / (14 * 74))
 
@@ -287,7 +290,8 @@ def test_a_reduced_contact_rate_is_not_a_cure():
     odes = {"S": "-(b - c)*S*I + g*I", "I": "(b - c)*S*I - g*I"}
     model, doubts = convert(odes, b=0.5, c=0.2, g=1)
     assert "kept whole" in doubts[0]
-    model = sc.loads(sc.dumps(model) + '\n[pathogens]\nflu = ["I"]')
+    model = model.with_pathogens(flu=["I"])
+    # R0 = (b - c) (S + I) / g
     assert sc.r0(model)["flu"] == pytest.approx(0.3 * 10)
 
 

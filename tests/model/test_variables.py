@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 import pytest
-import tomli_w
 from helpers import assert_mean, final
 
 import stochco as sc
@@ -13,7 +12,7 @@ import stochco as sc
 def read(**tables):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return sc.loads(tomli_w.dumps(tables)), [str(w.message) for w in caught]
+        return sc.build(**tables), [str(w.message) for w in caught]
 
 
 def quiet(**tables):
@@ -230,6 +229,7 @@ def test_a_reservoir_needs_a_size():
         cholera(1e4, {"value": 0, "size": 1}),
     )
     assert not said + more
+    # As in Bartlett (1964): a case sheds e / g units, and a unit infects S / 1e4 people.
     there, back = 1e4 / 250, 1000 / 1e4
     for model in (sized, plain):
         found = sc.extinction_probability(model, method="branching").value
@@ -250,6 +250,7 @@ def test_the_whole_file_is_in_the_papers_units():
     assert model.with_scenario("worse").initial == {"s": 700, "i": 300}
     assert model.set(i=1).initial == {"s": 199, "i": 1}
     end = sc.solve_ode(model, 2).isel(time=-1)
+    # The share decays at 0.5, so it halves by t = 2 log 2. The event then lifts it to 0.25.
     share = 0.25 * np.exp(-0.5 * (2 - 2 * np.log(2)))
     assert [end["i"], end["ill"]] == pytest.approx([200 * share, 100 * share])
 
@@ -381,7 +382,7 @@ def test_infected_births_taken_from_the_others_are_no_slip():
     [("S + I", "do not keep S . I constant"), ("mu", "not a sum of compartments"), ("n", "Did you mean 'N'")],
 )
 def test_bad_constants(constant, message):
-    with pytest.raises(sc.ModelError, match=f"{message}.*\n.*line"):
+    with pytest.raises(sc.ModelError, match=f"{message}.*\n  in model..constant"):
         read(**BALANCED, model={"constant": [constant]})
 
 

@@ -15,13 +15,17 @@ SPLIT = {
 }
 
 
-def split(waiting):
+def gamma(shape, **more):
+    return {"distribution": "gamma", "shape": shape, **more}
+
+
+def split(**waiting):
     counts = {"E": 9000, "A": 0, "B": 0, "C": 0}
-    return build(SPLIT, counts, {"p": 0.7, "s": 0.2, "mu": 0}, f"[waiting]\n{waiting}")
+    return build(SPLIT, counts, {"p": 0.7, "s": 0.2, "mu": 0}, waiting=waiting)
 
 
 def test_a_shared_clock_keeps_the_shares_and_the_mean():
-    model = split('a = { distribution = "lognormal", sigma = 0.4, shared_with = ["b", "c"], doc = "Onset" }')
+    model = split(a={"distribution": "lognormal", "sigma": 0.4, "shared_with": ["b", "c"], "doc": "Onset"})
     assert sc.loads(sc.dumps(model)) == model and "Onset" in sc.dumps(model)
     lines = sc.simulate(model, 99, seed=1).line_list().query("source == 'E'")
     for name, share in {"a": 0.7, "b": 0.2, "c": 0.1}.items():
@@ -31,7 +35,8 @@ def test_a_shared_clock_keeps_the_shares_and_the_mean():
 
 
 def test_a_shared_erlang_clock_competes_with_death_under_every_method():
-    model = split('a = { distribution = "gamma", shape = 4, shared_with = ["b", "c"] }').set(mu=0.1)
+    model = split(a=gamma(4, shared_with=["b", "c"])).set(mu=0.1)
+    # The chance of outliving a gamma wait is its Laplace transform, (1 + mu mean / shape)^-shape.
     expected = 9000 * 0.2 * (1 + 0.1 * 5 / 4) ** -4
     assert sc.solve_ode(model, 200)["B"][-1] == pytest.approx(expected)
     for method in ("agents", "ssa"):
@@ -40,18 +45,19 @@ def test_a_shared_erlang_clock_competes_with_death_under_every_method():
 
 def test_a_shared_clock_races_another():
     reactions = {"a": "E -> A @ E / 4", "b": "E -> B @ 3 * E / 4", "c": "E -> C @ E"}
-    waiting = 'a = { distribution = "fixed", shared_with = "b" }\nc = { distribution = "gamma", shape = 2 }'
-    model = build(reactions, {"E": 9000, "A": 0, "B": 0, "C": 0}, extra=f"[waiting]\n{waiting}")
+    waiting = {"a": {"distribution": "fixed", "shared_with": "b"}, "c": gamma(2)}
+    model = build(reactions, {"E": 9000, "A": 0, "B": 0, "C": 0}, waiting=waiting)
+    # The Erlang wait of mean 1 outlasts the fixed one, of 1, with chance (1 + 2) exp(-2).
     assert_share(final(sc.simulate(model, 2, seed=1), "B")[0] / 9000, 9000, 0.75 * 3 * np.exp(-2))
 
 
 def test_a_split_written_as_a_race_gets_a_warning():
     with pytest.warns(sc.StochcoWarning, match=r'shared_with = \["b"\]'):
-        split('a = "fixed"\nb = { distribution = "gamma", shape = 2 }')
+        split(a="fixed", b=gamma(2))
 
 
 def test_every_event_is_given_in_the_names_of_the_model():
-    model = split('a = { distribution = "gamma", shape = 3, shared_with = "b" }').set(E=200, mu=0.1)
+    model = split(a=gamma(3, shared_with="b")).set(E=200, mu=0.1)
     data = sc.simulate(model, 999, seed=1, record="events").data
     assert list(data["E"][0]) == [*range(200, -1, -1), 0]
     for name in "abc":
@@ -66,11 +72,12 @@ def treated(shape):
         "die": "E -> S @ 0.3 * E",
         "recover": "I -> S @ I + 2 * I / (1 + I)",
     }
-    extra = '[pathogens]\nflu = ["E", "I"]\n[waiting]\nonset = { distribution = "gamma", shape = "n" }'
-    return build(reactions, {"S": "N - E", "E": 10, "I": 0}, {"beta": 4, "n": shape, "N": 100}, extra)
+    tables = {"pathogens": {"flu": ["E", "I"]}, "waiting": {"onset": gamma("n")}}
+    return build(reactions, {"S": "N - E", "E": 10, "I": 0}, {"beta": 4, "n": shape, "N": 100}, **tables)
 
 
 def test_the_analysis_follows_erlang_stages():
+    """R0 is beta times the chance of surviving the gamma wait, over the rate of recovery at I = 0."""
     model, survive = treated(4), (1 + 0.3 * 2 / 4) ** -4
     analysis = sc.analyze(model)
     assert sc.r0(model)["flu"] == analysis.r0["flu"] == pytest.approx(4 * survive / 3)
@@ -99,21 +106,21 @@ def test_the_analysis_says_when_it_uses_the_mean():
         sc.r0(treated(51))
 
 
-@pytest.mark.parametrize("trigger", ["at = 7", 'when = "t >= 7"'])
+@pytest.mark.parametrize("trigger", [{"at": 7}, {"when": "t >= 7"}])
 @pytest.mark.parametrize("until", [7, 9])
 def test_an_event_comes_before_every_clock_of_its_instant(trigger, until):
-    extra = f'[waiting]\nonset = "fixed"\n[[events]]\n{trigger}\nset = {{ E = "E / 2", Q = "E / 2" }}'
-    model = build({"onset": "E -> I @ E / 7"}, {"E": 100, "I": 0, "Q": 0}, extra=extra)
+    tables = {"waiting": {"onset": "fixed"}, "events": [{**trigger, "set": {"E": "E / 2", "Q": "E / 2"}}]}
+    model = build({"onset": "E -> I @ E / 7"}, {"E": 100, "I": 0, "Q": 0}, **tables)
     runs = sc.simulate(model, until, points=2)
     assert [final(runs, name)[0] for name in "EIQ"] == [0, 50, 50]
 
 
 def test_people_follow_an_event_set_off_by_a_wait_of_zero():
     """A quarter of these waits underflow to 0."""
-    extra = '[waiting]\nonset = { distribution = "gamma", shape = 0.002 }\n'
-    extra += '[[events]]\nwhen = "I >= 1"\nset = { S = 0, Q = "Q + S" }'
+    event = {"when": "I >= 1", "set": {"S": 0, "Q": "Q + S"}}
+    tables = {"waiting": {"onset": gamma(0.002)}, "events": [event]}
     reactions = {"onset": "E -> I @ E", "leave": "Q -> @ 9 * Q"}
-    model = build(reactions, {"E": 100, "I": 0, "S": 50, "Q": 0}, extra=extra)
+    model = build(reactions, {"E": 100, "I": 0, "S": 50, "Q": 0}, **tables)
     lines = sc.simulate(model, 10, seed=1).line_list()
     moved, left = (lines[lines["reaction"] == cause] for cause in ("(event)", "leave"))
     assert list(moved["time"]) == [0] * 50
@@ -133,11 +140,15 @@ def test_people_follow_an_event_set_off_by_a_wait_of_zero():
 def test_the_direction_of_a_staged_bifurcation_does_not_depend_on_the_spelling(rate):
     """At equilibrium beta S / 100 is 1 over the mean stay, which gives beta's slope by I: -a / (2 b)."""
     reactions = {"infect": "S -> I @ beta * S * I / 100", "end": "I -> S @ I", "treat": f"I -> S @ {rate}"}
-    extra = '[expressions]\ntreated = "3 * I / (1 + I)"\n[pathogens]\nflu = ["I"]\n'
-    extra += '[waiting]\nend = { distribution = "gamma", shape = 2 }'
-    diagram = sc.bifurcation(
-        build(reactions, {"S": 99, "I": 1}, {"beta": 3, "n": 1}, extra), "beta", (3.5, 3.6)
+    model = build(
+        reactions,
+        {"S": 99, "I": 1},
+        {"beta": 3, "n": 1},
+        expressions={"treated": "3 * I / (1 + I)"},
+        pathogens={"flu": ["I"]},
+        waiting={"end": gamma(2)},
     )
+    diagram = sc.bifurcation(model, "beta", (3.5, 3.6))
 
     def beta(i):
         hazard = 3 / (1 + i)
