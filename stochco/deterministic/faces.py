@@ -1,4 +1,8 @@
-"""The faces of the state space that the ODE cannot leave, and what it conserves on each."""
+"""The faces of the state space that the ODE cannot leave, and what it conserves on each.
+
+A face of the non-negative orthant is the set of states in which certain compartments are empty. Its support
+is the other compartments.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +11,30 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import linalg
 
+from ..model.caching import cached
+from ..model.probe import Probe
+from ..model.system import System
 from .vector_field import VectorField
 
 _MOST_SUPPORTS = 256
+"""Each pathogen that can be absent doubles the faces, so this is all of them for eight pathogens."""
+_DECADES = 1.3
+"""Probes lie within a factor of 20 of the model's size, where its rates neither vanish nor saturate."""
 _KEEP_ZERO = ("add", "sub", "neg", "min", "max", "abs", "floor", "sqrt", "sin", "tanh", "atan")
+"""Operations whose result is 0 if every argument is."""
 
 
 def probes(field: VectorField, occupied: np.ndarray, count: int) -> np.ndarray:
     """Return fixed, scattered states of about the model's size, in which only `occupied` are not empty."""
+    size = max(field.start.mean(), 1e-3)
     states = np.zeros((count, field.size))
-    scatter = np.random.default_rng(0).uniform(-3, 3, (count, len(occupied)))
-    states[:, occupied] = np.exp(scatter) * max(field.start.mean(), 1e-3)
+    states[:, occupied] = Probe(field.model, count, (size, size), _DECADES).states[occupied].T
     return states
+
+
+def running(field: VectorField, occupied: np.ndarray, count: int = 16) -> np.ndarray:
+    """Return a mask of the reactions that can fire while only `occupied` are not empty."""
+    return np.any(np.abs(field.rates(probes(field, occupied, count))) > 0, axis=0)
 
 
 def conservation_laws(field: VectorField, free: np.ndarray) -> np.ndarray:
@@ -43,10 +59,10 @@ def conservation_laws(field: VectorField, free: np.ndarray) -> np.ndarray:
     merged = merged[:, merged.any(axis=0)]
     if not merged.size:
         return np.eye(free.size)
-    return _reduced(linalg.null_space((merged / np.abs(merged).max(axis=0)).T, rcond=1e-10).T)
+    return _row_echelon(linalg.null_space((merged / np.abs(merged).max(axis=0)).T, rcond=1e-10).T)
 
 
-def _reduced(rows: np.ndarray) -> np.ndarray:
+def _row_echelon(rows: np.ndarray) -> np.ndarray:
     """Return the reduced row echelon form, in which unrelated conservation laws do not mix."""
     rows = rows.copy()
     for i in range(len(rows)):
@@ -69,8 +85,7 @@ def closure(
     filled = np.zeros(field.size, bool)
     filled[list(occupied)] = True
     while True:
-        running = np.any(np.abs(field.rates(probes(field, np.flatnonzero(filled), 8))) > 0, axis=0)
-        reached = filled | field.changes[:, running].any(axis=1)
+        reached = filled | field.changes[:, running(field, np.flatnonzero(filled), 8)].any(axis=1)
         if known:
             reached[[j for i in np.flatnonzero(reached & ~filled).tolist() for j in known.get(i, ())]] = True
         if (reached == filled).all():
@@ -86,7 +101,8 @@ def supports(field: VectorField) -> tuple[list[tuple[int, ...]], bool]:
         for i in sorted(set(range(field.size)) - set(support), reverse=True):
             if len(found) < _MOST_SUPPORTS:
                 known[i] = closure(field, (*support, i), known)
-                found += [known[i]] * (known[i] not in found)
+                if known[i] not in found:
+                    found.append(known[i])
     return sorted(set(found), key=lambda support: (len(support), support)), len(found) < _MOST_SUPPORTS
 
 
@@ -94,23 +110,26 @@ def reachable(field: VectorField, x: np.ndarray) -> np.ndarray:
     """Return 0 for each compartment that is empty in `x` and stays so by the form of the rates, else 1."""
     zero = field.inputs == 0
     zero[: field.size], zero[field.size] = x == 0, False
-    known = field.network.memo.setdefault(reachable, {})
-    if (key := zero.tobytes()) not in known:
-        graph, rates = field.system.graph, field.system.rates
-        while zero[: field.size].any():
-            nought: dict[int, bool] = {}
-            for i in graph.needed(rates):
-                op, args, _ = graph.nodes[i]
-                flags = [nought[arg] for arg in args]
-                if op in ("mul", "div", "where"):
-                    nought[i] = {"mul": any(flags), "div": flags[0], "where": all(flags[1:])}[op]
-                else:
-                    nought[i] = (
-                        zero[i] if op == "input" else i == graph.zero or (op in _KEEP_ZERO and all(flags))
-                    )
-            fed = field.changes[:, [not nought[rate] for rate in rates]].any(axis=1) & zero[: field.size]
-            if not fed.any():
-                break
-            zero[: field.size] &= ~fed
-        known[key] = 1.0 - zero[: field.size]
-    return known[key]
+    return _reachable(field.system, zero.tobytes())
+
+
+@cached
+def _reachable(system: System, zero_inputs: bytes) -> np.ndarray:
+    graph, zero = system.graph, np.frombuffer(zero_inputs, bool).copy()
+    empty = zero[: system.size]
+    while empty.any():
+        vanishes: dict[int, bool] = {}
+        for i in graph.needed(system.rates):
+            op, args, _ = graph.nodes[i]
+            flags = [vanishes[arg] for arg in args]
+            if op in ("mul", "div", "where"):
+                vanishes[i] = {"mul": any(flags), "div": flags[0], "where": all(flags[1:])}[op]
+            else:
+                vanishes[i] = (
+                    zero[i] if op == "input" else i == graph.zero or (op in _KEEP_ZERO and all(flags))
+                )
+        fed = system.network.stoichiometry[:, [not vanishes[rate] for rate in system.rates]].any(axis=1)
+        if not (fed & empty).any():
+            break
+        empty &= ~fed
+    return 1.0 - empty

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVarTuple
 
 import numpy as np
 
 from ..engine.backend.tape import Function
 from ..engine.runtime import failures
 from ..errors import SimulationError
+from ..model.caching import cached
 from ..model.core import Model
 from ..model.expressions.derivative import jacobian
 from ..model.expressions.graph import STATE
+from ..model.lowered import Lowered
 from ..model.system import System, system_of
+
+Arguments = TypeVarTuple("Arguments")
 
 _NUDGES = 2.0 ** np.array([-200, -300])
 """Two counts just above zero. A value that is the same at both is a limit."""
@@ -21,34 +26,41 @@ _NUDGES = 2.0 ** np.array([-200, -300])
 class VectorField:
     """Evaluates at one state, or at many along the last axis. `inputs` holds the parameters."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, lowered: Lowered | None = None) -> None:
+        """`model` is flat. If it stands for a user's model, or for a part of one, `lowered` says which."""
         self.model, self.network = model, model.network
+        self.lowered = lowered or Lowered(model, model)
         self.system = system_of(model.network)
         self.size = self.system.size
         self.changes = self.network.stoichiometry
         self.start = np.array(list(model.initial.values()))
         self.inputs = np.array(model.inputs(self.start))
 
-    def evaluate(
+    def compute(
         self,
-        key: Hashable,
-        nodes: Callable[[System], Sequence[int]],
+        nodes: Callable[[System, *Arguments], Sequence[int]],
         x: np.ndarray,
         t: float | np.ndarray = 0.0,
+        *arguments: *Arguments,
     ) -> np.ndarray:
-        """Evaluate the nodes that `nodes` builds; they are built once for each network and `key`."""
-        function = self.network.memo.get((VectorField, key))
-        if function is None:
-            function = self.network.memo[VectorField, key] = Function(self.system.graph, nodes(self.system))
+        """Return the values of the graph's nodes ``nodes(system, *arguments)``.
+
+        They are compiled once for each network, function and arguments. So `nodes` must be defined at the top
+        of a module, and the arguments must be hashable.
+        """
         inputs = np.empty((*x.shape[:-1], self.inputs.size))
         inputs[...] = self.inputs
         inputs[..., : self.size] = x
         inputs[..., self.size] = t
-        return function(inputs)
+        return _compiled(self.system, nodes, *arguments)(inputs)
+
+    def evaluate(self, _: Hashable, nodes: Callable[[System], Sequence[int]], x: np.ndarray) -> np.ndarray:
+        """Like `compute`, for a function that is made anew at each call."""
+        return self.compute(_listed, x, 0.0, tuple(nodes(self.system)))
 
     def rates(self, x: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:
         """Return each reaction's rate."""
-        return self.evaluate("rates", lambda system: system.rates, x, t)
+        return self.compute(_rates, x, t)
 
     def drift(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return dx/dt."""
@@ -64,19 +76,19 @@ class VectorField:
 
     def _from_above(self, slopes: np.ndarray, x: np.ndarray, t: float) -> None:
         """Mend the slopes of forms such as where(I > 0, k I, 0) and I T / (I + J), which mislead at I = 0."""
-        tied = self.evaluate("ties", _ties, x, t) == 0
+        tied = self.compute(_ties, x, t) == 0
         if not tied.any():
             return
         empty = np.flatnonzero(x == 0)
         nudged = x + _NUDGES[:, None, None] * np.eye(self.size)[empty]
-        for k in np.flatnonzero(self.evaluate("ties", _ties, nudged[0], t)[:, tied].any(axis=1)):
+        for k in np.flatnonzero(self.compute(_ties, nudged[0], t)[:, tied].any(axis=1)):
             near, nearer = self._slopes(nudged[:, k], t)[..., empty[k]]
-            settled = np.isfinite(near) & np.isclose(near, nearer, rtol=1e-9, atol=0)
-            slopes[settled, empty[k]] = nearer[settled]
+            converged = np.isfinite(near) & np.isclose(near, nearer, rtol=1e-9, atol=0)
+            slopes[converged, empty[k]] = nearer[converged]
 
     def tied(self, x: np.ndarray) -> bool:
         """Return whether a rate divides by 0, or is about to switch, at `x`."""
-        return not self.evaluate("ties", _ties, x).all()
+        return not self.compute(_ties, x).all()
 
     def jumps(self, x: np.ndarray, empty: Sequence[int] | np.ndarray) -> np.ndarray:
         """Return a mask of the rates that jump as any of the `empty` compartments begins to fill."""
@@ -86,8 +98,7 @@ class VectorField:
         return ((near != 0) & np.isclose(near, nearer, atol=0)).any(axis=0)
 
     def _slopes(self, x: np.ndarray, t: float) -> np.ndarray:
-        flat = self.evaluate("jacobian", lambda s: jacobian(s.graph, s.rates, range(s.size)), x, t)
-        return flat.reshape(*x.shape[:-1], self.changes.shape[1], self.size)
+        return self.compute(_rate_slopes, x, t).reshape(*x.shape[:-1], self.changes.shape[1], self.size)
 
     def jacobian(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the Jacobian of the drift."""
@@ -101,6 +112,23 @@ class VectorField:
             raise SimulationError(
                 failures.bad_rate(self.network, r, rates[r], failures.where(self.network, t, x))
             )
+
+
+@cached
+def _compiled(system: System, nodes: Callable[..., Sequence[int]], *arguments: object) -> Function:
+    return Function(system.graph, nodes(system, *arguments))
+
+
+def _listed(_: System, nodes: tuple[int, ...]) -> tuple[int, ...]:
+    return nodes
+
+
+def _rates(system: System) -> list[int]:
+    return system.rates
+
+
+def _rate_slopes(system: System) -> list[int]:
+    return jacobian(system.graph, system.rates, range(system.size))
 
 
 def _ties(system: System) -> list[int]:

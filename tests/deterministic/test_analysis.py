@@ -1,4 +1,8 @@
-"""Equilibria, thresholds and bifurcations against closed forms and separately computed values."""
+"""Equilibria, thresholds and bifurcations against closed forms and separately computed values.
+
+"The paper" is Mukandavire, Gumel, Garira and Tchuenche (2009). "Computed separately" means from its
+equations, by a SciPy script that shares no code with stochco.
+"""
 
 import json
 from types import SimpleNamespace
@@ -12,7 +16,7 @@ import stochco as sc
 from stochco.deterministic.continuation.branches import Axis, Family
 from stochco.deterministic.reproduction.threshold import Response, coefficients
 
-FLU = '[pathogens]\nflu = ["I"]'
+FLU = {"flu": ["I"]}
 
 
 def malaria(scenario):
@@ -37,6 +41,7 @@ def force(p, x):
 
 
 def test_the_headline_equilibria():
+    """The disease-free state is Lambda / mu. The other two were computed separately."""
     free, saddle, endemic = sc.equilibria(malaria("fig5"))
     assert [e.stability for e in (free, saddle, endemic)] == ["stable", "unstable", "stable"]
     assert list(free.state.values()) == pytest.approx([0.05 / 3.9e-5, 0, 0, 6 / 0.1429, 0, 0], rel=1e-12)
@@ -55,6 +60,7 @@ def test_the_headline_equilibria():
     ],
 )
 def test_bistable_equilibria(model, name, values):
+    """Malaria was computed separately. With x = I / 100, the clinic has 2.4 (1 - x) = 1 + 2 / (1 + 10 x)."""
     found = sc.equilibria(model)
     assert [e.state[name] for e in found] == pytest.approx(values, rel=1e-6)
     assert [e.stability for e in found] == ["stable", "unstable", "stable"]
@@ -82,12 +88,14 @@ def test_all_the_roots_of_the_quadratic_are_found(seed):
     ],
 )
 def test_folds(scenario, value, r0):
+    """Computed separately, at the parameters of each of the paper's figures."""
     diagram = sc.bifurcation(malaria(scenario), "beta_M")
     assert diagram.direction == "backward"
     assert [(fold.value, fold.r0) for fold in diagram.folds] == [pytest.approx((value, r0), rel=5e-7)]
 
 
 def test_the_branch_is_the_papers_quadratic():
+    """The window's ends, the fold and R0 = 1, were computed separately."""
     diagram = sc.bifurcation(malaria("fig5"), "beta_M", (0.4, 1.5))
     assert diagram.window == pytest.approx((0.66255095, 1.1205593), rel=1e-7)
     frame = diagram.to_frame()
@@ -100,6 +108,7 @@ def test_the_branch_is_the_papers_quadratic():
 
 
 def test_the_coefficients_in_the_papers_normalisation():
+    """b is as in the paper's section 4.2. a was computed separately; the paper prints 0.3354."""
     diagram = sc.bifurcation(malaria("fig2"), "beta_M", (0.06, 0.1))
     w, v = diagram.w["I_V"], diagram.v["E_M"]
     assert diagram.a / (v * w * w) == pytest.approx(0.38273, abs=5e-6)
@@ -107,12 +116,14 @@ def test_the_coefficients_in_the_papers_normalisation():
 
 
 def test_counts_from_a_millionth_to_a_billion():
+    """The fold of fig2 in `test_folds`, moved by a change of units."""
     diagram = sc.bifurcation(malaria("fig2").set(Lambda_V=0.0089e9, beta_M=0.07833e-9), "beta_M")
     assert diagram.folds[0].value == pytest.approx(0.069151556e-9, rel=1e-7)
     assert diagram.folds[0].state["E_M"] < 1e-4 < 1e8 < diagram.folds[0].state["S_V"]
 
 
 def test_forward_backward_and_neither():
+    """The clinic's fold is a root of 121 beta^2 - 300 beta + 100. Thresholds are the rates of removal."""
     hiv = sc.bifurcation(sc.load("mukandavire2009-hiv"), "beta_H")
     assert (hiv.direction, hiv.folds, hiv.window) == ("forward", [], None)
     clinic = sc.bifurcation(sc.load("sis-treatment"), "beta", (0, 4))
@@ -124,6 +135,7 @@ def test_forward_backward_and_neither():
 
 
 def test_the_fold_in_two_parameters():
+    """The discriminant of the quadratic for I is 0 at a fold. The cusp is at K / N = r / (gamma + r)."""
     curve = sc.bifurcation(sc.load("sis-treatment"), "beta", (1, 4)).fold_curve("K", (1, 90))
     beta, k = curve["beta"], curve["K"] / 100
     assert ((beta * (1 - k) - 1) ** 2).to_numpy() == pytest.approx(
@@ -133,6 +145,7 @@ def test_the_fold_in_two_parameters():
 
 
 def test_the_full_model():
+    """The invasion number, the HIV-only state and the fold were computed separately."""
     model = sc.load("mukandavire2009", "fig5")
     analysis = sc.analyze(model)
     assert analysis.invasion["malaria"] == {"hiv": pytest.approx(4.593211, rel=1e-6)}
@@ -150,16 +163,21 @@ def test_the_full_model():
 
 
 def test_a_hopf_point():
+    """The Brusselator has its Hopf point at b = 1 + a^2, with the period 2 pi / a."""
     reactions = ["-> X @ a", "X -> @ X", "X -> Y @ b * X", "2 X + Y -> 3 X @ X^2 * Y"]
     diagram = sc.bifurcation(build(reactions, {"X": 1, "Y": 1}, {"a": 2, "b": 3}), "b", (1, 9))
     assert [(h.value, h.period) for h in diagram.hopfs] == [pytest.approx((5, np.pi), rel=1e-9)]
 
 
 def test_totals_that_only_the_ode_conserves():
+    """At the endemic state, S = N (gamma + mu) / beta."""
     reactions = ["-> S @ mu * (S + I + R)", "S -> I @ beta * S * I / N", "I -> R @ gamma * I"]
     reactions += [f"{name} -> @ mu * {name}" for name in "SIR"]
     model = build(
-        reactions, {"S": "N - 10", "I": 10, "R": 0}, {"beta": 0.6, "gamma": 0.2, "mu": 1e-4, "N": 1000}, FLU
+        reactions,
+        {"S": "N - 10", "I": 10, "R": 0},
+        {"beta": 0.6, "gamma": 0.2, "mu": 1e-4, "N": 1000},
+        pathogens=FLU,
     )
     free, endemic = sc.equilibria(model)
     assert (free.stability, endemic.stability, len(endemic.eigenvalues)) == ("unstable", "stable", 2)
@@ -176,6 +194,7 @@ def test_no_verdict_at_a_zero_eigenvalue():
 
 
 def test_equilibria_on_every_face_of_a_model_without_pathogens():
+    """Prey and predators coexist at X = 1 / 0.1 and Y = (1 - X / 30) / 0.1."""
     model = build(["X -> 2 X @ X * (1 - X / 30)", "X + Y -> 2 Y @ 0.1 * X * Y", "Y -> @ Y"], {"X": 5, "Y": 5})
     found = {tuple(np.round(list(e.state.values()), 6)): e.stability for e in sc.equilibria(model)}
     assert found == {(0, 0): "unstable", (30, 0): "unstable", (10, 6.666667): "stable"}
@@ -204,6 +223,7 @@ def test_the_papers_formula():
 
 
 def test_the_commands(cli, tmp_path):
+    """The numbers are the clinic's endemic state and fold, whose closed forms are above."""
     status, out, _ = cli("analyze", "sis-treatment", "--out", tmp_path)
     assert (status, "R0 = beta/(gamma + r)" in out, "42.443093" in out) == (0, True, True)
     status, out, _ = cli(
@@ -234,7 +254,7 @@ def test_a_formula_keeps_the_terms_that_a_zero_hides():
 def test_slopes_at_zero_are_taken_from_above(catch, leave):
     """Half the cases go on to J, so a case is infectious for 1 on average."""
     reactions = [f"S -> I @ {catch}", "I -> J @ I", "J -> S @ J", f"I -> S @ {leave}"]
-    model = build(reactions, {"S": 999, "I": 1, "J": 0}, extra='[pathogens]\nd = ["I", "J"]\n')
+    model = build(reactions, {"S": 999, "I": 1, "J": 0}, pathogens={"d": ["I", "J"]})
     assert sc.r0(model)["d"] == pytest.approx(2)
     q = 0.0
     for _ in range(200):
@@ -244,7 +264,7 @@ def test_slopes_at_zero_are_taken_from_above(catch, leave):
 
 def test_r0_warns_of_a_rate_that_jumps_at_zero():
     reactions = ["S -> I @ 2 * S * I / (S + I)", "I -> S @ I + where(I > 0, 3, 0)"]
-    model = build(reactions, {"S": 99, "I": 1}, extra='[pathogens]\nd = ["I"]\n')
+    model = build(reactions, {"S": 99, "I": 1}, pathogens={"d": ["I"]})
     with pytest.warns(sc.StochcoWarning, match="leaves the jump out"):
         assert sc.r0(model)["d"] == pytest.approx(2)
 
@@ -258,11 +278,11 @@ def test_r0_warns_of_infection_by_way_of_a_class_that_is_not_listed():
         *(f"{x} -> @ {x}" for x in "SIR"),
     ]
     counts = {"S": 1, "I": 1, "R": 0}
-    model = build(reactions, counts, {"b": 3}, '[pathogens]\nflu = ["I", "R"]')
+    model = build(reactions, counts, {"b": 3}, pathogens={"flu": ["I", "R"]})
     assert sc.r0(model)["flu"] == pytest.approx(3 / (2 - 1 / 2))
     for ask in (sc.r0, lambda model: sc.bifurcation(model, "b", (2.5, 3))):
         with pytest.warns(sc.StochcoWarning, match="by way of R"):
-            ask(build(reactions, counts, {"b": 3}, FLU))
+            ask(build(reactions, counts, {"b": 3}, pathogens=FLU))
 
 
 def test_an_invasion_number_warns_if_the_resident_is_bistable():
@@ -273,7 +293,7 @@ def test_an_invasion_number_warns_if_the_resident_is_bistable():
         "-> J @ 2 * J / (1 + I^2)",
         "J -> @ J / 2",
     ]
-    model = build(reactions, {"I": 1, "J": 0}, extra='[pathogens]\none = ["I"]\ntwo = ["J"]')
+    model = build(reactions, {"I": 1, "J": 0}, pathogens={"one": ["I"], "two": ["J"]})
     with pytest.warns(sc.StochcoWarning, match="at another it is 2"):
         assert sc.analyze(model).invasion["two"] == {"one": pytest.approx(0.4)}
 
@@ -281,24 +301,25 @@ def test_an_invasion_number_warns_if_the_resident_is_bistable():
 def test_r0_warns_if_the_hosts_die_out_by_themselves():
     reactions = ["-> S @ S + I", "S -> @ 1.1 * S", "S -> I @ 5 * S * I / (S + I)", "I -> @ 1.1 * I"]
     with pytest.warns(sc.StochcoWarning, match="S dies out"):
-        sc.r0(build(reactions, {"S": 99, "I": 1}, extra=FLU))
+        sc.r0(build(reactions, {"S": 99, "I": 1}, pathogens=FLU))
 
 
 def test_the_disease_free_state_is_followed_past_an_allee_threshold():
+    """S settles at K, so R0 = K / 2000."""
     reactions = [
         "-> S @ S^2 / 200 + S^2 / K",
         "S -> @ S + S^3 / (200 * K)",
         "S -> I @ S * I / 2000",
         "I -> @ I",
     ]
-    model = build(reactions, {"S": 990, "I": 10}, {"K": 1000}, FLU)
+    model = build(reactions, {"S": 990, "I": 10}, {"K": 1000}, pathogens=FLU)
     assert Response(model).solve("flu", "K", 1.0, (500, 4000)) == pytest.approx(2000)
 
 
 def test_a_rate_that_is_zero_at_rest_still_moves_the_disease_free_state():
     """R0 = 3 a / (a + b), since that share of S ends up in V."""
     reactions = ["S -> V @ a * S", "S -> P @ b * S", "V -> I @ 3 * V * I / 100", "I -> V @ I"]
-    model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"a": 2, "b": 1}, FLU)
+    model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"a": 2, "b": 1}, pathogens=FLU)
     assert sc.analyze(model).sensitivity["flu"] == pytest.approx({"a": 1 / 3, "b": -1 / 3})
 
 
@@ -308,7 +329,7 @@ def test_a_rate_that_is_zero_at_rest_still_moves_the_disease_free_state():
 def test_the_direction_is_taken_from_above_zero(treatment):
     """a = 2 (r / K - beta / N), at beta = 1 + r."""
     reactions = ["S -> I @ beta * S * I / 100", "I -> S @ I", f"I -> S @ {treatment}"]
-    response = Response(build(reactions, {"S": 90, "I": 10}, {"beta": 2}, FLU))
+    response = Response(build(reactions, {"S": 90, "I": 10}, {"beta": 2}, pathogens=FLU))
     assert coefficients(response, "flu", "beta", 3.0)[:2] == pytest.approx((0.34, 1), rel=1e-5)
 
 
@@ -316,13 +337,14 @@ def test_no_formula_that_fits_only_because_the_values_are_equal():
     """With equal b_ij the matrix has rank 1, and its trace is R0. With others it is not."""
     reactions = [f"-> {i} @ b{i}{j} * {j}" for i in "IJK" for j in "IJK"] + [f"{i} -> @ {i}" for i in "IJK"]
     parameters = {f"b{i}{j}": 0.5 for i in "IJK" for j in "IJK"}
-    model = build(reactions, dict.fromkeys("IJK", 1), parameters, '[pathogens]\nflu = ["I", "J", "K"]')
+    model = build(reactions, dict.fromkeys("IJK", 1), parameters, pathogens={"flu": ["I", "J", "K"]})
     assert sc.analyze(model).formulas == {"flu": None}
 
 
 def test_an_equilibrium_below_the_level_at_which_a_rate_switches_on(monkeypatch):
+    """This is SIS, with I = N (1 - 1 / beta)."""
     reactions = ["S -> I @ beta * S * I / 1000", "I -> S @ I", "I -> H @ max(I - 900, 0)", "H -> S @ H"]
-    model = build(reactions, {"S": 990, "I": 10, "H": 0}, {"beta": 5}, FLU)
+    model = build(reactions, {"S": 990, "I": 10, "H": 0}, {"beta": 5}, pathogens=FLU)
     free, endemic = sc.equilibria(model)
     assert (free.stability, endemic.stability) == ("unstable", "stable")
     assert endemic.state == pytest.approx({"S": 200, "I": 800, "H": 0})
@@ -334,7 +356,7 @@ def test_an_equilibrium_below_the_level_at_which_a_rate_switches_on(monkeypatch)
 def test_a_conserved_total_whose_weights_move_with_the_parameter():
     """A share p of S ends up in V, where the infection takes all but 25."""
     reactions = ["S -> V @ p * S", "S -> P @ (1 - p) * S", "V -> I @ V * I / 25", "I -> V @ I"]
-    model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"p": 0.6}, FLU)
+    model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"p": 0.6}, pathogens=FLU)
     assert [e.state["I"] for e in sc.equilibria(model)] == pytest.approx([0, 35])
     axis = Axis("p", 0.3, 0.9)
     family = Family(model, [axis], (1, 2, 3))
@@ -348,7 +370,7 @@ def test_rounding_in_a_rate_makes_no_folds(people):
     """With Reed and Frost's force of infection, beta rises with I all along the endemic branch."""
     reactions = ["S -> I @ beta * S * (1 - (1 - 1 / N)^I)", "I -> S @ I"]
     diagram = sc.bifurcation(
-        build(reactions, {"S": people - 1, "I": 1}, {"beta": 2, "N": people}, FLU), "beta"
+        build(reactions, {"S": people - 1, "I": 1}, {"beta": 2, "N": people}, pathogens=FLU), "beta"
     )
     assert (diagram.direction, diagram.window, len(diagram.folds)) == ("forward", None, 0)
     assert diagram.threshold == pytest.approx(-1 / (people * np.log1p(-1 / people)))

@@ -10,14 +10,16 @@ from stochco.deterministic.equilibria.steady import Face
 from stochco.deterministic.reproduction.threshold import Response
 from stochco.deterministic.vector_field import VectorField
 
-FLU = '[pathogens]\nflu = ["I"]\n'
+FLU = {"flu": ["I"]}
 
 
 @pytest.mark.slow
 def test_a_share_whose_range_ends_in_a_negative_count():
     """R0 = 4 (1 - p + p / 10). At p = 1, S starts at -1, and at p = 0, V is empty."""
     reactions = ["S -> I @ S * I / 50", "V -> I @ V * I / 500", "I -> R @ I"]
-    model = build(reactions, {"S": "200 * (1 - p) - I", "V": "200 * p", "I": 1, "R": 0}, {"p": 0.3}, FLU)
+    model = build(
+        reactions, {"S": "200 * (1 - p) - I", "V": "200 * p", "I": 1, "R": 0}, {"p": 0.3}, pathogens=FLU
+    )
     assert sc.bifurcation(model, "p", (0.1, 0.2)).threshold == pytest.approx(5 / 6)
     diagram = sc.bifurcation(model, "p", (0, 1))
     assert [c.value for c in diagram.crossings] == pytest.approx([5 / 6])
@@ -27,7 +29,10 @@ def test_a_share_whose_range_ends_in_a_negative_count():
 
 
 def test_a_threshold_is_found_short_of_a_negative_count():
-    model = build(["S -> I @ S * I / 50", "I -> @ I"], {"S": "200 * (1 - p) - I", "I": 1}, {"p": 0.3}, FLU)
+    """R0 = 4 (1 - p)."""
+    model = build(
+        ["S -> I @ S * I / 50", "I -> @ I"], {"S": "200 * (1 - p) - I", "I": 1}, {"p": 0.3}, pathogens=FLU
+    )
     assert Response(model).reach("flu", "p", 1.0) == pytest.approx(0.75)
 
 
@@ -35,7 +40,10 @@ def test_a_threshold_without_a_feasible_branch_has_no_direction():
     """Along the branch, J / I = 0.5 / (1 - b), which is negative if J spreads by itself."""
     reactions = ["S -> I @ a * S * I / 100", "S -> J @ b * S * J / 100", "I -> S @ I / 2", "I -> J @ I / 2"]
     model = build(
-        [*reactions, "J -> S @ J"], {"S": 99, "I": 1, "J": 0}, {"a": 1, "b": 1.5}, FLU + 'other = ["J"]'
+        [*reactions, "J -> S @ J"],
+        {"S": 99, "I": 1, "J": 0},
+        {"a": 1, "b": 1.5},
+        pathogens=FLU | {"other": ["J"]},
     )
     diagram = sc.bifurcation(model, "a")
     assert (diagram.threshold, diagram.direction) == (pytest.approx(1), None)
@@ -58,7 +66,7 @@ def test_a_pitchfork_is_a_crossing():
 def test_a_fold_at_a_corner(treatment):
     """beta = (1 + T / I) / (1 - I / 100): 10/3 at the corner, and least where I^2 + 40 I = 2000."""
     reactions = ["S -> I @ beta * S * I / 100", "I -> S @ k * I", f"I -> S @ {treatment}"]
-    diagram = sc.bifurcation(build(reactions, {"S": 99, "I": 1}, {"beta": 2, "k": 1}, FLU), "beta")
+    diagram = sc.bifurcation(build(reactions, {"S": 99, "I": 1}, {"beta": 2, "k": 1}, pathogens=FLU), "beta")
     cases = np.sqrt(2400) - 20
     assert [f.value for f in diagram.folds] == pytest.approx([(1 + 20 / cases) / (1 - cases / 100), 10 / 3])
     with pytest.raises(sc.ModelError, match="at a corner"):
@@ -81,7 +89,7 @@ def test_a_fold_curve_ends_quietly_where_the_bifurcation_turns_forward():
         *(f"{x} -> @ {mu} * {x}" for x in "SEIT"),
     ]
     model = build(
-        reactions, {"S": 2e4, "E": 0, "I": 9, "T": 0}, {"beta": 9, "p": 0.6}, '[pathogens]\ntb = ["E", "I"]'
+        reactions, {"S": 2e4, "E": 0, "I": 9, "T": 0}, {"beta": 9, "p": 0.6}, pathogens={"tb": ["E", "I"]}
     )
     curve = sc.bifurcation(model, "beta").fold_curve("p", (0.05, 1))
     # I / N per unit of force is k / (mu + k) / (mu + r + d) at first, and its slope vanishes at this p.
@@ -98,7 +106,7 @@ def test_a_formula_of_many_switches_is_bounded():
     reactions = [f"S -> I @ {b} * S * (I + {q} * J) / 100", f"I -> J @ {q} * I", f"J -> I @ {g} * {b} * J"]
     reactions += [f"I -> @ {g} * I", f"J -> @ {q} * J"]
     analysis = sc.analyze(
-        build(reactions, {"S": 99, "I": 1, "J": 0}, parameters, '[pathogens]\nd = ["I", "J"]')
+        build(reactions, {"S": 99, "I": 1, "J": 0}, parameters, pathogens={"d": ["I", "J"]})
     )
     # A case spends 1.2 in I and 0.8 in J.
     assert analysis.r0["d"] == pytest.approx(0.5 * (1.2 + 0.5 * 0.8))
@@ -110,16 +118,18 @@ def test_a_formula_of_many_switches_is_bounded():
 
 
 def test_no_formula_is_sought_for_a_rate_that_doubles_with_each_expression():
-    lines = "".join(f'e{i + 1} = "e{i} / (1 + k * e{i})"\n' for i in range(40))
-    extra = f'{FLU}[expressions]\ne0 = "k"\n{lines}'
-    analysis = sc.analyze(build(["-> I @ e40 * I", "I -> @ I"], {"I": 1}, {"k": 1}, extra))
+    """With k = 1, each step takes 1 / n to 1 / (n + 1)."""
+    steps = {"e0": "k"} | {f"e{i + 1}": f"e{i} / (1 + k * e{i})" for i in range(40)}
+    analysis = sc.analyze(
+        build(["-> I @ e40 * I", "I -> @ I"], {"I": 1}, {"k": 1}, pathogens=FLU, expressions=steps)
+    )
     assert (analysis.r0, analysis.formulas) == ({"flu": pytest.approx(1 / 41)}, {"flu": None})
 
 
 def test_susceptibles_that_are_a_remainder():
-    """The rate of infection is negative where I + R > N."""
+    """The rate of infection is negative where I + R > N. At equilibrium S = N / beta and R = 2 I."""
     reactions = ["-> I @ beta * (N - I - R) * I / N", "I -> R @ I", "R -> @ R / 2"]
-    model = build(reactions, {"I": 20, "R": 0}, {"beta": 2, "N": 120}, FLU)
+    model = build(reactions, {"I": 20, "R": 0}, {"beta": 2, "N": 120}, pathogens=FLU)
     assert [e.state for e in sc.equilibria(model)] == [{"I": 0, "R": 0}, pytest.approx({"I": 20, "R": 40})]
     assert sc.bifurcation(model, "beta").direction == "forward"
     frame = sc.bifurcation(model, "N", (10, 200)).to_frame().query("I > 0")
@@ -130,7 +140,7 @@ def test_susceptibles_that_are_a_remainder():
 def test_branching_through_a_reservoir_of_any_unit(unit):
     """Each unit that is shed infects x = 5 / unit hosts, on average, before it decays."""
     reactions = ["-> I @ 5 * B / K", "I -> @ I", "-> B @ K * I / 2", "B -> @ B"]
-    model = build(reactions, {"I": 1, "B": 0}, {"K": unit}, '[pathogens]\nd = ["I", "B"]')
+    model = build(reactions, {"I": 1, "B": 0}, {"K": unit}, pathogens={"d": ["I", "B"]})
     # q = 1 / (1 + K (1 - q_B) / 2) and q_B = 1 / (1 + x (1 - q)) give q = (1 + x) / (2.5 + x).
     expected = (1 + 5 / unit) / (2.5 + 5 / unit)
     assert sc.extinction_probability(model, method="branching").value == pytest.approx(expected, rel=1e-10)

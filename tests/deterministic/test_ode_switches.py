@@ -13,8 +13,8 @@ from stochco.deterministic.ode import solve as ode
 pytestmark = pytest.mark.filterwarnings("ignore:lsoda")
 
 
-def event(when, changes):
-    return f'[[events]]\nwhen = "{when}"\nset = {{ {changes} }}\n'
+def event(when, **changes):
+    return [{"when": when, "set": changes}]
 
 
 def end(model, until, **options):
@@ -41,16 +41,16 @@ def test_rates_that_switch_at_once_or_briefly(rate, integral):
     ("when", "firings"), [("t > 0", 1), ("t == 0", 1), ("sin(t) > 0", 2), ("ceil(t)", 1)]
 )
 def test_events_at_the_first_instant(when, firings):
-    model = build(["Y -> @ Y"], {"X": 0, "Y": 1}, extra=event(when, 'X = "X + 1"'))
+    model = build(["Y -> @ Y"], {"X": 0, "Y": 1}, events=event(when, X="X + 1"))
     assert end(model, 10) == pytest.approx({"X": firings, "Y": np.exp(-10)}, rel=1e-7)
 
 
 def test_yearly_pulses_from_the_start():
-    pulse = event("mod(t, 365) == 0", 'S = "S / 2", V = "V + S / 2"')
+    pulse = event("mod(t, 365) == 0", S="S / 2", V="V + S / 2")
     protected = 0.0
     for span in (365, 365, 270):
         protected = (1000 + protected) / 2 * np.exp(-0.002 * span)
-    model = build(["V -> S @ 0.002 * V"], {"S": 1000, "V": 0}, extra=pulse)
+    model = build(["V -> S @ 0.002 * V"], {"S": 1000, "V": 0}, events=pulse)
     assert end(model, 1000)["V"] == pytest.approx(protected, rel=1e-8)
 
 
@@ -61,7 +61,7 @@ def test_yearly_pulses_from_the_start():
 )
 def test_doses_follow_births_once_everyone_has_had_one(rate, start):
     reactions = {"dose": f"S -> V @ {rate}", "birth": "-> S @ 5"}
-    model = build(reactions, {"S": start, "V": 0}, extra='[expressions]\non = "S > 0"\n')
+    model = build(reactions, {"S": start, "V": 0}, expressions={"on": "S > 0"})
     solution = sc.solve_ode(model, 30, 31, count="dose")
     t = solution["time"].values
     for name in ("V", "count:dose"):
@@ -70,6 +70,7 @@ def test_doses_follow_births_once_everyone_has_had_one(rate, start):
 
 
 DOSES = "S -> V @ where(S > 0, 100, 0)"
+# Each value at t = 30 is worked out by hand, from the flows before and after the switch is reached.
 CLOSED_FORMS = {
     "no births": ([DOSES], {"S": 1000, "V": 0}, {"V": 1000}),
     "births outrun the doses at t = 10": ([DOSES, "-> S @ 10 * t"], {"S": 0, "V": 0}, {"S": 2000, "V": 2500}),
@@ -135,7 +136,8 @@ def test_sliding_against_closed_forms(case):
 
 
 def test_an_event_lifts_the_state_off_a_switch():
-    model = build([DOSES, "-> S @ 5"], {"S": 1000, "V": 0}, extra=event("t > 20", 'S = "S + 500"'))
+    """V = 1000 + 5 t at t = 20. Doses then run at 100 a day until the 500 are done, and V = 1500 + 5 t."""
+    model = build([DOSES, "-> S @ 5"], {"S": 1000, "V": 0}, events=event("t > 20", S="S + 500"))
     assert sc.solve_ode(model, points=[20, 22, 30])["V"].values == pytest.approx([1100, 1300, 1650], rel=1e-9)
 
 
@@ -178,6 +180,7 @@ def test_a_lockdown_that_acts_through_a_latent_class():
 
 
 def test_sliding_names_what_it_approximates():
+    """Everyone has had a dose by t = 30, so V = 1000 + 12 t."""
     first = [
         "A -> V @ where(A > 0, 100, 0)",
         "B -> V @ where(A == 0 and B > 0, 100, 0)",
@@ -186,7 +189,7 @@ def test_sliding_names_what_it_approximates():
     ]
     with pytest.warns(sc.StochcoWarning, match="do not add up"):
         assert end(build(first, {"A": 500, "B": 500, "V": 0}), 30)["V"] == pytest.approx(1360, rel=1e-9)
-    model = build([DOSES, "-> S @ 5"], {"S": 1000, "V": 0, "K": 0}, extra=event("S <= 0", 'K = "K + 1"'))
+    model = build([DOSES, "-> S @ 5"], {"S": 1000, "V": 0, "K": 0}, events=event("S <= 0", K="K + 1"))
     with pytest.warns(sc.StochcoWarning, match="threshold of event 1"):
         end(model, 30)
 
@@ -201,24 +204,25 @@ def test_rounding_in_a_rate_does_not_hold_the_solver_back():
 
 
 @pytest.mark.parametrize(
-    ("reaction", "extra", "message"),
+    ("reaction", "events", "message"),
     [
-        ("X -> 2 X @ X^2", "", r"'r1' \(X -> 2 X @ X\^2\).*without bound"),
-        ("-> X @ 1 / (t - 5)^2", "", r"at t = (5|4\.9999).*'r1'"),
-        ("-> X @ 1 + sin(1e6 * t)", "", "'r1'.*too often with t"),
-        ("-> X @ 1", event("sin(1e6 * t) > 0", 'X = "0"'), r"event 1 \(when sin"),
-        ("-> X @ 1", event("X >= 2", 'X = "2 - 1e-7"'), r"event 1 \(when X >= 2\) keeps firing"),
-        ("-> X @ 1", event("X >= h", 'X = "0", h = "h / 2"'), r"at t = 3,.*event 1 \(when X >= h\).*pile up"),
+        ("X -> 2 X @ X^2", [], r"'r1' \(X -> 2 X @ X\^2\).*without bound"),
+        ("-> X @ 1 / (t - 5)^2", [], r"at t = (5|4\.9999).*'r1'"),
+        ("-> X @ 1 + sin(1e6 * t)", [], "'r1'.*too often with t"),
+        ("-> X @ 1", event("sin(1e6 * t) > 0", X="0"), r"event 1 \(when sin"),
+        ("-> X @ 1", event("X >= 2", X="2 - 1e-7"), r"event 1 \(when X >= 2\) keeps firing"),
+        ("-> X @ 1", event("X >= h", X="0", h="h / 2"), r"at t = 3,.*event 1 \(when X >= h\).*pile up"),
     ],
 )
-def test_the_solver_names_what_stops_it(reaction, extra, message, monkeypatch):
+def test_the_solver_names_what_stops_it(reaction, events, message, monkeypatch):
     monkeypatch.setattr(effort, "_GRACE", 10_000)
     with pytest.raises(sc.SimulationError, match=message):
-        sc.solve_ode(build(["Y -> @ Y", reaction], {"X": 1, "Y": 1e6}, {"h": 2}, extra), 10)
+        sc.solve_ode(build(["Y -> @ Y", reaction], {"X": 1, "Y": 1e6}, {"h": 2}, events=events), 10)
 
 
 @pytest.mark.slow
 def test_two_thousand_years_of_seasons():
+    """The periodic solution of X' = 1 + sin(2 pi t) - X, at a whole t."""
     model = build(["-> X @ 1 + sin(2 * pi * t)", "X -> @ X"], {"X": 0})
     assert end(model, 2000)["X"] == pytest.approx(1 - 2 * np.pi / (1 + 4 * np.pi**2), rel=1e-7)
 
@@ -228,7 +232,6 @@ def test_two_thousand_years_of_seasons():
 )
 def test_a_narrow_band_of_counts_is_not_stepped_over(band):
     """X = t, so each condition holds for one unit of time."""
-    event = f'[[events]]\nwhen = "{band}"\nset = {{ K = "K + 1" }}'
     in_rate = build(["-> X @ 1", f"-> K @ where({band}, 1, 0)"], {"X": 0, "K": 0})
-    for model in (in_rate, build(["-> X @ 1"], {"X": 0, "K": 0}, extra=event)):
+    for model in (in_rate, build(["-> X @ 1"], {"X": 0, "K": 0}, events=event(band, K="K + 1"))):
         assert sc.solve_ode(model, 1e4)["K"][-1] == pytest.approx(1, rel=1e-6)

@@ -3,21 +3,22 @@
 import json
 
 import pytest
-from helpers import build, text
+from helpers import build
 
 import stochco as sc
 
-FLU = '[pathogens]\nflu = ["I"]\n'
-CAMPAIGN = (
+FLU = {"flu": ["I"]}
+CAMPAIGN = build(
     ["S -> I @ beta * S * I / 500", "I -> R @ I", "S -> V @ S / 100"],
     {"S": 499, "I": 1, "R": 0, "V": 0},
     {"beta": 4},
-    FLU,
+    pathogens=FLU,
 )
 
 
 def test_a_slow_campaign_warns_and_can_be_asked_at_the_start():
-    model, now = build(*CAMPAIGN), 4 * 499 / 500
+    """At the start, R = beta S / 500, and one case fails with probability 1 / R (Whittle 1955)."""
+    model, now = CAMPAIGN, 4 * 499 / 500
     with pytest.warns(sc.StochcoWarning, match="0 there, and 3.992 at the start"):
         assert sc.r0(model) == {"flu": 0}
     with pytest.warns(sc.StochcoWarning, match="3.992 at the start"):
@@ -36,8 +37,9 @@ def test_a_slow_campaign_warns_and_can_be_asked_at_the_start():
 
 
 def test_immunity_at_the_start():
+    """R = S / 200 is 2 at the start, and 5 once immunity has waned. Two cases fail with chance 1 / R^2."""
     model = build(
-        ["S -> I @ S * I / 200", "I -> R @ I", "R -> S @ R / 90"], {"S": 400, "I": 2, "R": 598}, extra=FLU
+        ["S -> I @ S * I / 200", "I -> R @ I", "R -> S @ R / 90"], {"S": 400, "I": 2, "R": 598}, pathogens=FLU
     )
     with pytest.warns(sc.StochcoWarning, match="5 there, and 2 at the start"):
         sc.extinction_probability(model, method="branching")
@@ -46,10 +48,9 @@ def test_immunity_at_the_start():
 
 
 def test_sweeps_take_both_kinds_of_start():
+    """One case fails with probability 1 / R, and the endemic SIS state has N (1 - 1 / R0) cases."""
     fails = {"fails": {"method": "branching", "at_start": True}}
-    study = sc.sweep(
-        build(*CAMPAIGN), {"r0:beta": [2, 5]}, at_start=True, extinction=fails, runs=0, ode=False
-    )
+    study = sc.sweep(CAMPAIGN, {"r0:beta": [2, 5]}, at_start=True, extinction=fails, runs=0, ode=False)
     for result in (study, sc.rerun(study.provenance)):
         assert result.outcome("fails")["mean"].tolist() == pytest.approx([1 / 2, 1 / 5])
     study = sc.sweep(sc.load("sis"), {"r0:beta": [2, 4]}, start="endemic", runs=0, until=0.01)
@@ -59,7 +60,7 @@ def test_sweeps_take_both_kinds_of_start():
 def test_whole_counts_keep_the_total():
     """Each class holds a third at equilibrium, which rounds down alone."""
     reactions = ["S -> I + C @ 3 * S * I / (S + I + R)", "I -> R @ I", "R -> S @ R"]
-    model = build(reactions, {"S": 9, "I": 1, "R": 0, "C": 0.5}, extra=FLU).scaled(10)
+    model = build(reactions, {"S": 9, "I": 1, "R": 0, "C": 0.5}, pathogens=FLU).scaled(10)
     *counts, cases = model.start_at("endemic").initial.values()
     assert (sorted(counts), cases) == ([33, 33, 34], 5)
     assert model.start_at("disease-free").initial == {"S": 100, "I": 0, "R": 0, "C": 5}
@@ -74,13 +75,14 @@ def test_whole_counts_keep_the_total():
 def test_the_endemic_state_that_was_taken_is_named():
     """Alone, I rests at 1, 2 and 3, of which 1 and 3 are stable. J could invade, and stays absent."""
     reactions = ["-> I @ 7 * I + 6 * I^3", "I -> @ I + 11 * I^2 + I^4", "-> J @ J", "J -> @ J^2"]
-    model = build(reactions, {"I": 1, "J": 0}, extra=FLU + 'other = ["J"]').scaled(10)
+    model = build(reactions, {"I": 1, "J": 0}, pathogens=FLU | {"other": ["J"]}).scaled(10)
     with pytest.warns(sc.StochcoWarning, match="has 30 infected with flu, and not 10"):
         assert model.start_at("endemic").initial == {"I": 30, "J": 0}
 
 
 def test_the_flags(cli, tmp_path):
-    (path := tmp_path / "campaign.toml").write_text(text(*CAMPAIGN))
+    """R = 4 * 499 / 500 in the campaign. Elsewhere, n cases fail with probability 1 / R0^n."""
+    (path := tmp_path / "campaign.toml").write_text(sc.dumps(CAMPAIGN))
     assert "R0 = 3.992 at the start" in cli("analyze", path, "--at-start")[1]
     flags = ("--start", "disease-free", "--start", "I=2", "--method", "branching", "--at-start", "--json")
     assert json.loads(cli("extinction", "sis", "--set", "beta=2", *flags)[1])["value"] == pytest.approx(1 / 4)
@@ -94,6 +96,6 @@ def test_the_flags(cli, tmp_path):
 
 
 def test_a_condition_in_shares_is_warned_of():
-    model = build(["S -> I @ 2 * S * I", "I -> S @ I"], {"S": 0.99, "I": 0.01}, extra=FLU).scaled(100)
+    model = build(["S -> I @ 2 * S * I", "I -> S @ I"], {"S": 0.99, "I": 0.01}, pathogens=FLU).scaled(100)
     with pytest.warns(sc.StochcoWarning, match=r"holds at the start.*reads counts \(I = 1\)"):
         assert sc.extinction_probability(model, before="I >= 0.2").value == 0

@@ -9,7 +9,7 @@ from helpers import build
 import stochco as sc
 from stochco.extinction import endemic
 
-FLU = '[pathogens]\nflu = ["I"]\n'
+FLU = {"flu": ["I"]}
 QUICK = {"runs": 300, "seed": 1, "threads": 1}
 # With x = I / 1000, the endemic states solve 2.4 (1 - x) = 1 + 2 / (1 + 10 x).
 STATES = sorted(1000 * np.roots([24, -11.6, 0.6]))
@@ -22,10 +22,10 @@ COUNTERS = {
 }
 
 
-def clinic(more=(), beta="beta", value=2.4, extra="", counts=None):
+def clinic(more=(), beta="beta", value=2.4, events=None, counts=None):
     reactions = [f"S -> I + C @ {beta} * S * I / (S + I)", "I -> S @ I + 2 * I / (1 + I / 100)", *more]
     start = {"S": 999, "I": 1, "C": 0, "D": 0, "E": 0, **(counts or {})}
-    return build(reactions, start, {"beta": value, "zero": 0}, FLU + extra)
+    return build(reactions, start, {"beta": value, "zero": 0}, pathogens=FLU, events=events)
 
 
 def exact_time():
@@ -79,13 +79,14 @@ def test_splitting_and_fleming_viot_see_past_a_tally():
 
 
 def test_a_class_with_an_exit_has_its_true_count():
+    """Each inflow equals its outflow: S = 2000 * 0.11, I = (10 - S / 100) / 0.11, R = 10 I, D = 10 C."""
     reactions = [
         "-> S @ 10",
         "S -> I @ S * I / 2000",
         "I -> R @ 0.1 * I",
         *(f"{x} -> D @ {x} / 100" for x in "SIR"),
     ]
-    _, rest = sc.equilibria(build(reactions, {"S": 990, "I": 10, "R": 0, "D": 0}, extra=FLU))
+    _, rest = sc.equilibria(build(reactions, {"S": 990, "I": 10, "R": 0, "D": 0}, pathogens=FLU))
     assert rest.state == pytest.approx({"S": 220, "I": 780 / 11, "R": 7800 / 11, "D": math.inf})
     _, saddle, attractor = sc.equilibria(clinic(["C -> D @ min(C, 200)", "D -> @ D / 10"]))
     flow = 2.4 * STATES[0] * (1 - STATES[0] / 1000)
@@ -96,14 +97,14 @@ def test_a_class_with_an_exit_has_its_true_count():
 @pytest.mark.parametrize("people", ["500", "(S + I + R)"])
 def test_two_fates_leave_the_disease_free_state_at_the_start(people):
     reactions = [f"S -> I @ S * I / {people}", "I -> R @ 0.3 * I", "I -> D @ 0.2 * I"]
-    analysis = sc.analyze(build(reactions, {"S": 480, "I": 20, "R": 0, "D": 0}, extra=FLU))
+    analysis = sc.analyze(build(reactions, {"S": 480, "I": 20, "R": 0, "D": 0}, pathogens=FLU))
     (free,) = analysis.equilibria
     assert free.state == analysis.disease_free == {"S": 500, "I": 0, "R": 0, "D": 0}
     assert (free.stability, analysis.r0["flu"]) == ("unstable", pytest.approx(2))
 
 
 HIDDEN = {
-    "event": {"value": 0.1, "extra": "[[events]]\nat = 50\nset = { beta = 2.4 }"},
+    "event": {"value": 0.1, "events": [{"at": 50, "set": {"beta": 2.4}}]},
     "time": {"beta": "where(t > 1, beta, 0)"},
 }
 
@@ -114,22 +115,22 @@ def test_an_endemic_state_that_comes_later_is_not_overlooked(options):
         assert not sc.extinction_time(clinic(**options), **QUICK).converged
 
 
+def seasons(first, second):
+    return [{"at": 14, "every": 10, "set": {"b": first}}, {"at": 23.9, "every": 10, "set": {"b": second}}]
+
+
 LATE_EVENTS = {
-    "move": (3, 10, 'at = 14\nmove = { from = "V", to = "S", share = 1 }'),
-    "repeated move": (3, 10, 'at = 14\nevery = 1\nmove = { from = "V", to = "S", share = 0.1 }'),
-    "arrivals": (3, 10, 'when = "t > 60"\nset = { S = "S + 1000" }'),
-    "ramp": (0.1, 999, 'at = 14\nevery = 1\nuntil = 23\nset = { b = "b + 0.3" }'),
-    "seasons": (
-        0.1,
-        999,
-        "at = 14\nevery = 10\nset = { b = 3 }\n[[events]]\nat = 23.9\nevery = 10\nset = { b = 0.1 }",
-    ),
+    "move": (3, 10, [{"at": 14, "move": {"from": "V", "to": "S", "share": 1}}]),
+    "repeated move": (3, 10, [{"at": 14, "every": 1, "move": {"from": "V", "to": "S", "share": 0.1}}]),
+    "arrivals": (3, 10, [{"when": "t > 60", "set": {"S": "S + 1000"}}]),
+    "ramp": (0.1, 999, [{"at": 14, "every": 1, "until": 23, "set": {"b": "b + 0.3"}}]),
+    "seasons": (0.1, 999, seasons(3, 0.1)),
 }
 
 
 def sis_with(b, susceptible, events):
     counts = {"S": susceptible, "I": 1, "V": 999 - susceptible}
-    return build(["S -> I @ b * S * I / 1000", "I -> S @ I"], counts, {"b": b}, f"{FLU}[[events]]\n{events}")
+    return build(["S -> I @ b * S * I / 1000", "I -> S @ I"], counts, {"b": b}, pathogens=FLU, events=events)
 
 
 @pytest.mark.parametrize("case", LATE_EVENTS.values(), ids=LATE_EVENTS)
@@ -140,14 +141,13 @@ def test_an_endemic_state_that_events_bring_is_not_overlooked(case):
 
 
 def test_a_short_season_that_cannot_sustain_the_infection_lets_the_mean_converge():
-    seasons = "at = 14\nevery = 10\nset = { b = 0.1 }\n[[events]]\nat = 23.9\nevery = 10\nset = { b = 3 }"
-    found = sc.extinction_time(sis_with(0.1, 999, seasons), **QUICK)
+    found = sc.extinction_time(sis_with(0.1, 999, seasons(0.1, 3)), **QUICK)
     # A subcritical birth and death process lasts -ln(1 - b) / b.
     assert found.converged and abs(found.value + math.log(0.9) / 0.1) < found.high - found.low
 
 
 def test_an_event_that_ends_the_endemic_state_lets_the_mean_converge():
-    assert sc.extinction_time(clinic(extra="[[events]]\nat = 1\nset = { beta = 0.1 }"), **QUICK).converged
+    assert sc.extinction_time(clinic(events=[{"at": 1, "set": {"beta": 0.1}}]), **QUICK).converged
 
 
 def test_a_failed_search_proves_nothing(monkeypatch):
@@ -162,15 +162,20 @@ def test_a_failed_search_proves_nothing(monkeypatch):
 
 def test_growth_without_limit_is_not_called_converged():
     """Below 20 cases the chain is subcritical, and above it grows for ever, so the mean is infinite."""
-    model = build(["I -> 2 I @ I * min(I / 20, 1.2)", "I -> @ I"], {"I": 1}, extra=FLU)
+    model = build(["I -> 2 I @ I * min(I / 20, 1.2)", "I -> @ I"], {"I": 1}, pathogens=FLU)
     with pytest.warns(sc.StochcoWarning, match="only a lower bound"):
         assert not sc.extinction_time(model, **QUICK).converged
 
 
-@pytest.mark.parametrize(("total", "extra"), [("S + I", ""), ("N", '[expressions]\nN = "S + I"')])
-def test_each_refusal_names_a_drifting_total(total, extra):
+@pytest.mark.parametrize(("total", "names"), [("S + I", {}), ("N", {"N": "S + I"})])
+def test_each_refusal_names_a_drifting_total(total, names):
     reactions = [f"-> S @ ({total}) / 50", "S -> @ S / 50", "I -> D @ I / 50", "I -> S @ I"]
-    model = build([*reactions, "S -> I @ 2 * S * I / (S + I)"], {"S": 90, "I": 10, "D": 0}, extra=FLU + extra)
+    model = build(
+        [*reactions, "S -> I @ 2 * S * I / (S + I)"],
+        {"S": 90, "I": 10, "D": 0},
+        pathogens=FLU,
+        expressions=names,
+    )
     for ask in (sc.extinction_path, lambda model: sc.extinction_time(model, method="splitting")):
         with pytest.raises(sc.ModelError) as refusal:
             ask(model)

@@ -1,3 +1,4 @@
+import helpers
 import numpy as np
 import pytest
 from scipy import integrate, sparse
@@ -11,12 +12,12 @@ from stochco.extinction.action.hamiltonian import Hamiltonian
 from stochco.extinction.action.path import extinction_path
 
 
-def build(counts, reactions, pathogens='disease = ["I"]'):
-    lines = "\n".join(f'r{i} = "{text}"' for i, text in enumerate(reactions))
-    return sc.loads(f"[compartments]\n{counts}\n[reactions]\n{lines}\n[pathogens]\n{pathogens}")
+def build(counts, reactions, **pathogens):
+    return helpers.build(reactions, counts, pathogens=pathogens or {"disease": ["I"]})
 
 
 def sis_action(size, r0):
+    """The integral of log(births / deaths) from no cases to the endemic state."""
     return size * (np.log(r0) - 1 + 1 / r0)
 
 
@@ -43,6 +44,7 @@ def log_mean_time(model, states, start):
 
 
 def test_backward_bifurcation_in_one_dimension_and_not_its_diffusion():
+    """The action is the integral of log(births / deaths) between the equilibria, where that ratio is 1."""
     path = extinction_path(sc.load("sis-treatment"))
     assert path.converged and path.error < 1e-7
     assert path.action == pytest.approx(3.4860662, abs=5e-8)
@@ -78,12 +80,13 @@ def test_the_action_is_per_unit_of_scale_and_the_frame_in_counts():
 def test_erlang_stages_leave_the_sis_action_unchanged():
     # The closed network has a product-form stationary law, which depends only on the mean infectious time.
     reactions = ["S -> I @ 3 * S * (I + J + K) / 100", "I -> J @ 3 * I", "J -> K @ 3 * J", "K -> S @ 3 * K"]
-    path = extinction_path(build("S = 90\nI = 10\nJ = 0\nK = 0", reactions, 'disease = ["I", "J", "K"]'))
+    path = extinction_path(build({"S": 90, "I": 10, "J": 0, "K": 0}, reactions, disease=["I", "J", "K"]))
     assert abs(path.action - sis_action(100, 3)) <= path.error < 1e-4
     assert_energy_is_zero(path)
 
 
 def test_host_and_vector_end_at_the_branching_probabilities():
+    """The closed forms are the fixed point of the two types' generating functions."""
     path = extinction_path(sc.load("ross-macdonald"))
     hosts, vectors = 0.25 * 0.25 * 2 / 0.02, 0.25 * 0.2 / 0.1
     from_host = (1 + vectors) / (vectors * (1 + hosts))
@@ -108,7 +111,7 @@ def test_vaccination_agrees_with_the_slope_of_the_master_equation():
 
 def test_a_spiral_agrees_with_the_slope_of_the_master_equation():
     reactions = ["-> S @ 2", "S -> @ 0.2 * S", "S -> I @ 0.3 * S * I", "I -> @ I"]
-    model, logs = build("S = 3\nI = 1", reactions), []
+    model, logs = build({"S": 3, "I": 1}, reactions), []
     assert sc.equilibria(model)[-1].eigenvalues[0].imag != 0
     for scale in (16, 24):
         states = [(s, i) for s in range(12 * scale) for i in range(1, 6 * scale)]
@@ -125,7 +128,7 @@ def test_a_jump_cannot_hide_between_quadrature_points():
     _, saddle, start = (np.array(list(rest.state.values())) for rest in sc.equilibria(model))
     system = Hamiltonian(Face(VectorField(model), start), start, start)
     path, _ = ritz.relax(system, ritz.straight(system, saddle, 1e-3), np.ones(6, bool), 150, 1e-6)
-    assert path.action > 51
+    assert path.action > 51  # Just under the least action, 51.83, which is a regression value from this code.
 
 
 def test_malaria_fades_out_more_cheaply_than_it_crosses_the_saddle():
@@ -134,6 +137,7 @@ def test_malaria_fades_out_more_cheaply_than_it_crosses_the_saddle():
     assert "fades out directly" in path.notes[0] and "saddle" in path.notes[1]
     assert_energy_is_zero(path)
     frame = path.to_frame()
+    # The endemic state and the saddle were computed separately, from the paper's equations with SciPy.
     assert frame.S_H.iloc[0] == pytest.approx(97.856333) and frame.S_H.max() < 738
     counts, momenta = np.hsplit(frame.to_numpy(float)[:, 2:], 2)
     assert np.trapezoid(momenta, counts, axis=0).sum() == pytest.approx(path.action, rel=1e-3)
@@ -145,7 +149,7 @@ def test_malaria_fades_out_more_cheaply_than_it_crosses_the_saddle():
 )
 def test_independent_pathogens_are_lost_one_after_the_other(pathogen, r0, stages):
     reactions = ["S -> I @ 2 * S * I / 100", "I -> S @ I", "U -> J @ 3 * U * J / 100", "J -> U @ J"]
-    model = build("S = 90\nI = 10\nU = 90\nJ = 10", reactions, 'a = ["I"]\nb = ["J"]')
+    model = build({"S": 90, "I": 10, "U": 90, "J": 10}, reactions, a=["I"], b=["J"])
     path = extinction_path(model, pathogen=pathogen)
     assert path.converged and path.action == pytest.approx(sis_action(100, r0), rel=1e-6)
     assert path.to_frame().stage.max() == stages
@@ -166,10 +170,10 @@ def test_models_without_an_action_are_refused():
     sis = ["S -> I @ 2 * S * I / (S + I)", "I -> S @ I"]
     with pytest.raises(sc.ModelError, match="ODE conserves S \\+ I"):
         extinction_path(
-            build("S = 90\nI = 10", [*sis, "-> S @ 0.1 * (S + I)", "S -> @ 0.1 * S", "I -> @ 0.1 * I"])
+            build({"S": 90, "I": 10}, [*sis, "-> S @ 0.1 * (S + I)", "S -> @ 0.1 * S", "I -> @ 0.1 * I"])
         )
     with pytest.raises(sc.ModelError, match="returns from zero"):
-        extinction_path(build("S = 90\nI = 10", [*sis, "S -> I @ 0.01 * S"]))
+        extinction_path(build({"S": 90, "I": 10}, [*sis, "S -> I @ 0.01 * S"]))
 
 
 def test_a_path_that_has_not_converged_says_so(monkeypatch):

@@ -12,6 +12,8 @@ from scipy import optimize
 Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Gives the residual and its Jacobian. The unknowns are of order 1; the last ones are parameters."""
 
+ACCURACY = 1e-9
+"""Newton's method corrects a point until its step is shorter than this."""
 _MOST_POINTS = 3000
 _TURN = 0.995
 """The least cosine between successive tangents."""
@@ -40,7 +42,7 @@ def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray) -> Poin
         if not length < 5:
             return None
         place = place - step
-        if length < 1e-9 or np.abs(residual).max(initial=0) < 1e-14:
+        if length < ACCURACY or np.abs(residual).max(initial=0) < 1e-14:
             return Point(place, tangent / np.linalg.norm(tangent))
     return None
 
@@ -78,10 +80,8 @@ def _follow(equations: Equations, start: Point, limits: np.ndarray, depth: float
             reach = (inside[k - first] - last.place[k]) / last.tangent[k]
             if reach < 1e-8:
                 return points, True
-            guess, normal = (
-                last.place + reach * last.tangent,
-                np.eye(guess.size)[k] * np.sign(last.tangent[k]),
-            )
+            guess = last.place + reach * last.tangent
+            normal = np.eye(guess.size)[k] * np.sign(last.tangent[k])
             guess[k] = inside[k - first]
         point = correct(equations, guess, normal)
         if (
@@ -119,13 +119,9 @@ def _past_corner(equations: Equations, last: Point) -> Point | None:
         return None
     tangent *= np.sign(orientation(equations, last) * orientation(equations, Point(across, tangent)))
     point = correct(equations, last.place + 100 * _SHORTEST * tangent, tangent)
-    if (
-        point is None
-        or point.tangent @ tangent < _TURN
-        or math.dist(point.place, last.place) > 1e3 * _SHORTEST
-    ):
+    if point is None or point.tangent @ tangent < _TURN:
         return None
-    return point
+    return point if math.dist(point.place, last.place) <= 1e3 * _SHORTEST else None
 
 
 def orientation(equations: Equations, point: Point) -> float:
@@ -145,16 +141,16 @@ def _stands_still(equations: Equations, point: Point, first: int) -> bool:
 
     A rate such as 1 - exp(-I) loses its digits as I fades, and its noise would pass for folds.
     """
-    pace = np.abs(point.tangent[first:]).max()
-    if pace < 1e-8:
+    speed = np.abs(point.tangent[first:]).max()
+    if speed < 1e-8:
         return True
-    if pace >= 1e-4:
+    if speed >= 1e-4:
         return False
     nudge = 1e-6 * point.tangent
     nudge[first:] = 0.0
     with np.errstate(all="ignore"):
         (below, slope), (above, other) = equations(point.place - nudge), equations(point.place + nudge)
-    return bool(pace < 1e3 * np.abs(above - below - (slope + other) @ nudge).max(initial=0))
+    return bool(speed < 1e3 * np.abs(above - below - (slope + other) @ nudge).max(initial=0))
 
 
 def between(equations: Equations, a: Point, b: Point, share: float) -> Point:

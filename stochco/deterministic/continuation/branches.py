@@ -5,33 +5,29 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...errors import ModelError, StochcoError, warn
+from ...errors import Kind, ModelError, StochcoError, warn
 from ...model.core import Model
 from ...model.lowered import lower
 from ..equilibria.balance import log_balance
-from ..equilibria.search import (
-    face_with,
-    faces_of,
-    is_continuum,
-    on_face,
-    spectrum,
-    switched_off,
-    whole_space,
-)
+from ..equilibria.search import face_with, faces_of, is_continuum, on_face, switched_off, whole_space
 from ..equilibria.steady import Face, cured
 from ..faces import closure, probes
 from ..reproduction.threshold import invading_vectors
+from ..stability import TOLERANCE, growth_rates, negligible, spectrum, unstable_modes, verdict
 from ..vector_field import VectorField
 from . import arclength
 from .arclength import Point
 
 _SEEDS = (0.0, 0.3, 0.6, 1.0)
+"""The shares of the range at which equilibria are sought, to start branches from."""
 _SAME = 0.03
+"""A point this near to a branch, in the logarithms of its counts, lies on it."""
 _MOVING = 1e-4
 """If the parameter's part of the tangent is less, a count is fading and the Jacobian is nearly singular."""
 _EDGE = 1e-6
@@ -52,11 +48,9 @@ class Axis:
 
     def value(self, place: float) -> float:
         share = place / self.length
-        return (
-            self.low * (self.high / self.low) ** share
-            if self.low > 0
-            else self.low + share * (self.high - self.low)
-        )
+        if self.low > 0:
+            return self.low * (self.high / self.low) ** share
+        return self.low + share * (self.high - self.low)
 
     def place(self, value: float) -> float:
         if self.low > 0:
@@ -109,25 +103,21 @@ class Family:
 
     def __init__(self, model: Model, axes: Sequence[Axis], support: tuple[int, ...]) -> None:
         self.model, self.axes, self.support = model, axes, support
-        # Conservation laws are read at a value that is not special.
-        self.field = VectorField(model.set({axis.name: axis.value(0.618 * axis.length) for axis in axes}))
+        # Conservation laws are read at two values that are not special.
+        self.field, elsewhere = (
+            VectorField(model.set({axis.name: axis.value(share * axis.length) for axis in axes}))
+            for share in (0.618, 0.382)
+        )
+        self.empty = [i for i in range(self.field.size) if i not in support]
         self.whole = whole_space(self.field)
         self.face = face_with(self.whole, support) or Face(self.field, self.field.start, self.empty)
         self.slots = tuple(self.field.system.inputs[axis.name] for axis in axes)
         used = {name for start in model.starts for name in model.network.uses(start)}
         self.moves_totals = bool(self.face.laws.size and used & {axis.name for axis in axes})
         # The weights of a law can depend on a parameter, as when a share p of U goes one way for good.
-        other = whole_space(
-            VectorField(model.set({axis.name: axis.value(0.382 * axis.length) for axis in axes}))
-        )
-        self.moves_laws = other.laws.shape == self.whole.laws.shape and not np.allclose(
-            other.laws, self.whole.laws, rtol=1e-7, atol=1e-12
-        )
+        laws, other = self.whole.laws, whole_space(elsewhere).laws
+        self.moves_laws = other.shape == laws.shape and not np.allclose(other, laws, rtol=1e-7, atol=1e-12)
         self.limits = np.array([axis.length for axis in axes])
-
-    @property
-    def empty(self) -> list[int]:
-        return [i for i in range(self.field.size) if i not in self.support]
 
     def values(self, place: np.ndarray) -> list[float]:
         """Return the parameters at a place."""
@@ -183,6 +173,15 @@ class Branch:
     special: list[tuple[str, Point]] = field(default_factory=list)
     """Points of the branch that are a ``fold``, a ``hopf`` point, or a ``crossing`` with another."""
 
+    def stability(self, point: Point) -> str:
+        """Return a point's stability. A special point is marginal, unless another of its modes grows."""
+        eigenvalues = self.family.spectrum(point)
+        if not any(point is special for _, special in self.special):
+            return verdict(eigenvalues)
+        # The critical eigenvalue is 0 only as nearly as the point was located.
+        size = np.abs(eigenvalues).max() * arclength.ACCURACY / TOLERANCE
+        return "unstable" if unstable_modes(eigenvalues, size) else "marginal"
+
 
 def all_branches(model: Model, axis: Axis) -> list[Branch]:
     """Trace from the equilibria at several values, and from each point where something can invade."""
@@ -199,16 +198,16 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
         if any(b.family is family and arclength.distance(b.points, start.place) < _SAME for b in branches):
             return
         branches.append(branch := Branch(family, *arclength.trace(family, start, family.limits)))
-        offshoots = list(_crossings(branch))
-        _mark(branch)
-        for offshoot in offshoots:
-            follow(*offshoot)
+        new_branches = list(_crossings(branch))
+        _find_special_points(branch)
+        for seed in new_branches:
+            follow(*seed)
 
     own, missed = model.parameters[axis.name], False
-    for place in [
-        *(share * axis.length for share in _SEEDS),
-        *([axis.place(own)] if axis.low < own < axis.high else []),
-    ]:
+    places = [share * axis.length for share in _SEEDS]
+    if axis.low < own < axis.high:
+        places.append(axis.place(own))
+    for place in places:
         inner = place + math.copysign(1e-3, axis.length / 2 - place)
         seed, beside = (VectorField(model.set({axis.name: axis.value(q)})) for q in (place, inner))
         # A class that starts empty at this value alone, as p N does at p = 0, would give a false branch.
@@ -225,7 +224,8 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
     if missed:
         warn(
             "The diagram lacks the equilibria at which a class is empty because its inflow is switched off. "
-            "stochco.equilibria finds them."
+            "stochco.equilibria finds them.",
+            Kind.LEFT_OUT,
         )
     return branches
 
@@ -243,12 +243,8 @@ def _list_once(branches: list[Branch]) -> None:
     crossings = [(b, point) for b in branches for kind, point in b.special if kind == "crossing"]
     crossings.sort(key=lambda item: -abs(item[1].tangent[-1]))
     for k, (branch, point) in enumerate(crossings):
-        if any(
-            other is not branch
-            and other.family is branch.family
-            and math.dist(twin.place, point.place) < _SAME
-            for other, twin in crossings[:k]
-        ):
+        rivals = [p for other, p in crossings[:k] if other is not branch and other.family is branch.family]
+        if any(math.dist(rival.place, point.place) < _SAME for rival in rivals):
             branch.special = [item for item in branch.special if item[1] is not point]
 
 
@@ -257,13 +253,11 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
     family, empty = branch.family, np.array(branch.family.empty, int)
 
     def block(point: Point, group: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(
-            family.field.jacobian(family.state(point.place))[np.ix_(group, group)], posinf=1e100
-        )
+        jacobian = family.field.jacobian(family.state(point.place))
+        return np.nan_to_num(jacobian[np.ix_(group, group)], posinf=1e100)
 
-    count, labels = connected_components(
-        block(branch.points[len(branch.points) // 2], empty) != 0, connection="strong"
-    )
+    middle = branch.points[len(branch.points) // 2]
+    count, labels = connected_components(block(middle, empty) != 0, connection="strong")
     for group in (empty[labels == label] for label in range(count)):
 
         def growth(point: Point, group: np.ndarray = group) -> float:
@@ -272,14 +266,14 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
         rates = [growth(point) for point in branch.points]
         # A reproduction number that is 1 all along the branch changes sides by rounding alone.
         slopes = np.nan_to_num(family.field.rate_jacobian(family.state(branch.points[0].place)), posinf=0)
-        noise = 1e-14 * (np.abs(family.field.changes[group]) @ np.abs(slopes[:, group])).diagonal().min()
+        gross = (np.abs(family.field.changes[group]) @ np.abs(slopes[:, group])).diagonal().min()
         found = [
-            (k, arclength.locate(family, branch.points[k], branch.points[k + 1], growth))
+            (k, "crossing", arclength.locate(family, branch.points[k], branch.points[k + 1], growth))
             for k, (a, b) in enumerate(pairwise(rates))
-            if (a > 0) != (b > 0) and max(abs(a), abs(b)) > noise
+            if (a > 0) != (b > 0) and not negligible(max(abs(a), abs(b)), gross)
         ]
-        _insert(branch, [(k, "crossing", point) for k, point in found])
-        for _, point in found:
+        _insert(branch, found)
+        for _, _, point in found:
             x = family.state(point.place)
             support = closure(family.field, [*family.support, *group])
             fresh = [i for i in support if i not in family.support]
@@ -287,39 +281,32 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
                 right = vectors[0]
                 right[fresh] = np.maximum(right[fresh], 1e-12)
                 effect = np.abs(right[x > 0] / x[x > 0]).max(initial=0) or 1 / family.model.scale
-                yield (
-                    support,
-                    x + 1e-4 / effect * right,
-                    point.place[-1],
-                    np.append(np.isin(support, group), 0.0),
-                )
+                normal = np.append(np.isin(support, group), 0.0)
+                yield support, x + 1e-4 / effect * right, point.place[-1], normal
 
 
-def _mark(branch: Branch) -> None:
+def _find_special_points(branch: Branch) -> None:
     """Find the folds, the crossings with branches on the same face, and the Hopf points."""
     family = branch.family
-
-    def orientation(point: Point) -> float:
-        return arclength.orientation(family, point)
-
+    orientation = partial(arclength.orientation, family)
     signs = [orientation(point) for point in branch.points]
-    folds, meetings = [], []
+    found = []
     for k, (a, b) in enumerate(pairwise(branch.points)):
-        pace = max(abs(a.tangent[-1]), abs(b.tangent[-1]))
+        speed = max(abs(a.tangent[-1]), abs(b.tangent[-1]))
         # One arm of a pitchfork turns back too, but it does so where it meets another branch.
-        if signs[k] * signs[k + 1] < 0 and pace > _MOVING:
-            meetings.append((k, arclength.locate(family, a, b, orientation)))
-        elif (a.tangent[-1] > 0) != (b.tangent[-1] > 0) and pace > 1e-7:
-            folds.append((k, arclength.locate(family, a, b, lambda point: point.tangent[-1])))
-    _insert(branch, [*((k, "fold", p) for k, p in folds), *((k, "crossing", p) for k, p in meetings)])
-    unstable = [int(np.sum(family.spectrum(point).real > 0)) for point in branch.points]
+        if signs[k] * signs[k + 1] < 0 and speed > _MOVING:
+            found.append((k, "crossing", arclength.locate(family, a, b, orientation)))
+        elif (a.tangent[-1] > 0) != (b.tangent[-1] > 0) and speed > 1e-7:
+            found.append((k, "fold", arclength.locate(family, a, b, lambda point: point.tangent[-1])))
+    _insert(branch, found)
+    unstable = [unstable_modes(family.spectrum(point)) for point in branch.points]
     found = []
     for k, (before, after) in enumerate(pairwise(unstable)):
         if abs(before - after) >= 2:
             rank = min(before, after)
 
             def damping(point: Point, rank: int = rank) -> float:
-                return family.spectrum(point)[rank].real
+                return growth_rates(family.spectrum(point))[rank]
 
             point = arclength.locate(family, branch.points[k], branch.points[k + 1], damping)
             if abs((value := family.spectrum(point)[rank]).imag) > 1e3 * abs(value.real):

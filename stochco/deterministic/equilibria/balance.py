@@ -10,10 +10,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...model.expressions.derivative import jacobian
+from ...model.system import System
 from ..vector_field import VectorField
 from .steady import Face
 
 _LONGEST = 3.0
+"""The longest Newton step in a logarithm: a factor of 20, over which the equations are nearly linear."""
 
 
 def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -21,9 +23,7 @@ def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tu
     field, size = face.field, face.free.size
     free = np.exp(logs)
     by = (*face.free.tolist(), *slots)
-    values = field.evaluate(
-        ("balance", by), lambda s: [*s.rates, *jacobian(s.graph, s.rates, by)], face.full(free)
-    )
+    values = field.compute(_rates_and_slopes, face.full(free), 0.0, by)
     count = field.changes.shape[1]
     # A law is a balance too, between its counts and its total.
     terms = np.hstack([values[:, :count], free, np.ones((len(free), 1))])
@@ -44,6 +44,10 @@ def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tu
     return residual, gain_slope / over_gain - loss_slope / over_loss
 
 
+def _rates_and_slopes(system: System, inputs: tuple[int, ...]) -> list[int]:
+    return [*system.rates, *jacobian(system.graph, system.rates, inputs)]
+
+
 def scattered_logs(
     field: VectorField, rng: np.random.Generator, starts: int, size: int
 ) -> tuple[float, np.ndarray]:
@@ -60,7 +64,7 @@ def interior_equilibria(face: Face, starts: int) -> list[np.ndarray]:
     rng = np.random.default_rng(0)
     middle, logs = scattered_logs(field, rng, starts, size)
     logs[0] = np.log(np.where(field.start > 0, field.start, field.model.scale))[face.free]
-    # A population that can grow may rest far above its start.
+    # A population that can grow may have an equilibrium far above its start.
     far = middle + np.linspace(2, 24, starts // 4)[:, None] + rng.uniform(-2, 2, (starts // 4, size))
     logs = np.vstack([logs, far])
     found: list[np.ndarray] = []
@@ -76,9 +80,8 @@ def interior_equilibria(face: Face, starts: int) -> list[np.ndarray]:
             done = (length < 1e-7) & (np.abs(residual).max(axis=1) < 1e-7)
             for root, matrix in zip(logs[done], slope[sound][done], strict=True):
                 # On the way to a face's edge, rounding can make the residual vanish.
-                if np.linalg.cond(matrix) < 1e13 and not any(
-                    np.abs(root - other).max() < 1e-5 for other in found
-                ):
+                regular = np.linalg.cond(matrix) < 1e13
+                if regular and not any(np.abs(root - other).max() < 1e-5 for other in found):
                     found.append(root)
             logs = logs[~done & (np.abs(logs - middle).max(axis=1) < 70)]
             if not logs.size:

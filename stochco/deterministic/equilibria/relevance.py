@@ -1,7 +1,7 @@
 """Which classes bear on which, and a model without those that do not matter.
 
 A tally, such as the cumulative cases or the dead, grows for as long as there is infection. The ODE as a whole
-then has no endemic equilibrium although the epidemic rests, so every analysis works without the tallies.
+then has no endemic equilibrium although the epidemic is steady, so every analysis works without the tallies.
 """
 
 from __future__ import annotations
@@ -13,8 +13,9 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
+from ...model.caching import cached
 from ...model.core import Model
-from ...model.expressions.tree import number
+from ...model.expressions.tree import Expr, number
 from ...model.network import Network
 from ...model.system import system_of
 from ..faces import probes
@@ -22,19 +23,18 @@ from ..vector_field import VectorField
 
 _PROBES = 16
 """A rate that is 0 at this many scattered states is taken to be switched off."""
-VAST = 1e12
+HUGE = 1e12
 """A count this many times the model's size stands for one that has grown without bound."""
 
 
+@cached
 def reads(network: Network) -> np.ndarray:
     """Return which classes (columns) each reaction (row) reads, in its rate or by needing a reactant."""
-    if reads not in network.memo:
-        system = system_of(network)
-        mask = np.zeros((len(network.reactions), system.size), bool)
-        for row, propensity in zip(mask, system.propensities, strict=True):
-            row[[i for i in system.graph.needed([propensity]) if i < system.size]] = True
-        network.memo[reads] = mask
-    return network.memo[reads]
+    system = system_of(network)
+    mask = np.zeros((len(network.reactions), system.size), bool)
+    for row, propensity in zip(mask, system.propensities, strict=True):
+        row[[i for i in system.graph.needed([propensity]) if i < system.size]] = True
+    return mask
 
 
 def upstream(network: Network, classes: Iterable[int]) -> list[int]:
@@ -47,7 +47,7 @@ def upstream(network: Network, classes: Iterable[int]) -> list[int]:
         found = more
 
 
-def circuits(network: Network) -> np.ndarray:
+def strong_components(network: Network) -> np.ndarray:
     """Return a label for each class, which it shares with those that it bears on and that bear on it."""
     return connected_components(reads(network).T @ (network.stoichiometry != 0).T, connection="strong")[1]
 
@@ -63,24 +63,24 @@ def tallies(model: Model) -> list[int]:
     size, needed = len(changes), upstream(network, network.carriers(*network.pathogens))
     if len(needed) == size:
         return []
-    field, labels = VectorField(model), circuits(network)
+    field, labels = VectorField(model), strong_components(network)
     states = probes(field, np.arange(size), _PROBES)
     # An exit whose parameter is 0 drains nothing.
     running = (field.rates(states) != 0).any(axis=0)
-    piling, draining = np.zeros(size, bool), np.zeros(size, bool)
+    accumulates, drains = np.zeros(size, bool), np.zeros(size, bool)
     for label in set(labels.tolist()) - set(labels[needed].tolist()):
         group = labels == label
         gain = changes[group].sum(axis=0)
         own = running & read[:, group].any(axis=1) & (gain != 0)
         if not own.any():
-            piling[group] = gain.any() or group.sum() == 1
+            accumulates[group] = gain.any() or group.sum() == 1
         elif group.sum() == 1 and np.all(gain[own] < 0):
-            full, fuller = (field.rates(states * np.where(group, k, 1))[:, own] for k in (VAST, 2 * VAST))
-            piling[group] = np.allclose(full, fuller, rtol=1e-3, atol=0) and np.any(gain > 0)
-            draining[group] = True
-    for i in np.flatnonzero(draining).tolist():
-        piling[i] |= piling[upstream(network, [i])].any()
-    kept = upstream(network, np.flatnonzero(~piling))
+            full, fuller = (field.rates(states * np.where(group, k, 1))[:, own] for k in (HUGE, 2 * HUGE))
+            accumulates[group] = np.allclose(full, fuller, rtol=1e-3, atol=0) and np.any(gain > 0)
+            drains[group] = True
+    for i in np.flatnonzero(drains).tolist():
+        accumulates[i] |= accumulates[upstream(network, [i])].any()
+    kept = upstream(network, np.flatnonzero(~accumulates))
     return [i for i in range(size) if i not in kept] if kept else []
 
 
@@ -101,26 +101,27 @@ def restricted(model: Model, kept: Collection[int]) -> Model:
     gone = {name: model.starts[i] for name, i in network.index.items() if i not in kept}
     if all(network.uses(start).isdisjoint(gone) for start in starts.values()):
         gone = dict.fromkeys(gone, number(0))
-    key = (restricted, *gone.items())
-    if key not in network.memo:
-        reactions = [
-            replace(
-                reaction,
-                reactants={name: n for name, n in reaction.reactants.items() if name in starts},
-                products={name: n for name, n in reaction.products.items() if name in starts},
-            )
-            for reaction in network.reactions
-            if reaction.change.keys() - gone.keys() or not gone
-        ]
-        network.memo[key] = replace(
-            network,
-            compartments=tuple(starts),
-            expressions={**network.expressions, **gone},
-            reactions=tuple(reactions),
-            events=(),
-            outputs=(),
+    return replace(model, network=_without(network, *gone.items()), starts=tuple(starts.values()))
+
+
+@cached
+def _without(network: Network, *constants: tuple[str, Expr]) -> Network:
+    """Return the network without events and outputs, and with these classes turned into expressions."""
+    gone = dict(constants)
+    reactions = tuple(
+        replace(
+            reaction,
+            reactants={name: n for name, n in reaction.reactants.items() if name not in gone},
+            products={name: n for name, n in reaction.products.items() if name not in gone},
         )
-    return replace(model, network=network.memo[key], starts=tuple(starts.values()))
+        for reaction in network.reactions
+        if reaction.change.keys() - gone.keys() or not gone
+    )
+    kept = tuple(name for name in network.compartments if name not in gone)
+    expressions = {**network.expressions, **gone}
+    return replace(
+        network, compartments=kept, expressions=expressions, reactions=reactions, events=(), outputs=()
+    )
 
 
 def untallied(model: Model) -> list[int]:

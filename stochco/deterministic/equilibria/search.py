@@ -9,27 +9,43 @@ import numpy as np
 from scipy import optimize
 
 from ...arguments import public
-from ...errors import warn
+from ...errors import Kind, warn
 from ...model.core import Model
 from ..faces import closure, supports
+from ..stability import is_stable, spectrum, verdict
 from ..vector_field import VectorField
 from .balance import interior_equilibria, scattered_logs
 from .steady import Face, autonomous, cured
-from .totals import own_counts
+from .totals import original_counts
 
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """A state at which the ODE rests."""
+    """A steady state of the ODE, with its linear stability.
+
+    Attributes
+    ----------
+    state : mapping of str to float
+        Each compartment's count. A tally, such as the dead, is infinite if it still grows, and NaN if it
+        depends on the way there.
+    stability : str
+        ``stable``, ``unstable``, or ``marginal`` where the leading eigenvalue has no real part.
+    pathogens : tuple of str
+        Those that are present.
+    eigenvalues : tuple of complex
+        The Jacobian's, largest real part first, without the zeros of conserved quantities.
+
+    Examples
+    --------
+    >>> endemic = sc.equilibria(sc.load("sis"))[-1]
+    >>> round(endemic.state["I"], 6), endemic.stability, round(endemic.eigenvalues[0].real, 6)
+    (50.0, 'stable', -1.0)
+    """
 
     state: Mapping[str, float]
-    """A tally, such as the dead, is infinite if it still grows, and NaN if it depends on the way there."""
     stability: str
-    """``stable``, ``unstable``, or ``marginal`` where the leading eigenvalue has no real part."""
     pathogens: tuple[str, ...]
-    """Those that are present."""
     eigenvalues: tuple[complex, ...] = field(repr=False)
-    """Largest real part first, without the zeros of conserved quantities."""
 
 
 @public
@@ -38,6 +54,20 @@ def equilibria(model: Model) -> list[Equilibrium]:
 
     Conserved quantities keep their initial values. Newton's method runs from many starts on each face
     of the state space; that finds equilibria reliably, but cannot prove that there are no more.
+
+    Parameters
+    ----------
+    model : Model
+        Its events are ignored, and rates that depend on ``t`` are held at t = 0.
+
+    Returns
+    -------
+    list of Equilibrium
+
+    Examples
+    --------
+    >>> [(round(e.state["I"], 2), e.stability) for e in sc.equilibria(sc.load("sis-treatment"))]
+    [(0.0, 'stable'), (5.89, 'unstable'), (42.44, 'stable')]
     """
     whole = whole_space(autonomous(model))
     return [describe(model, whole, x) for x in resting_states(whole)]
@@ -51,13 +81,13 @@ def resting_states(whole: Face) -> list[np.ndarray]:
         fresh = on_face(whole, face, 96)
         states += [x for x in fresh if not any(np.allclose(x, y, rtol=1e-9, atol=0) for y in states)]
     states += switched_off(whole)
-    if not any(verdict(spectrum(whole, x)) == "stable" for x in states):
-        rest = whole.settle(whole.field.start) if not states or not whole.laws.size else None
-        if rest is not None and not any(np.allclose(rest, x, rtol=1e-5) for x in states):
+    if not any(is_stable(whole, x) for x in states):
+        end = whole.settle(whole.field.start) if not states or not whole.laws.size else None
+        if end is not None and not any(np.allclose(end, x, rtol=1e-5) for x in states):
             # Where an outbreak ends is one of a continuum, for which the disease-free state already stands.
-            holding = [face for face in faces if set(np.flatnonzero(rest)) <= set(face.free)]
+            holding = [face for face in faces if set(np.flatnonzero(end)) <= set(face.free)]
             if not states or not any(is_continuum(whole, face) for face in holding):
-                states.append(rest)
+                states.append(end)
     infected = whole.field.network.carriers(*whole.field.network.pathogens)
     return sorted(states, key=lambda x: (x[infected].sum(), x.sum()))
 
@@ -83,6 +113,7 @@ def switched_off(whole: Face) -> list[np.ndarray]:
         if (
             len(closure(field, np.flatnonzero(x))) > np.count_nonzero(x)
             and np.all(field.rates(x) >= 0)
+            # At a singular Jacobian, x would be one of a continuum.
             and np.abs(spectrum(whole, x)).min(initial=1) > 1e-12 * np.abs(field.jacobian(x)).max()
             and not any(np.allclose(x, other, rtol=1e-5, atol=0) for other in found)
         ):
@@ -103,13 +134,10 @@ def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
     size = np.abs(whole.laws) @ field.start
     if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
         # A total may weigh a case by its likely fate, so that a cure changes it. Where the totals do not
-        # single out an equilibrium anyway, the one that stands for the rest is that of the cured start.
+        # single out an equilibrium anyway, the one that stands for the others is that of the cured start.
         infected = set(field.network.carriers(*field.network.pathogens))
-        if (
-            infected
-            and infected.isdisjoint(support)
-            and is_continuum(whole, face := Face(field, start, empty))
-        ):
+        face = Face(field, start, empty)
+        if infected and infected.isdisjoint(support) and is_continuum(whole, face):
             return face
         if support:
             start[occupied] = optimize.nnls(whole.laws[:, occupied], whole.totals)[0]
@@ -130,7 +158,7 @@ def faces_of(whole: Face) -> Iterator[Face]:
     """Yield the faces to search. Of a continuum of equilibria, that gives the one nearest the start."""
     found, complete = supports(whole.field)
     if not complete:
-        warn(f"The model has very many faces. Equilibria were sought on {len(found)} of them.")
+        warn(f"The model has very many faces. Equilibria were sought on {len(found)} of them.", Kind.LEFT_OUT)
     faces = [face for support in found if (face := face_with(whole, support))]
     continua = [set(face.free) for face in faces if is_continuum(whole, face)]
     for face in faces:
@@ -141,32 +169,12 @@ def faces_of(whole: Face) -> Iterator[Face]:
 def on_face(whole: Face, face: Face, starts: int) -> list[np.ndarray]:
     """Return the equilibria that belong to this face."""
     if is_continuum(whole, face):
-        rest = face.settle(face.start)
-        states = [] if rest is None else [rest]
+        end = face.settle(face.start)
+        states = [] if end is None else [end]
     else:
         states = interior_equilibria(face, starts)
     rates = [face.field.rates(x) for x in states]
     return [x for x, a in zip(states, rates, strict=True) if np.all(a >= -1e-9 * max(x.max(), *np.abs(a), 0))]
-
-
-def spectrum(face: Face, x: np.ndarray) -> np.ndarray:
-    """Return the eigenvalues within a face, with conserved quantities removed, largest real part first."""
-    slope, kept = face.field.jacobian(x)[np.ix_(face.free, face.free)], face.kept
-    leading = np.argmax(face.laws != 0, axis=1) if face.laws.size else kept[:0]
-    reduced = slope[np.ix_(kept, kept)] - slope[np.ix_(kept, leading)] @ face.laws[:, kept]
-    # What is left of a cancellation is rounding, not a sign.
-    gross = np.abs(face.changes) @ np.abs(face.field.rate_jacobian(x))[:, face.free]
-    reduced[np.abs(reduced) < 1e-14 * gross[np.ix_(kept, kept)]] = 0.0
-    if not np.isfinite(reduced).all() or face.field.jumps(x, face.free[x[face.free] == 0]).any():
-        return np.full(kept.size, np.nan)
-    values = np.linalg.eigvals(reduced)
-    return values[np.argsort(-values.real, kind="stable")]
-
-
-def verdict(eigenvalues: np.ndarray) -> str:
-    """Name the stability. No verdict is given where the linearisation does not decide it."""
-    lead, noise = eigenvalues.real.max(initial=-np.inf), 1e-13 * np.abs(eigenvalues).max(initial=0)
-    return "unstable" if lead > noise else "stable" if lead < -noise and eigenvalues.size else "marginal"
 
 
 def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
@@ -176,6 +184,6 @@ def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
 
 def describe(model: Model, whole: Face, x: np.ndarray) -> Equilibrium:
     """Return the equilibrium of `model` that is at `x` in the space analysed."""
-    counts, values = own_counts(model, whole.field.model, x), spectrum(whole, x)
+    counts, values = original_counts(whole.field, x), spectrum(whole, x)
     state = dict(zip(model.compartments, counts.tolist(), strict=True))
     return Equilibrium(state, verdict(values), present(model, counts), tuple(map(complex, values)))

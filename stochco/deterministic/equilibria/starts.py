@@ -9,10 +9,11 @@ from ...errors import ModelError, choose, warn
 from ...model.core import START_STATES, Model
 from ...model.lowered import lower
 from ..faces import closure
+from ..stability import is_stable
 from ..vector_field import VectorField
-from .search import present, resting_states, spectrum, verdict, whole_space
+from .search import present, resting_states, whole_space
 from .steady import Face, autonomous, disease_free, require_pathogens
-from .totals import own_counts
+from .totals import original_counts
 
 _LARGEST_WEIGHT = 12
 """A total is kept in rounding if multiplying by no more than this makes its weights whole."""
@@ -23,7 +24,7 @@ def start_at(model: Model, state: str) -> Model:
     endemic = choose("state to start at:", state, START_STATES) == "endemic"
     field = autonomous(model)
     require_pathogens(field.network)
-    exact = own_counts(model, field.model, _endemic(model, field) if endemic else disease_free(field))
+    exact = original_counts(field, _endemic(model, field) if endemic else disease_free(field))
     plain = VectorField(lower(model, "means").flat)
     exact = np.where(np.isfinite(exact), exact, plain.start)
     counts = _rounded(exact, whole_space(plain).laws)
@@ -48,7 +49,7 @@ def _endemic(model: Model, field: VectorField) -> np.ndarray:
             f"No equilibrium with {' or '.join(wanted)} was found, so there is no endemic state to start at. "
             "See stochco.equilibria(model), or give the counts."
         )
-    stable = [x for x in found if verdict(spectrum(face, x)) == "stable"]
+    stable = [x for x in found if is_stable(face, x)]
     *others, taken = stable or found
 
     def describe(x: np.ndarray) -> str:
@@ -75,11 +76,11 @@ def _rounded(x: np.ndarray, laws: np.ndarray) -> np.ndarray:
     if not rows:
         return nearest
     weights, fractions = np.array(rows), x - floor
-    owed = np.rint(weights @ fractions)
+    rounded_up = np.rint(weights @ fractions)
     best = optimize.milp(
         1 - 2 * fractions,
         integrality=np.ones(x.size),
         bounds=optimize.Bounds(0, np.ceil(fractions)),
-        constraints=optimize.LinearConstraint(weights, owed, owed),
+        constraints=optimize.LinearConstraint(weights, rounded_up, rounded_up),
     )
     return floor + np.rint(best.x) if best.success else nearest

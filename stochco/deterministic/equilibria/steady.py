@@ -6,8 +6,9 @@ from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from ...errors import ModelError, SimulationError, warn
+from ...errors import Kind, ModelError, SimulationError, warn
 from ...model.core import Model
 from ...model.labels import NAME_THE_INFECTED
 from ...model.lowered import lower
@@ -15,6 +16,7 @@ from ...model.network import Network
 from ..faces import conservation_laws
 from ..ode.integrate import integrate
 from ..ode.system import OdeSystem
+from ..stability import spectrum, unstable_modes
 from ..vector_field import VectorField
 from .relevance import restricted, untallied
 
@@ -27,15 +29,15 @@ _UNDERFLOW = 1e-290
 def autonomous(model: Model) -> VectorField:
     """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal.
 
-    Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. `totals.own_counts`
-    gives the model's own counts again.
+    Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. The field carries
+    its `Lowered`, from which `totals.original_counts` gives the model's own counts again.
     """
-    model = lower(model, "ode").warned().flat
-    field = VectorField(model)
-    field.check_rates(field.start)
-    field = VectorField(restricted(model, untallied(model)))
+    lowered = lower(model, "ode").warned()
+    whole = VectorField(lowered.flat)
+    whole.check_rates(whole.start)
+    field = VectorField(restricted(lowered.flat, untallied(lowered.flat)), lowered)
     if field.system.timed:
-        warn("The rates depend on t. This analysis holds them at their values at t = 0.")
+        warn("The rates depend on t. This analysis holds them at their values at t = 0.", Kind.APPROXIMATION)
     return field
 
 
@@ -51,10 +53,14 @@ class Face:
         self.changes = field.changes[self.free]
         self.laws = conservation_laws(field, self.free)
         self.totals = self.laws @ start[self.free]
-        # One balance equation for each law is redundant; drop those of the laws' leading compartments.
-        self.kept = np.setdiff1d(
-            np.arange(self.free.size), np.argmax(self.laws != 0, axis=1) if self.laws.size else []
-        )
+        # Each law gives the count of its leading compartment, whose balance equation is then redundant.
+        self.eliminated = np.array([np.flatnonzero(law)[0] for law in self.laws], int)
+        self.kept = np.setdiff1d(np.arange(self.free.size), self.eliminated)
+
+    @classmethod
+    def spanning(cls, field: VectorField, start: np.ndarray, support: Sequence[int]) -> Face:
+        """Return the face on which all but the compartments of `support` are empty."""
+        return cls(field, start, [i for i in range(field.size) if i not in support])
 
     def full(self, free: np.ndarray) -> np.ndarray:
         """Return the whole state with these free counts."""
@@ -81,11 +87,6 @@ class Face:
         size = size + 1e-4 * np.abs(np.nan_to_num(self.slope(x), posinf=0, neginf=0)) @ x[self.free]
         return bool(np.all(np.abs(residual) <= _BALANCE * size) and np.isfinite(size).all())
 
-    def repels(self, x: np.ndarray) -> bool:
-        """Return whether the ODE on this face moves away from the equilibrium `x`."""
-        slope = np.nan_to_num(self.field.jacobian(x)[np.ix_(self.free, self.free)], posinf=0, neginf=0)
-        return bool(np.any(np.linalg.eigvals(slope).real > 1e-10 * np.abs(slope).max(initial=0)))
-
     def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
         """Return the non-negative equilibrium that Newton's method finds from `x`, if it finds one."""
         with np.errstate(all="ignore"):
@@ -106,32 +107,31 @@ class Face:
 
     def settle(self, x: np.ndarray) -> np.ndarray | None:
         """Return the equilibrium that the ODE reaches from `x` within this face, if it reaches one."""
-        flow = _Confined(self)
+        flow = _FaceSystem(self)
         span = 1 / max(np.nan_to_num(np.abs(self.field.jacobian(x)), posinf=0).max(), 1e-9)
         for _ in range(16):
             if self.balanced(x):
                 return self.newton(x)
             span *= 8
-            flow.start = x
+            flow.start = earlier = x
             try:
-                earlier, x = (
-                    x,
-                    self.full(integrate(flow, np.array([span]), 1e-8, 20_000)[0][0, self.free].clip(0)),
-                )
+                states, _ = integrate(flow, np.array([span]), 1e-8, 20_000)
             except SimulationError:
                 return None
-            rest = self.newton(x, 12)
+            x = self.full(states[0, self.free].clip(0))
+            root = self.newton(x, 12)
+            # Accept the root only if the ODE is close to it, and has been drawing closer.
             size = np.maximum(earlier, self.field.start)
             if (
-                rest is not None
-                and np.all(np.abs(rest - x) <= 1e-6 * np.maximum(size, rest))
-                and np.all(np.abs(rest - x) <= np.abs(rest - earlier) + 1e-9 * rest)
+                root is not None
+                and np.all(np.abs(root - x) <= 1e-6 * np.maximum(size, root))
+                and np.all(np.abs(root - x) <= np.abs(root - earlier) + 1e-9 * root)
             ):
-                return rest
+                return root
         return None
 
 
-class _Confined(OdeSystem):
+class _FaceSystem(OdeSystem):
     """The ODE on a face, at t = 0."""
 
     def __init__(self, face: Face) -> None:
@@ -214,7 +214,8 @@ def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarr
     start = cured(field, field.start, infected)
     face = Face(field, start, infected)
     state = None if near is None else face.newton(near, 12)
-    if state is None or near is None or np.any((state > 0) != (near > 0)) or face.repels(state):
+    same_support = state is not None and near is not None and np.array_equal(state > 0, near > 0)
+    if state is None or not same_support or unstable_modes(spectrum(face, state)):
         state = face.settle(start)
     if state is None:
         warn(
@@ -227,8 +228,6 @@ def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarr
 
 def lost_hosts(field: VectorField, state: np.ndarray) -> list[str]:
     """Return the classes that can be infected at the start, and whose whole population is gone at `state`."""
-    from scipy.sparse.csgraph import connected_components
-
     infected = field.network.carriers(*field.network.pathogens)
     start = cured(field, field.start, infected)
     _, groups = connected_components((field.changes > 0) @ (field.changes < 0).T, directed=False)

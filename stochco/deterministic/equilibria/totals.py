@@ -11,40 +11,42 @@ from ...model.core import Model
 from ...model.expressions.tree import symbol
 from ...model.lowered import lower
 from ...model.system import System
-from ..faces import closure, probes
+from ..faces import closure, probes, running
 from ..vector_field import VectorField
-from .relevance import VAST, circuits, widened
+from .relevance import HUGE, strong_components, widened
 from .steady import Face, cured
 
 _ROUNDING = 1e-9
 
 
-def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = True) -> np.ndarray:
-    """Return the counts of `model` at an equilibrium `x` of the form that is `analysed`.
+def original_counts(field: VectorField, x: np.ndarray, settled: bool = True) -> np.ndarray:
+    """Return the counts of the user's model at an equilibrium `x` of a field from `autonomous`.
 
     Stages are added up. A tally is infinite if it is still growing, has the count that its exits or conserved
     totals give it, or else is NaN. If `x` is not `settled`, it has its initial count.
     """
-    form = lower(model, "ode")
-    if x.size == len(form.flat.compartments):
-        return form.counts(x)
-    field = VectorField(form.flat)
-    state = widened(x, analysed, form.flat, field.start)
-    if settled:
-        left_out = ~np.isin(form.flat.compartments, analysed.compartments)
-        state[left_out] = _tally_counts(field, state, left_out)
-    return form.counts(state)
+    whole = VectorField(field.lowered.flat)
+    state = widened(x, field.model, whole.model, whole.start)
+    left_out = ~np.isin(whole.model.compartments, field.model.compartments)
+    if settled and left_out.any():
+        state[left_out] = _tally_counts(whole, state, left_out)
+    return field.lowered.counts(state)
+
+
+def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = True) -> np.ndarray:
+    """Like `original_counts`, for a `model` that has not been lowered yet."""
+    return original_counts(VectorField(analysed, lower(model, "ode")), x, settled)
 
 
 def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
-    state, vast, labels = state.copy(), VAST * max(state.max(), 1.0), circuits(field.network)
+    state, huge, labels = state.copy(), HUGE * max(state.max(), 1.0), strong_components(field.network)
     counts = np.full(field.size, np.nan)
     # Each round passes the counts one step down a chain of tallies.
     for _ in range(tallies.sum()):
         before = state.copy()
         for i in np.flatnonzero(tallies).tolist():
-            counts[i] = _balancing_count(field, state, i, labels == labels[i], vast)
-            state[i] = field.start[i] if np.isnan(counts[i]) else min(counts[i], vast)
+            counts[i] = _balancing_count(field, state, i, labels == labels[i], huge)
+            state[i] = field.start[i] if np.isnan(counts[i]) else min(counts[i], huge)
         if np.array_equal(before, state):
             break
     if (idle := tallies & np.isnan(counts)).any():
@@ -53,18 +55,18 @@ def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) ->
 
 
 def _balancing_count(
-    field: VectorField, state: np.ndarray, i: int, circuit: np.ndarray, vast: float
+    field: VectorField, state: np.ndarray, i: int, component: np.ndarray, huge: float
 ) -> float:
     """Return the count at which a tally's exits match its inflow: infinite if none does, NaN if any does."""
 
     def growth(count: float) -> float:
-        return float(field.drift(np.where(np.arange(field.size) == i, count, state))[circuit].sum())
+        return float(field.drift(np.where(np.arange(field.size) == i, count, state))[component].sum())
 
-    if circuit.sum() > 1:
-        return np.inf if field.changes[circuit].sum(axis=0) @ field.rates(state) > 0 else np.nan
-    if (at_most := growth(vast)) >= 0:
+    if component.sum() > 1:
+        return np.inf if field.changes[component].sum(axis=0) @ field.rates(state) > 0 else np.nan
+    if (at_most := growth(huge)) >= 0:
         return np.inf if at_most else np.nan
-    return optimize.brentq(growth, 0, vast, xtol=1e-300, maxiter=500) if growth(0) > 0 else 0.0
+    return optimize.brentq(growth, 0, huge, xtol=1e-300, maxiter=500) if growth(0) > 0 else 0.0
 
 
 def _conserved_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
@@ -75,12 +77,12 @@ def _conserved_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray
     )
     start = cured(field, field.start, absent)
     filled = closure(field, np.flatnonzero(start + np.where(tallies, 0, state)))
-    face = Face(field, start, sorted(set(range(field.size)) - set(filled)))
+    face = Face.spanning(field, start, filled)
     sought = face.free[tallies[face.free]]
     counts[sought], weights = np.nan, face.laws[:, tallies[face.free]]
     if weights.size:
-        owed = face.totals - face.laws @ np.where(tallies, 0, state)[face.free]
-        solution = np.linalg.lstsq(weights, owed, rcond=_ROUNDING)[0]
+        remaining = face.totals - face.laws @ np.where(tallies, 0, state)[face.free]
+        solution = np.linalg.lstsq(weights, remaining, rcond=_ROUNDING)[0]
         known = np.abs(linalg.null_space(weights, _ROUNDING)).max(axis=1, initial=0) < _ROUNDING
         unmoved = np.abs(solution - start[sought]) < 1e-11 * start.max()
         solution[unmoved] = start[sought][unmoved]
@@ -90,8 +92,7 @@ def _conserved_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray
 
 def drifting(face: Face) -> np.ndarray:
     """Return rows of weights of the totals that the ODE conserves on a face, and chance moves for ever."""
-    running = (np.abs(face.field.rates(probes(face.field, face.free, 16))) > 0).any(axis=0)
-    changes, found = face.changes[:, running], []
+    changes, found = face.changes[:, running(face.field, face.free)], []
     for law in face.laws:
         moves = np.abs(law @ changes) > _ROUNDING
         if moves.any():

@@ -50,7 +50,7 @@ class Unsolved(SimulationError):
     states = np.empty((0, 0))
 
 
-class _Stuck(Unsolved):
+class _ToleranceError(Unsolved):
     """The solver cannot meet its tolerance."""
 
 
@@ -66,7 +66,7 @@ def integrate(
         try:
             with np.errstate(all="ignore"):
                 return _Integration(flow, times, rtol, floor * flow.field.model.scale, limit).solve()
-        except _Stuck as error:
+        except _ToleranceError as error:
             problem = error
         finally:
             flow.field.inputs[:] = inputs
@@ -77,8 +77,9 @@ class _Integration:
     def __init__(self, flow: OdeSystem, times: np.ndarray, rtol: float, atol: float, limit: int) -> None:
         self.flow, self.field, self.times, self.rtol, self.atol = flow, flow.field, times, rtol, atol
         self.events = self.field.network.events
-        flow.alive, flow.slide, flow.valid_until, flow.notes = np.ones(flow.size), None, math.inf, []
-        self.t, self.y, self.point, self.steps, self.retries = 0.0, flow.start.copy(), 0, 0, 0
+        flow.reset()
+        self.t, self.y = 0.0, flow.start.copy()
+        self.point = self.steps = self.retries = 0
         self.states = np.full((times.size, self.y.size), np.nan)
         self.inputs = np.tile(self.field.inputs, (times.size, 1))
         self.seen = np.array([float(not event.at_start) for event in self.events])
@@ -96,11 +97,11 @@ class _Integration:
 
     def solve(self) -> tuple[np.ndarray, np.ndarray]:
         end = self.times[-1]
-        self.respond()
+        self.fire_events()
         while self.t < min(end, self.flow.valid_until):
             stop = min(end, self.due.time)
             self.segment(self.breakpoints.next(self.t, stop) if self.breakpoints else stop)
-            self.respond()
+            self.fire_events()
         self.record(self.flow.valid_until, lambda times: self.y[:, None])
         return self.states, self.inputs
 
@@ -249,8 +250,8 @@ class _Integration:
             return True
         # The analysis is slow, so it is made only when progress is, and at doubling intervals.
         reviews, covered = steps // _REVIEW, self.t - reviewed
-        crawling = covered <= min(_LONG_STEP * self.times[-1], 0.5 * (self.t - start))
-        return crawling and reviews > 1 and reviews.bit_count() == 1 and self.allow_rounding()
+        slow = covered <= min(_LONG_STEP * self.times[-1], 0.5 * (self.t - start))
+        return slow and reviews > 1 and reviews.bit_count() == 1 and self.allow_rounding()
 
     def allow_rounding(self) -> bool:
         """Loosen the tolerance of each count that is too small for the rounding in its rates."""
@@ -269,7 +270,7 @@ class _Integration:
         if self.retries > _RETRIES:
             r = self.effort.fastest_reaction(self.flow.counts(self.y))
             raise self.unsolved(
-                _Stuck,
+                _ToleranceError,
                 f"The rate of {name_reaction(self.field.network, r)} is {self.effort.rates[-1][r]:.3g}, and "
                 "grows without bound or changes too abruptly there. Bound that rate, or end sooner.",
             )
@@ -279,10 +280,10 @@ class _Integration:
             raise self.unsolved(
                 Unsolved,
                 f"Reaching t = {self.times[-1]:g} would take over {self.effort.limit:,} steps, because "
-                f"{self.hindrance()}. Slow that term down, or end sooner.",
+                f"{self.bottleneck()}. Slow that term down, or end sooner.",
             )
 
-    def hindrance(self) -> str:
+    def bottleneck(self) -> str:
         """Name what the recent work went on."""
         network, system, stops = self.field.network, self.field.system, self.effort.stops
         if (event := self.effort.frequent_event()) is not None:
@@ -309,7 +310,7 @@ class _Integration:
         self.field.check_rates(counts, self.t, 1e-6 * self.peak)
 
     def triggers(self, t: float | np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.field.evaluate("triggers", System.triggers, self.flow.counts(y), t)
+        return self.field.compute(System.triggers, self.flow.counts(y), t)
 
     def changed(self, times: np.ndarray, states: np.ndarray, signs: np.ndarray | None) -> np.ndarray:
         """Return whether, at each time, a trigger or the sign of a gap has changed, or sliding has ended."""
@@ -341,7 +342,7 @@ class _Integration:
             self.inputs[self.point : end] = self.field.inputs
             self.point = end
 
-    def respond(self) -> None:
+    def fire_events(self) -> None:
         """Fire what is due now, in file order, as the stochastic methods do."""
         pending = np.zeros(len(self.events), bool)
         while self.due.time <= self.t:

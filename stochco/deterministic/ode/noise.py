@@ -19,7 +19,7 @@ MAX_VARIABLES = 40
 """The covariances grow as the square of this, and the solver's work as the sixth power."""
 
 
-class _Noise(OdeSystem):
+class _LinearNoiseSystem(OdeSystem):
     """The ODE, followed by the covariance C, with dC/dt = J C + C J' + (the reactions' own noise)."""
 
     def __init__(self, field: VectorField, counted: tuple[int, ...]) -> None:
@@ -56,24 +56,22 @@ class _Noise(OdeSystem):
         last, self.last = self.last, (point, self._switches(point))
         if last is None or last[0][-1] >= t:
             return
-        for k in np.flatnonzero(last[1] != self.last[1]):
-            before, after = last[0], point
+        earlier, sides = last
+        for k in np.flatnonzero(sides != self.last[1]):
+            before, after = earlier, point
             for _ in range(50):
                 middle = 0.5 * (before + after)
-                before, after = (
-                    (middle, after) if self._switches(middle)[k] == last[1][k] else (before, middle)
-                )
-            points = np.array([before, after, last[0], point])
+                before, after = (middle, after) if self._switches(middle)[k] == sides[k] else (before, middle)
+            points = np.array([before, after, earlier, point])
             rates = self.field.rates(points[:, :-1], points[:, -1])
             # A count that only leaves zero does so at no random time.
-            leaves = np.any((last[0] == 0) & (point > 0)) and after[-1] - last[0][-1] <= 1e-9 * (
-                t - last[0][-1]
-            )
+            at_once = after[-1] - earlier[-1] <= 1e-9 * (t - earlier[-1])
+            leaves = at_once and np.any((earlier == 0) & (point > 0))
             if not leaves and np.any(np.abs(rates[1] - rates[0]) > 1e-6 * np.abs(rates).max(axis=0)):
                 self.valid_until = min(self.valid_until, after[-1])
 
     def _switches(self, point: np.ndarray) -> np.ndarray:
-        return self.field.evaluate("switches", _switches, point[:-1], point[-1])
+        return self.field.compute(_switches, point[:-1], point[-1])
 
     def _whole_jacobian(self, t: float, y: np.ndarray) -> np.ndarray:
         """Leave out how the counts move the covariance: the solver's iteration converges without it."""
@@ -86,12 +84,7 @@ class _Noise(OdeSystem):
 
     def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
         field, system = self.field, self.field.system
-        slopes = field.evaluate(
-            ("event slopes", event),
-            lambda s: jacobian(s.graph, s.assignments(event), range(s.size)),
-            self.counts(y),
-            t,
-        ).reshape(-1, self.size)
+        slopes = field.compute(_assignment_slopes, self.counts(y), t, event).reshape(-1, self.size)
         carry = np.eye(self.width)
         # An event at a random time, or one that makes a parameter random, is beyond this approximation.
         random = system.graph.varies[system.triggers()[event]] & STATE
@@ -124,6 +117,10 @@ class _Noise(OdeSystem):
         return share * (1 - share) * steps.T @ drawn @ steps
 
 
+def _assignment_slopes(system: System, event: int) -> list[int]:
+    return jacobian(system.graph, system.assignments(event), range(system.size))
+
+
 def _switches(system: System) -> list[int]:
     """Return the nodes of the rates that can jump as the counts move."""
     graph = system.graph
@@ -141,7 +138,7 @@ def variances(model: Model, layout: Layout, times: np.ndarray, limit: int = MAX_
         [np.isin(range(width), parts) for parts in layout.columns.values() if parts[0] < width], float
     )
     field, order = VectorField(model), [reaction.name for reaction in model.reactions]
-    flow, system = _Noise(field, tuple(map(order.index, layout.counted))), field.system
+    flow, system = _LinearNoiseSystem(field, tuple(map(order.index, layout.counted))), field.system
     states, inputs = integrate(flow, times, 1e-7, limit)
     covariance = states[:, flow.place]
     outputs = [system.counted.terms[name].node for name in field.network.outputs]

@@ -72,11 +72,15 @@ def geometry(
 ) -> Geometry:
     """Evaluate at one state, or at one in each row."""
     shapes = tuple(surface._replace(level=0.0) for surface in surfaces)
-    flat = field.evaluate(shapes, lambda system: [i for s in shapes for i in _nodes(system, s)], x, t)
+    flat = field.compute(_all_nodes, x, t, shapes)
     table = flat.reshape(*x.shape[:-1], len(surfaces), -1)
     gap = table[..., 0] - [surface.level for surface in surfaces]
     split = 4 + field.size
     return Geometry(gap, np.abs(table[..., 1]), table[..., 2], table[..., 3:split], table[..., split:])
+
+
+def _all_nodes(system: System, surfaces: tuple[Surface, ...]) -> list[int]:
+    return [node for surface in surfaces for node in _nodes(system, surface)]
 
 
 def _nodes(system: System, surface: Surface) -> list[int]:
@@ -97,12 +101,7 @@ class Slide:
     """Motion along some surfaces at once. A weight is the share of time spent where a gap is positive."""
 
     def __init__(
-        self,
-        field: VectorField,
-        changes: np.ndarray,
-        alive: np.ndarray,
-        surfaces: Sequence[Surface],
-        timed: bool,
+        self, field: VectorField, changes: np.ndarray, alive: np.ndarray, surfaces: list[Surface], timed: bool
     ) -> None:
         self.field, self.changes, self.alive = field, changes[: field.size], alive
         self.surfaces, self.timed = tuple(surfaces), timed

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ...arguments import public
 from ...engine.backend.tape import Function
-from ...errors import warn
+from ...errors import Kind, warn
 from ...model.core import Model, reaction_names
 from ...model.grid import output_times
 from ...model.lowered import lower
@@ -31,9 +31,29 @@ def solve_ode(
 ) -> xr.Dataset:
     """Solve the ODE, in counts at the model's scale, to a relative tolerance of 1e-9.
 
-    `points` is a number of evenly spaced times, both ends included, or the times themselves.
-    `count` names reactions whose cumulative firings are added as ``count:NAME``.
-    Where a switch in a rate holds the counts at its threshold, the solution slides along it (Filippov).
+    Where a switch in a rate holds the counts at its threshold, the solution slides along it (Filippov 1988).
+
+    Parameters
+    ----------
+    model : Model
+        The model. Its events are followed.
+    until : float, optional
+        The last time; by default the model's horizon.
+    points : int or sequence of float, default 101
+        A number of evenly spaced times, both ends included, or the times themselves.
+    count : str, sequence of str or bool, optional
+        Reactions whose cumulative firings are added as ``count:NAME``. True means all; the default, none.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each compartment, counted reaction and output, over ``time``.
+
+    Examples
+    --------
+    >>> solution = sc.solve_ode(sc.load("sis").set(S=99, I=1), until=10, points=3)
+    >>> solution["I"].values.round(1).tolist()
+    [1.0, 37.6, 49.9]
     """
     names = reaction_names(model, count)
     times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
@@ -47,8 +67,8 @@ def solve(
     original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9, limit: int = MAX_STEPS
 ) -> dict[str, np.ndarray]:
     """Return each variable at `times`. `limit` bounds the work, in steps."""
-    form = lower(original, "ode").warned()
-    model, layout = form.flat, form.layout(wanted)
+    lowered = lower(original, "ode").warned()
+    model, layout = lowered.flat, lowered.layout(wanted)
     field = VectorField(model)
     if field.system.tests_equality:
         warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
@@ -56,7 +76,7 @@ def solve(
     flow = OdeSystem(field, tuple(order.index(name) for name in layout.counted))
     states, inputs = integrate(flow, times, rtol, limit)
     for note in dict.fromkeys(flow.notes):
-        warn(note)
+        warn(note, Kind.APPROXIMATION)
     # Undershoots of zero within the solver's tolerance are not information.
     states[(states < 0) & (states > -rtol * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
     for i in np.flatnonzero((states[:, : field.size] < -_BELOW_ZERO * model.scale).any(axis=0)).tolist():

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...model.caching import cached
 from ...model.expressions.graph import STATE, SWITCHES
 from ...model.system import System
 from ..vector_field import VectorField
@@ -28,9 +29,7 @@ class Switches:
 
     def __init__(self, field: VectorField, changes: np.ndarray, timed: bool) -> None:
         self.field, self.changes, self.timed = field, changes, timed
-        if Switches not in field.network.memo:
-            field.network.memo[Switches] = _find(field.system)
-        found: list[tuple[int, int, bool]] = field.network.memo[Switches]
+        found = _find(field.system)
         self.operands = [(left, right) for left, right, _ in found]
         self.floors = np.array([floor for _, _, floor in found], bool)
         self.side: np.ndarray | None = None
@@ -47,7 +46,7 @@ class Switches:
         if not self.operands:
             return []
         t *= self.timed
-        gaps = self._gaps(_displaced(x, reach), t)
+        gaps = self.field.compute(_switch_gaps, _displaced(x, reach), t)
         levels = np.where(self.floors, np.rint(gaps[0]), 0.0)
         close = np.abs(gaps[0] - levels) <= np.abs(gaps[1:] - gaps[0]).max(axis=0)
         close &= (gaps[1:] != gaps[0]).any(axis=0)
@@ -70,11 +69,6 @@ class Switches:
         slide = Slide(self.field, self.changes, alive, surfaces, self.timed)
         slide.prepare(x, t * self.timed)
         return slide
-
-    def _gaps(self, x: np.ndarray, t: float) -> np.ndarray:
-        return self.field.evaluate(
-            "gaps", lambda system: [system.graph.apply("sub", *pair) for pair in self.operands], x, t
-        )
 
     def _independent(
         self,
@@ -155,7 +149,11 @@ class Crossings:
         return np.where(np.abs(gaps[0]) > np.abs(gaps[1:] - gaps[0]).max(axis=0), np.sign(gaps[0]), 0.0)
 
     def _gaps(self, x: np.ndarray, t: float | np.ndarray) -> np.ndarray:
-        return self.field.evaluate("thresholds", _thresholds, x, t)
+        return self.field.compute(_thresholds, x, t)
+
+
+def _switch_gaps(system: System) -> list[int]:
+    return [system.graph.apply("sub", left, right) for left, right, _ in _find(system)]
 
 
 def _thresholds(system: System) -> list[int]:
@@ -174,6 +172,7 @@ def _displaced(x: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return x + np.array([0 * reach, reach * uneven, reach * uneven**3])
 
 
+@cached
 def _find(system: System) -> list[tuple[int, int, bool]]:
     """Return the two nodes whose difference decides each switch, and whether the switch is a floor."""
     graph, found = system.graph, []

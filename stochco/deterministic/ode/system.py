@@ -10,11 +10,13 @@ import numpy as np
 from ...engine.runtime import failures
 from ...errors import SimulationError
 from ...model.counts import MAX_COUNT
+from ...model.system import System
 from ..vector_field import VectorField
 from .rounding import rate_errors
 from .sliding import Slide
 
 _DENSE_JACOBIAN = 100
+"""With more compartments, the solver is left to estimate the Jacobian, if it needs one at all."""
 
 
 class OdeSystem:
@@ -24,8 +26,6 @@ class OdeSystem:
         self.field, self.size, self.timed = field, field.size, True
         self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
         self.start = np.append(field.start, np.zeros(len(counted)))
-        self.alive = np.ones(self.size)
-        """0 for each compartment that is empty and must stay so."""
         self.floor: np.ndarray | float = 0.0
         """An absolute tolerance on top of the usual one."""
         self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
@@ -33,6 +33,12 @@ class OdeSystem:
         )
         self.cost = 1.0
         """The work of a step, in steps of a plain ODE."""
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget an earlier solution."""
+        self.alive = np.ones(self.size)
+        """0 for each compartment that is empty and must stay so."""
         self.valid_until = math.inf
         """The time from which the solution is not wanted, and is NaN."""
         self.slide: Slide | None = None
@@ -78,7 +84,7 @@ class OdeSystem:
         field, move = self.field, self.field.network.events[event].move
         if move is None:
             return 0.0
-        (amount,) = field.evaluate(("move", event), lambda s: [s.move_amount(event)], self.counts(y), t)
+        (amount,) = field.compute(_move_amount, self.counts(y), t, event)
         if not 0 <= amount <= (1 if move.by_share else MAX_COUNT):
             place = failures.where(field.network, t, y)
             raise SimulationError(failures.bad_move(field.network, event, amount, place))
@@ -88,7 +94,7 @@ class OdeSystem:
         """Return the state after an event, and set the parameters that it sets."""
         field, changes = self.field, self.field.network.events[event].assignments
         self.move_amount(event, t, y)
-        values = field.evaluate(("event", event), lambda s: s.assignments(event), self.counts(y), t)
+        values = field.compute(System.assignments, self.counts(y), t, event)
         after = y.copy()
         for name, value in zip(changes, values, strict=True):
             slot = field.system.inputs[name]
@@ -97,3 +103,7 @@ class OdeSystem:
                 raise SimulationError(failures.bad_event(event, name, value, place))
             (after if slot < self.size else field.inputs)[slot] = value
         return after
+
+
+def _move_amount(system: System, event: int) -> list[int]:
+    return [system.move_amount(event)]

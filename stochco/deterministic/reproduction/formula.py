@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy.sparse.csgraph import connected_components
 
 from ...errors import StochcoError
 from ...model.expressions import symbolic
@@ -80,8 +81,6 @@ def _derive(field: VectorField, state: np.ndarray, pathogen: str, at_start: bool
 
 def _radii(matrix: Any, values: dict[Any, float]) -> list[Any]:
     """Return the forms that the spectral radius may take."""
-    from scipy.sparse.csgraph import connected_components
-
     count, labels = connected_components(
         np.array(matrix.applyfunc(lambda x: int(x != 0)), int), connection="strong"
     )
@@ -101,7 +100,7 @@ def _radii(matrix: Any, values: dict[Any, float]) -> list[Any]:
         if not _is_eigenvalue(radii[-1], block, values):
             return []
     radii = [radius for radius in radii if radius != 0]
-    return [sympy.Max(*radii, evaluate=False) if len(radii) > 1 else radii[0]] if radii else []
+    return [sympy.Max(*radii, evaluate=False)] if len(radii) > 1 else radii
 
 
 def _is_eigenvalue(radius: Any, block: Any, values: dict[Any, float]) -> bool:

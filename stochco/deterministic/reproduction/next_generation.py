@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from ...arguments import public
-from ...errors import ModelError, warn
+from ...errors import Kind, ModelError, Note, warn
 from ...model.core import Model
 from ..equilibria.steady import autonomous, disease_free, lost_hosts, uninfected_start
+from ..stability import verdict
 from ..vector_field import VectorField
 
 _FEW = 0.1
@@ -25,8 +26,30 @@ def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
     A new infection is a reaction that raises the sum of the pathogen's compartments. For a
     vector-borne disease one step of the cycle is a generation, so R0 is a square root.
 
-    It is taken at the disease-free state that the model settles to. With `at_start` it is taken among
-    those who are not infected at the start, whatever their immunity, and nothing settles.
+    Parameters
+    ----------
+    model : Model
+        A model that names its pathogens.
+    at_start : bool, default False
+        By default R0 is taken at the disease-free state that the model settles to. If true, it is taken
+        among those who are not infected at the start, whatever their immunity.
+
+    Returns
+    -------
+    dict of str to float
+        By pathogen. It is infinite if a case can stay infectious for ever.
+
+    References
+    ----------
+    van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
+
+    Examples
+    --------
+    >>> model = sc.load("sir")
+    >>> round(sc.r0(model)["disease"], 6)
+    3.0
+    >>> round(sc.r0(model.set(S=499, R=500), at_start=True)["disease"], 2)
+    1.5
     """
     field = autonomous(model)
     return reproduction_numbers(field, uninfected_start(field) if at_start else disease_free(field))
@@ -63,7 +86,7 @@ def unlike_start(field: VectorField, state: np.ndarray, pathogen: str, either_wa
         cause = "Without infection, the model settles far from its start."
     else:
         return ""
-    return (
+    return Note(
         f"{cause} The reproduction number of '{pathogen}' is {settled:.4g} there, and {now:.4g} at the "
         "start. For an outbreak now, ask for R0 or method 'branching' with at_start=True (--at-start)."
     )
@@ -72,15 +95,16 @@ def unlike_start(field: VectorField, state: np.ndarray, pathogen: str, either_wa
 def warn_of_omissions(field: VectorField, state: np.ndarray, pathogen: str, number: str = "R0") -> None:
     """Warn of whatever decides an invasion from `state`, and is not in the next-generation matrix."""
     if np.any(field.rates(state)[field.network.infections(pathogen)] > 0):
-        warn(
-            f"'{pathogen}' is imported, so it has no disease-free state. Its {number} leaves the imports out."
-        )
+        cause = f"'{pathogen}' is imported, so it has no disease-free state."
+        warn(f"{cause} Its {number} leaves the imports out.", Kind.LEFT_OUT)
     for name in jumping(field, state, pathogen):
-        warn(f"The rate of '{name}' jumps as '{pathogen}' appears. Its {number} leaves the jump out.")
+        cause = f"The rate of '{name}' jumps as '{pathogen}' appears."
+        warn(f"{cause} Its {number} leaves the jump out.", Kind.LEFT_OUT)
     if names := unlisted(field, state, pathogen):
         warn(
             f"Cases of '{pathogen}' lead to new ones by way of {', '.join(names)}, which its {number} leaves "
-            "out, so 1 is not its threshold. List every class that carries it under [pathogens]."
+            "out, so 1 is not its threshold. List every class that carries it under [pathogens].",
+            Kind.LEFT_OUT,
         )
 
 
@@ -88,12 +112,12 @@ def unlisted(field: VectorField, state: np.ndarray, pathogen: str) -> list[str]:
     """Return the empty classes, such as a reservoir, through which the carriers lead back to themselves."""
     empty = np.flatnonzero(state == 0)
     listed = np.isin(empty, field.network.carriers(pathogen))
-    links = _paths((field.changes[empty] > 0) @ (field.rate_jacobian(state)[:, empty] > 0))
+    links = reachability((field.changes[empty] > 0) @ (field.rate_jacobian(state)[:, empty] > 0))
     between = ~listed & links[:, listed].any(axis=1) & links[listed].any(axis=0)
     return [field.model.compartments[i] for i in empty[between]]
 
 
-def _paths(links: np.ndarray) -> np.ndarray:
+def reachability(links: np.ndarray) -> np.ndarray:
     """Return which classes (columns) lead to which (rows), in any number of steps."""
     links = links | np.eye(len(links), dtype=bool)
     for _ in range(len(links).bit_length()):
@@ -125,7 +149,7 @@ def relevant(new: np.ndarray, moves: np.ndarray) -> np.ndarray:
 
     Others may have no exit.
     """
-    links = _paths((new != 0) | (moves != 0))
+    links = reachability((new != 0) | (moves != 0))
     return np.asarray(links[:, new.any(axis=1)].any(axis=1) & links[new.any(axis=0)].any(axis=0))
 
 
@@ -136,6 +160,7 @@ def reproduction_number(field: VectorField, state: np.ndarray, pathogen: str) ->
     if not matters.any():
         return 0.0
     new, moves = new[np.ix_(matters, matters)], moves[np.ix_(matters, matters)]
-    if np.linalg.eigvals(moves).real.min() <= 1e-14 * np.abs(moves).max():
+    # Unless cases die away in the absence of new ones, some are infectious for ever.
+    if verdict(np.linalg.eigvals(-moves)) != "stable":
         return math.inf
     return float(np.abs(np.linalg.eigvals(np.linalg.solve(moves, new))).max())

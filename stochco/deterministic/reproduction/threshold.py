@@ -33,7 +33,7 @@ class Response:
         self.model = self.field.model
         self.state = uninfected_start(self.field) if at_start else disease_free(self.field)
         self.shapes = spread_parameters(model.network)
-        # Rates that are 0 at rest can still decide where that is, so they are compared elsewhere too.
+        # Rates that are 0 at the equilibrium can still move it, so they are compared elsewhere too.
         healthy = np.setdiff1d(np.arange(self.field.size), self.field.network.carriers(*self.model.pathogens))
         self._probes = np.vstack([self.state, probes(self.field, healthy, 4)])
         self._rates = self.field.rates(self._probes)
@@ -44,9 +44,8 @@ class Response:
         field = VectorField(self.model.set(changes))
         if self.at_start:
             return field, uninfected_start(field)
-        if np.array_equal(field.rates(self._probes), self._rates) and np.array_equal(
-            field.start, self.field.start
-        ):
+        same_rates = np.array_equal(field.rates(self._probes), self._rates)
+        if same_rates and np.array_equal(field.start, self.field.start):
             return field, self.state
         return field, disease_free(field, self.state)
 
@@ -56,12 +55,10 @@ class Response:
 
     def indices(self, parameter: str) -> dict[str, float]:
         """Return each pathogen's d log R0 / d log parameter, to about 8 decimals."""
-        if parameter in self.shapes:
-            return dict.fromkeys(self.model.pathogens, math.nan)
         value, step, found = self.model.parameters[parameter], 1e-5, {}
         sides = []
         for shift in (step, -step):
-            # A share at its limit of 1 can move one way only.
+            # A share at its limit of 1 can move one way only, and the shape of a waiting time not at all.
             with contextlib.suppress(StochcoError):
                 sides.append((shift, self.at({parameter: value * math.exp(shift)})))
         if not sides:
@@ -133,8 +130,7 @@ def _valid_part(function: Callable[[float], float], low: float, high: float) -> 
 
 def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[float, float]]:
     if span:
-        grid = np.linspace(*span, 9)
-        yield from pairwise(grid)
+        yield from pairwise(np.linspace(*span, 9))
     base = value or 1e-3
     # Shares stop at 1, and rates at 0.
     if 0 <= value < 1:
@@ -222,7 +218,8 @@ def coefficients(
     if limit is None:
         return None
     a, b = limit
-    return 0.0 if abs(a.sum()) < noise * np.abs(a).sum() else float(a.sum()), float(np.nansum(b)), right, left
+    curvature = 0.0 if abs(a.sum()) < noise * np.abs(a).sum() else float(a.sum())
+    return curvature, float(np.nansum(b)), right, left
 
 
 def _from_above(terms: Callable[[np.ndarray], np.ndarray], x: np.ndarray, w: np.ndarray) -> np.ndarray | None:

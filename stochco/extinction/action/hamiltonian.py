@@ -1,5 +1,6 @@
-"""The Hamiltonian of the jump process, H(x, p) = sum_r a_r(x) (exp(p . v_r) - 1), and its Legendre
-transform.
+"""The Hamiltonian of the jump process, and its Legendre transform.
+
+H(x, p) = sum_r a_r(x) (exp(p . v_r) - 1), where reaction r has the rate a_r and changes the counts by v_r.
 """
 
 from __future__ import annotations
@@ -38,7 +39,7 @@ class Hamiltonian:
         """Return whole states from rows of kept counts."""
         return self._offset + y @ self.basis.T
 
-    def spread(self, tilted: np.ndarray) -> np.ndarray:
+    def hessian(self, tilted: np.ndarray) -> np.ndarray:
         """Return the Hessian of H by p, given the rates times exp(p . v)."""
         return (tilted @ self._squares).reshape(len(tilted), self.kept.size, self.kept.size)
 
@@ -48,7 +49,7 @@ class Hamiltonian:
         for _ in range(80):
             tilted = rates[todo] * np.exp(p[todo] @ self.jumps.T)
             try:
-                step = solve(self.spread(tilted), (velocity[todo] - tilted @ self.jumps)[..., None])[..., 0]
+                step = solve(self.hessian(tilted), (velocity[todo] - tilted @ self.jumps)[..., None])[..., 0]
             except np.linalg.LinAlgError:
                 return None
             reach = (np.abs(step @ self.jumps.T) * (tilted > 0)).max(axis=1)
@@ -65,16 +66,16 @@ class Hamiltonian:
         gain = np.expm1(p @ self.jumps.T)
         first = self.field.rate_jacobian(x) @ self.basis
         size = self.field.size
-        second = self.field.evaluate("hessian", _hessian, x).reshape(len(x), len(self.jumps), size * size)
-        bend = (gain[:, None, :] @ second).reshape(-1, size, size)
+        second = self.field.compute(_rate_hessians, x).reshape(len(x), len(self.jumps), size * size)
+        curvature = (gain[:, None, :] @ second).reshape(-1, size, size)
         return (
             (gain[:, None, :] @ first)[:, 0],
             self.jumps.T @ ((1 + gain)[..., None] * first),
-            self.basis.T @ bend @ self.basis,
+            self.basis.T @ curvature @ self.basis,
         )
 
 
-def _hessian(system: System) -> list[int]:
+def _rate_hessians(system: System) -> list[int]:
     counts = range(system.size)
     return jacobian(system.graph, jacobian(system.graph, system.rates, counts), counts)
 

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import integrate
 
-from ...deterministic.equilibria.search import spectrum
 from ...deterministic.equilibria.steady import Face, cured
 from ...deterministic.faces import closure
+from ...deterministic.stability import spectrum, unstable_modes
 from . import ritz
 from .hamiltonian import Hamiltonian
 
@@ -25,7 +25,7 @@ _GOAL, _ENOUGH = 1e-8, 1e-3
 _MOST_PIECES = 250
 
 
-@dataclass
+@dataclass(eq=False)
 class Route:
     """A locally cheapest path that loses `pathogen`: over a saddle and `downhill`, or else directly."""
 
@@ -53,7 +53,7 @@ class Route:
 
     def refine(self) -> bool:
         """Halve the mesh, and return whether that could be done."""
-        finer = ritz.halved(self.system, self.path) if self.path.paces.size <= _MOST_PIECES else None
+        finer = ritz.halved(self.system, self.path) if self.path.log_steps.size <= _MOST_PIECES else None
         if finer is None:
             return False
         path, left = ritz.relax(self.system, finer, self.pinned, 40, _GOAL / 10)
@@ -64,21 +64,19 @@ class Route:
         return change + left > _GOAL * path.action
 
 
-def routes(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) -> list[Route]:
-    """Return the routes from `face.start` that were found, cheapest first. `rests` are the equilibria."""
-    found = [route for route in _guesses(face, rests, pathogens) if route]
+def routes(face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str]) -> list[Route]:
+    """Return the routes from `face.start` that were found, cheapest first. `equilibria` are the ODE's."""
+    found = [route for route in _guesses(face, equilibria, pathogens) if route]
     for route in found:
         route.path, _ = ritz.relax(route.system, route.path, route.pinned, 150, 1e-6)
         route.refine()
-    found = [route for route in found if not _revives(route)]
+    found = [route for route in found if not _nearly_extinct_on_the_way(route)]
     # A rival is refined for as long as it might be the cheapest.
     waiting = list(found)
     while waiting:
         route = waiting.pop(int(np.argmin([route.action for route in waiting])))
         ceiling = min(other.action + other.error for other in found)
-        done = [
-            other for other in found if other.converged and not any(other is r for r in (route, *waiting))
-        ]
+        done = [other for other in found if other.converged and other not in (route, *waiting)]
         while route.action - 10 * route.error <= ceiling:
             twin = route.downhill is None and any(_same(route, other) for other in done)
             if (twin and route.error <= _ENOUGH * route.action) or not route.refine():
@@ -86,18 +84,15 @@ def routes(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) ->
     # A direct path that merely finds its way over the saddle is the same route.
     passes = [route for route in found if route.downhill is not None and route.converged]
     distinct: list[Route] = []
-    for route in passes + sorted(
-        (r for r in found if not any(r is p for p in passes)), key=lambda r: r.error
-    ):
+    others = sorted((route for route in found if route not in passes), key=lambda route: route.error)
+    for route in passes + others:
         if not any(_same(route, other) for other in distinct):
             distinct.append(route)
     return sorted(distinct, key=lambda route: route.action)
 
 
-def _revives(route: Route) -> bool:
-    """Return whether a path to a saddle has all but lost the pathogen on the way; a direct one does
-    better.
-    """
+def _nearly_extinct_on_the_way(route: Route) -> bool:
+    """Return whether a path to a saddle all but loses the pathogen first. A direct path does better."""
     carriers = route.system.field.network.carriers(route.pathogen)
     infected = route.system.states(np.exp(route.path.logs))[:, carriers].sum(axis=1)
     return route.downhill is not None and infected.min() < 1e-3 * min(infected[0], infected[-1])
@@ -116,16 +111,18 @@ def can_vanish(face: Face, pathogen: str) -> bool:
     return not set(carriers) & set(closure(face.field, np.setdiff1d(face.free, carriers)))
 
 
-def _guesses(face: Face, rests: Sequence[np.ndarray], pathogens: Sequence[str]) -> Iterator[Route | None]:
-    whole, start = face.field, face.start
-    for x in rests:
-        over = np.array_equal(x > 0, start > 0) and (spectrum(face, x).real > 0).sum() == 1
-        if over and (fall := _downhill(face, x, pathogens)):
+def _guesses(
+    face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str]
+) -> Iterator[Route | None]:
+    ode, start = face.field, face.start
+    for x in equilibria:
+        saddle = np.array_equal(x > 0, start > 0) and unstable_modes(spectrum(face, x)) == 1
+        if saddle and (fall := _downhill(face, x, pathogens)):
             yield _guess(face, fall[0], x, fall[1])
     for pathogen in pathogens:
-        carriers = whole.network.carriers(pathogen)
-        sudden = cured(whole, start, carriers)
-        slow = Face(whole, sudden, np.union1d(carriers, np.flatnonzero(start == 0)).tolist()).settle(sudden)
+        carriers = ode.network.carriers(pathogen)
+        sudden = cured(ode, start, carriers)
+        slow = Face(ode, sudden, np.union1d(carriers, np.flatnonzero(start == 0)).tolist()).settle(sudden)
         for end in [sudden] if slow is None or np.allclose(slow, sudden) else [sudden, slow]:
             yield _guess(face, pathogen, end, None)
 
@@ -146,11 +143,11 @@ def _guess(face: Face, pathogen: str, end: np.ndarray, downhill: np.ndarray | No
 
 def _downhill(face: Face, saddle: np.ndarray, pathogens: Sequence[str]) -> tuple[str, np.ndarray] | None:
     """Return the pathogen that the ODE loses on one side of the saddle, if any, and the states on the way."""
-    whole, free = face.field, face.free
-    groups = [whole.network.carriers(name) for name in pathogens]
+    ode, free = face.field, face.free
+    groups = [ode.network.carriers(name) for name in pathogens]
 
     def slope(_: float, y: np.ndarray) -> np.ndarray:
-        return whole.jacobian(face.full(y))[np.ix_(free, free)]
+        return ode.jacobian(face.full(y))[np.ix_(free, free)]
 
     def shares(y: np.ndarray) -> list[float]:
         return [face.full(y)[group].sum() / face.start[group].sum() for group in groups]
@@ -164,7 +161,7 @@ def _downhill(face: Face, saddle: np.ndarray, pathogens: Sequence[str]) -> tuple
     away *= 1e-3 / np.abs(away / saddle[free]).max()
     for side in (away, -away):
         run = integrate.solve_ivp(
-            lambda _, y: whole.drift(face.full(y))[free],
+            lambda _, y: ode.drift(face.full(y))[free],
             (0, 200 / np.abs(spectrum(face, saddle).real).min()),
             saddle[free] + side,
             method="LSODA",
