@@ -1,37 +1,28 @@
-"""The public questions about extinction, and the choice of a method for each."""
+"""The public questions about extinction: each checks its arguments, asks an estimator, labels the answer."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
-from ..deterministic.vector_field import VectorField
-from ..engine.methods import METHODS
-from ..ensemble import choice, driver
-from ..ensemble.progress import bar
+from ..ensemble import driver
 from ..ensemble.provenance import describe
 from ..ensemble.simulation import reinfection_notes
-from ..errors import Kind, ModelError, Note, choose, shorten, warn
+from ..errors import Kind, ModelError, shorten, warn
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
-from ..model.expressions.tree import Expr
 from ..model.grid import output_times
 from ..model.lowered import lower
-from . import ensemble, master, splitting
-from .branching import estimator as branching
-from .estimate import Effort, Estimate
+from .estimate import Estimate
+from .estimator import Request
 from .question import Question, ask
+from .registry import ESTIMATORS, check_options, find
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-ESTIMATORS = ("auto", "ensemble", "branching", "master", "splitting")
-_BUDGETS = {"ensemble": 1e10, "splitting": 1e11}
-_FEW = 10
-"""With fewer extinctions than this in an ensemble, ``auto`` turns to splitting."""
+    from .survival import SurvivalCurve
 
 
 @public
@@ -54,53 +45,61 @@ def extinction_probability(
 ) -> Estimate:
     """Estimate the probability that a pathogen dies out `by` a time, `before` a condition holds, or both.
 
-    Args:
-        by: With neither this nor `before`, the model's horizon; for ``branching``, ever. It may be infinite.
-        before: A condition in counts, such as ``"I >= 100"``.
-        pathogen: Needed if there are several; also ``any`` or ``all``.
-        method: ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A simulation method, such
-            as ``tau``, means an ensemble by that method.
-        at_start: For ``branching``: spread among the start's counts, and not those that they settle to.
-        runs: The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an
-            ensemble.
-        precision: Go on until the interval's half-width is this share of the value. Splitting aims at 0.1.
-        budget: The work allowed, in events of the exact kernel: 1e10 for an ensemble, 1e11 for splitting.
+    Parameters
+    ----------
+    model : Model
+        A model that names its pathogens.
+    by : float, optional
+        A time, which may be infinite. With neither this nor `before`, it is the model's horizon, or for
+        ``branching`` infinite.
+    before : str, optional
+        A condition in counts, such as ``"I >= 100"``.
+    pathogen : str, optional
+        Needed if there are several; also ``any`` or ``all``.
+    method : str, default "auto"
+        ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A method of simulation, such as
+        ``tau``, means an ensemble by that method.
+    at_start : bool, default False
+        For ``branching``: spread among the start's counts, and not those that they settle to.
+    runs : int, optional
+        The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an ensemble.
+    precision : float, optional
+        Go on until the interval's half-width is this share of the value. By default an ensemble has a fixed
+        size, and splitting aims at 0.1.
+    budget : float, optional
+        The work allowed, in events of the exact kernel: by default 1e10 for an ensemble, 1e11 for splitting.
+    seed : int, optional
+        By default a fresh one, which the provenance records.
+    threads : int, optional
+        By default, one for each core. The result does not depend on it.
+    epsilon : float, optional
+        The accuracy of leaping methods, as in `simulate`.
+    max_events : int, optional
+        The most events in one run, as in `simulate`.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> estimate = sc.extinction_probability(sc.load("sis-treatment"), before="I >= 42")
+    >>> round(estimate.value, 4), estimate.method
+    (0.4417, 'master')
     """
-    if by is None and before is None and method != "branching":
+    if by is None and before is None and find(method).needs_horizon:
         by = horizon(model, None)
     question = ask(with_whole_counts(model), pathogen, by, before, at_start)
-    if question.before and _holds(question, question.before):
+    if question.before and question.holds_at_start(question.before):
         warn(_held_at_start(question))
-    request = _Request(
-        question,
-        method,
-        runs,
-        precision,
-        budget,
-        driver.settings("ssa", seed, threads, max_events, epsilon),
-        progress,
-    )
-    if method != "auto":
-        estimate = request.run(method, "probability")
-    elif runs is None and not request.individual and master.affordable(request.question, "probability"):
-        estimate = request.run("master", "probability")
-    else:
-        estimate = request.run("ensemble", "probability", trial=runs is None)
-        rare = estimate.value * ensemble.RUNS < _FEW
-        if runs is None and rare and request.config.method == "ssa" and splitting.applies(request.question):
-            split = request.run("splitting", "probability")
-            estimate = (
-                split
-                if split.converged
-                else replace(estimate, notes=(*estimate.notes, "Splitting did not converge."))
-            )
-        elif runs is None and precision:
-            estimate = request.run("ensemble", "probability")
-    return request.finish(
-        estimate,
-        str(question),
-        "extinction_probability",
-        {"by": by if by != math.inf else "inf", "before": before},
+    check_options(method, at_start, runs=runs)
+    config = driver.settings("ssa", seed, threads, max_events, epsilon)
+    request = _request(question, method, config, progress, runs, precision, budget)
+    estimate = replace(find(method).probability(request), question=str(question))
+    return _finish(
+        estimate, request, "extinction_probability", by="inf" if by == math.inf else by, before=before
     )
 
 
@@ -123,40 +122,57 @@ def extinction_time(
 ) -> Estimate:
     """Estimate the mean time from the initial state until a pathogen is first absent.
 
-    An ensemble follows each run `until` a time, by default as long as the budget allows. If any outlast
-    it, the result is a lower bound, and says so. Other arguments are those of `extinction_probability`.
+    Parameters
+    ----------
+    model : Model
+        A model that names its pathogens.
+    pathogen : str, optional
+        Needed if there are several; also ``any`` or ``all``.
+    method : str, default "auto"
+        ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A method of simulation, such as
+        ``tau``, means an ensemble by that method.
+    at_start : bool, default False
+        For ``branching``: spread among the start's counts, and not those that they settle to.
+    until : float, optional
+        How long an ensemble follows each run; by default as long as the budget allows. If any run outlasts
+        it, the result is a lower bound, and says so. It makes ``auto`` an ensemble.
+    runs : int, optional
+        The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an ensemble.
+    precision : float, optional
+        Go on until the interval's half-width is this share of the value. By default an ensemble has a fixed
+        size, and splitting aims at 0.1.
+    budget : float, optional
+        The work allowed, in events of the exact kernel: by default 1e10 for an ensemble, 1e11 for splitting.
+    seed : int, optional
+        By default a fresh one, which the provenance records.
+    threads : int, optional
+        By default, one for each core. The result does not depend on it.
+    epsilon : float, optional
+        The accuracy of leaping methods, as in `simulate`.
+    max_events : int, optional
+        The most events in one run, as in `simulate`.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Estimate
+        In the model's unit of time. It is infinite if extinction is not certain.
+
+    Examples
+    --------
+    >>> estimate = sc.extinction_time(sc.load("sis-treatment").set(S=58, I=42))
+    >>> round(estimate.value, 2), estimate.method
+    (222.56, 'master')
     """
     question = ask(with_whole_counts(model), pathogen, until and positive("until", until), at_start=at_start)
-    request = _Request(
-        question,
-        method,
-        runs,
-        precision,
-        budget,
-        driver.settings("ssa", seed, threads, max_events, epsilon),
-        progress,
-    )
-    if until is not None and method in ("branching", "master", "splitting"):
-        raise ModelError(f"Method '{method}' has no horizon. Leave out until.")
-    can_split = False
-    if method == "auto":
-        method = "ensemble"
-        if runs is None and until is None and not request.individual:
-            if master.affordable(request.question, "time"):
-                method = "master"
-            elif can_split := splitting.applies(request.question, settled=True):
-                events = min(budget or math.inf, _BUDGETS["ensemble"]) / ensemble.RUNS
-                method = (
-                    "ensemble"
-                    if ensemble.affordable_horizon(request.question, request.config, events)[1]
-                    else "splitting"
-                )
+    check_options(method, at_start, until, runs)
+    config = driver.settings("ssa", seed, threads, max_events, epsilon)
+    request = _request(question, method, config, progress, runs, precision, budget)
     unit = f" ({model.time_unit})" if model.time_unit else ""
     label = f"Mean time to extinction of {question.subject}{unit}"
-    estimate = request.run(method, "mean_time")
-    if can_split and method == "ensemble" and not estimate.converged:
-        estimate = request.run("splitting", "mean_time")
-    return request.finish(estimate, label, "extinction_time", {"until": until})
+    estimate = replace(find(method).mean_time(request), question=label)
+    return _finish(estimate, request, "extinction_time", until=until)
 
 
 @public
@@ -172,52 +188,64 @@ def survival_curve(
     seed: int | None = None,
     threads: int | None = None,
     progress: bool = False,
-) -> pd.DataFrame:
-    """Return the chance that the pathogen is still there: ``time``, ``survival``, ``low`` and ``high``.
+) -> SurvivalCurve:
+    """Estimate the probability that a pathogen has not yet died out, at each of some times.
 
-    `low` and `high` hold at each time, and ``band_low`` and ``band_high`` at all times at once (95%).
-    `method` is ``ensemble``, a simulation method, ``master`` or ``branching``. ``attrs`` has the notes and
-    seed. `at_start` is as in `extinction_probability`.
+    Parameters
+    ----------
+    model : Model
+        A model that names its pathogens.
+    until : float, optional
+        The last time; by default the model's horizon.
+    points : int or sequence of float, default 101
+        A number of evenly spaced times, both ends included, or the times themselves.
+    pathogen : str, optional
+        Needed if there are several; also ``any`` or ``all``.
+    method : str, default "ensemble"
+        ``ensemble``, a method of simulation, ``master`` or ``branching``.
+    at_start : bool, default False
+        For ``branching``: spread among the start's counts, and not those that they settle to.
+    runs : int, optional
+        The size of an ensemble, 4,000 by default.
+    seed : int, optional
+        By default a fresh one, which the provenance records.
+    threads : int, optional
+        By default, one for each core. The result does not depend on it.
+    progress : bool, default False
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    SurvivalCurve
+        A DataFrame of ``time`` and ``survival``. The 95% limits ``low`` and ``high`` hold at each time, and
+        ``band_low`` and ``band_high`` at all times at once. ``attrs`` has the method, seed and notes.
+
+    Examples
+    --------
+    >>> curve = sc.survival_curve(sc.load("birth-death").set(birth=0, X=1), 2, 3, method="branching")
+    >>> curve["survival"].round(3).tolist()
+    [1.0, 0.368, 0.135]
     """
-    import pandas as pd
+    from .survival import make_curve  # It imports pandas, which the other questions do not need.
 
     times = output_times(model, until, points, 6)
     question = ask(with_whole_counts(model), pathogen, times[-1], at_start=at_start)
-    choose("method", method, ("ensemble", "master", "branching", *METHODS))
-    request = _Request(question, method, runs, None, None, driver.settings("ssa", seed, threads), progress)
-    if method in ("master", "branching"):
-        value, low, high = (master if method == "master" else branching).survival(request.question, times)
-        columns: Sequence[Any] = value, low, high, low, high
-        notes = list(branching.notes(request.question)) if method == "branching" else []
-    else:
-        notes, runs = [*request.choose_simulator(method)], request.runs or ensemble.RUNS
-        with bar(progress, "Survival", runs) as report:
-            columns = ensemble.survival(request.question, request.config, runs, times, report)
-    names = ("survival", "low", "high", "band_low", "band_high")
-    frame = pd.DataFrame({"time": times, **dict(zip(names, columns, strict=True))})
-    frame.attrs = {
-        "method": method,
-        "seed": request.config.seed,
-        "notes": [*notes, *request.caveats, *reinfection_notes(model, question.pathogens)],
-    }
-    return frame
+    if not (survival := find(method).survival):
+        others = " or ".join(repr(name) for name, estimator in ESTIMATORS.items() if estimator.survival)
+        raise ModelError(f"Method '{method}' gives no survival curve. Use method {others}.")
+    check_options(method, at_start, runs=runs)
+    request = _request(question, method, driver.settings("ssa", seed, threads), progress, runs)
+    curve, seed = survival(request, times), request.config.seed
+    names = "time", "survival", "low", "high", "band_low", "band_high"
+    columns = dict(zip(names, (times, curve.value, *curve.limits, *curve.band), strict=True))
+    attrs = {"method": method, "seed": seed, "notes": [*curve.notes, *_model_notes(request)]}
+    settings = dict(points=times, pathogen=pathogen, method=method, at_start=at_start, runs=runs, seed=seed)
+    return make_curve(question.model, columns, attrs, describe("survival_curve", question.model, settings))
 
 
 def check_at_start(at_start: bool, method: str) -> None:
     """Raise if `at_start` is asked of a method to which it means nothing."""
-    if at_start and method != "branching":
-        raise ModelError(
-            f"at_start (--at-start) is for method 'branching'. Method '{method}' always begins at the start."
-        )
-
-
-def _holds(question: Question, *conditions: Expr) -> bool:
-    """Return whether any of the conditions holds at the start."""
-    field = VectorField(question.model)
-    held = field.evaluate(
-        conditions, lambda system: list(map(system.counted.condition, conditions)), field.start
-    )
-    return bool(held.any())
+    check_options(method, at_start)
 
 
 def _held_at_start(question: Question) -> str:
@@ -232,93 +260,40 @@ def _held_at_start(question: Question) -> str:
     return message
 
 
-class _Request:
-    """A question, with the user's checked settings."""
+def _request(
+    question: Question,
+    method: str,
+    config: driver.Settings,
+    progress: bool,
+    runs: int | None,
+    precision: float | None = None,
+    budget: float | None = None,
+) -> Request:
+    """Check the settings, and put the question to the form of the model that the method computes on."""
+    lowered = lower(question.model)
+    if not (method == "agents" or (lowered.approximations and find(method).follows_individuals)):
+        question = replace(question, model=lowered.warned().flat)
+    runs = None if runs is None else whole("runs", runs)
+    precision = None if precision is None else fraction("precision", precision)
+    budget = None if budget is None else positive("budget", budget)
+    return Request(question, lowered, method, config, progress, runs, precision, budget)
 
-    def __init__(
-        self,
-        question: Question,
-        method: str,
-        runs: int | None,
-        precision: float | None,
-        budget: float | None,
-        config: driver.Settings,
-        progress: bool,
-    ) -> None:
-        self.original, self.config, self.progress = question, config, progress
-        form = lower(question.model)
-        self.individual = method == "agents" or (method in ("auto", "ensemble") and bool(form.approximations))
-        self.caveats = () if self.individual else form.warned().approximations
-        self.question = question if self.individual else replace(question, model=form.flat)
-        self.method = choose("method", method, (*ESTIMATORS, *METHODS))
-        check_at_start(question.at_start, method)
-        self.runs = None if runs is None else whole("runs", runs)
-        self.precision = None if precision is None else fraction("precision", precision)
-        self.budget = None if budget is None else positive("budget", budget)
-        if runs is not None and method in ("branching", "master", "splitting"):
-            warn(
-                f"Method '{method}' does not use runs."
-                + " Give precision or budget." * (method == "splitting")
-            )
 
-    def choose_simulator(self, method: str) -> list[Note]:
-        """Settle how an ensemble is simulated, and return the notes on that."""
-        question = self.question
-        wanted = method if method in METHODS else "auto"
-        simulator, notes = choice.resolve(lower(question.model), wanted, question.by, self.config.epsilon)
-        if simulator == "ssa":  # An exact ensemble needs no explanation.
-            notes = [note for note in notes if note.kind != Kind.METHOD_CHOICE]
-        self.config = replace(self.config, method=simulator)
-        if simulator == "langevin":
-            warn(choice.DIFFUSION_WARNING)
-            notes.append(choice.DIFFUSION_WARNING)
-        return notes
+def _model_notes(request: Request) -> tuple[str, ...]:
+    """Return the notes that come from the model, and not from the estimator."""
+    approximations = () if request.individuals else request.lowered.approximations
+    return (*approximations, *reinfection_notes(request.lowered.original, request.question.pathogens))
 
-    def run(self, method: str, quantity: str, trial: bool = False) -> Estimate:
-        """Call an estimator. A `trial` is an ensemble of the usual size."""
-        if method in ("master", "branching"):
-            return getattr(master if method == "master" else branching, quantity)(self.question)
-        if method == "splitting" and _holds(self.question, *self.question.stops):
-            method = "ensemble"
-        estimator: Callable[..., Estimate] = getattr(
-            splitting if method == "splitting" else ensemble, quantity
-        )
-        if method == "splitting":
-            effort = Effort(None, self.precision or 0.1, self.budget or _BUDGETS[method])
-            with bar(self.progress, "Splitting (events)", None) as report:
-                return estimator(self.question, replace(self.config, method="ssa"), effort, report)
-        notes = self.choose_simulator(method)
-        effort = Effort(self.runs, None if trial else self.precision, self.budget or _BUDGETS["ensemble"])
-        with bar(
-            self.progress,
-            f"Runs ({self.config.method})",
-            None if effort.precision else self.runs or ensemble.RUNS,
-        ) as report:
-            estimate = estimator(self.question, self.config, effort, report)
-        return replace(estimate, notes=(*estimate.notes, *notes))
 
-    def finish(self, estimate: Estimate, label: str, function: str, settings: dict[str, Any]) -> Estimate:
-        """Add the question, the notes that hold for any method, and the provenance."""
-        question, config = self.original, self.config
-        if not estimate.converged:
-            warn(f"{label}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
-        settings |= {
-            "pathogen": question.pathogen,
-            "method": self.method,
-            "runs": self.runs,
-            "precision": self.precision,
-        }
-        settings |= {
-            "budget": self.budget,
-            "seed": config.seed,
-            "epsilon": config.epsilon,
-            "max_events": config.max_events,
-        }
-        if question.at_start:
-            settings["at_start"] = True
-        return replace(
-            estimate,
-            question=label,
-            notes=(*estimate.notes, *self.caveats, *reinfection_notes(question.model, question.pathogens)),
-            provenance=describe(function, question.model, settings),
-        )
+def _finish(estimate: Estimate, request: Request, function: str, **settings: Any) -> Estimate:
+    """Warn if the estimate has not converged, and add the model's notes and the provenance."""
+    if not estimate.converged:
+        warn(f"{estimate.question}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
+    question, config = request.question, request.config
+    settings |= {"pathogen": question.pathogen, "method": request.method}
+    settings |= {"runs": request.runs, "precision": request.precision, "budget": request.budget}
+    settings |= {"seed": config.seed, "epsilon": config.epsilon, "max_events": config.max_events}
+    if question.at_start:
+        settings["at_start"] = True
+    provenance = describe(function, request.lowered.original, settings)
+    return replace(estimate, notes=(*estimate.notes, *_model_notes(request)), provenance=provenance)

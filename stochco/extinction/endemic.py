@@ -26,7 +26,7 @@ _DEVIATIONS = 5
 """How far a drifting total is taken to wander, in standard deviations."""
 
 
-class Search(NamedTuple):
+class EndemicSearch(NamedTuple):
     """Where the infection may last. With no `state`, the search was complete and found no such place."""
 
     state: np.ndarray | None
@@ -35,34 +35,29 @@ class Search(NamedTuple):
 
 
 def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
-    """Return the equilibria of the pathogens at the start; then, of the endemic ones, the wells and the rest.
+    """Return all equilibria without absent pathogens, the endemic attractors, and the other endemic ones.
 
-    The wells are the stable ones, or else the centres of cycles. Classes that bear on no pathogen have
-    their counts there if those are finite, and else their initial ones.
+    The attractors are the stable equilibria, or else the centres of cycles. Classes that bear on no pathogen
+    have their counts there if those are finite, and else their initial ones.
     """
     model = question.model
     start = np.array(list(model.initial.values()))
     absent = {name for name, carriers in model.pathogens.items() if not any(map(model.initial.get, carriers))}
-    found = [
-        (np.array(list(e.state.values())), e) for e in equilibria(model) if not absent & set(e.pathogens)
-    ]
-    found = [(np.where(np.isfinite(x), x, start), e) for x, e in found]
-    endemic = [(x, e) for x, e in found if all(x[group].any() for group in question.groups)]
-    attractors = [x for x, e in endemic if e.stability == "stable"] or [
-        x for x, e in endemic if e.eigenvalues and e.eigenvalues[0].imag
-    ]
-    return (
-        [x for x, _ in found],
-        attractors,
-        [x for x, _ in endemic if not any(x is attractor for attractor in attractors)],
-    )
+    found = [e for e in equilibria(model) if absent.isdisjoint(e.pathogens)]
+    states = np.reshape([list(e.state.values()) for e in found], (-1, start.size))
+    states = np.where(np.isfinite(states), states, start)
+    endemic = np.all([states[:, group].any(axis=1) for group in question.groups], axis=0)
+    attracts = endemic & np.array([e.stability == "stable" for e in found], bool)
+    if not attracts.any():
+        attracts = endemic & np.array([np.iscomplex(e.eigenvalues[:1]).any() for e in found], bool)
+    return list(states), list(states[attracts]), list(states[endemic & ~attracts])
 
 
-def search(question: Question, span: float = 0.0) -> Search:
+def search(question: Question, span: float = 0.0) -> EndemicSearch:
     """Seek a state at which the ODE keeps the infection. A drifting total has `span` in which to wander."""
     model = question.model
-    form = lower(model, "ode")
-    part = replace(question, model=bearing_on_pathogens(form.flat))
+    lowered = lower(model, "ode")
+    part = replace(question, model=bearing_on_pathogens(lowered.flat))
     field = VectorField(part.model)
     with collecting():
         try:
@@ -72,29 +67,31 @@ def search(question: Question, span: float = 0.0) -> Search:
     if state is None and model.network.events:
         state, doubt = _large_outbreak(part, field), "the search leaves out the model's events"
     if state is None:
-        return Search(None)
-    wide = widened(state, part.model, form.flat, VectorField(form.flat).start)
-    return Search(form.counts(wide), doubt)
+        return EndemicSearch(None)
+    wide = widened(state, part.model, lowered.flat, VectorField(lowered.flat).start)
+    return EndemicSearch(lowered.counts(wide), doubt)
 
 
-def _search(question: Question, field: VectorField, span: float) -> Search:
+def _search(question: Question, field: VectorField, span: float) -> EndemicSearch:
     if field.size <= _SEARCHABLE and (attractors := resting_places(question)[1]):
-        return Search(attractors[-1])
+        return EndemicSearch(attractors[-1])
     whole, outbreak = whole_space(field), _large_outbreak(question, field)
-    rest = whole.settle(outbreak)
-    if rest is not None and all(rest[group].sum() >= 1 for group in question.groups):
-        return Search(rest)
+    end = whole.settle(outbreak)
+    if end is not None and all(end[group].sum() >= 1 for group in question.groups):
+        return EndemicSearch(end)
     if (laws := drifting(whole)).size:
         variance = (laws @ field.changes) ** 2 @ field.rates(field.start).clip(0) * span
         growth = _DEVIATIONS * np.sqrt(variance) / np.maximum(np.abs(laws) @ field.start, 1)
-        return Search(outbreak * (1 + np.abs(laws).T.astype(bool) @ growth), "a total drifts by chance")
+        return EndemicSearch(
+            outbreak * (1 + np.abs(laws).T.astype(bool) @ growth), "a total drifts by chance"
+        )
     if field.system.timed:
-        return Search(outbreak, "the search holds the rates at their values at t = 0")
+        return EndemicSearch(outbreak, "the search holds the rates at their values at t = 0")
     if field.size > _SEARCHABLE or not supports(field)[1]:
-        return Search(outbreak, "the model is too large to search in full")
-    if rest is None:
-        return Search(outbreak, "the ODE does not come to rest after a large outbreak")
-    return Search(None)
+        return EndemicSearch(outbreak, "the model is too large to search in full")
+    if end is None:
+        return EndemicSearch(outbreak, "the ODE does not come to rest after a large outbreak")
+    return EndemicSearch(None)
 
 
 def _large_outbreak(question: Question, field: VectorField) -> np.ndarray:
@@ -116,7 +113,7 @@ def _large_outbreak(question: Question, field: VectorField) -> np.ndarray:
 
 def drift(model: Model) -> str:
     """Name any total that bears on a pathogen and drifts by chance, with the edit that holds it."""
-    form = lower(model, "ode").flat
-    field = VectorField(bearing_on_pathogens(form))
+    flat = lower(model, "ode").flat
+    field = VectorField(bearing_on_pathogens(flat))
     filled = closure(field, {*np.flatnonzero(field.start), *field.network.carriers(*model.pathogens)})
-    return drift_advice(form, Face(field, field.start, sorted(set(range(field.size)) - set(filled))))
+    return drift_advice(flat, Face.spanning(field, field.start, filled))

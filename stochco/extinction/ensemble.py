@@ -13,17 +13,23 @@ from ..deterministic.vector_field import VectorField
 from ..engine.runtime.failures import LimitError
 from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
-from ..ensemble.progress import Report
-from ..errors import StochcoError, collecting
+from ..ensemble.progress import Report, bar
+from ..errors import Kind, Note, StochcoError, collecting
 from .endemic import drift, search
-from .estimate import Effort, Estimate
-from .late import late_form
+from .estimate import Estimate
+from .estimator import Estimator, Request, Survival
+from .long_run import long_run_model
 from .question import Question, duration
 
 RUNS = 4000
+_BUDGET = 1e10
+"""Events of the exact kernel: some tens of seconds."""
 _BATCH = 200_000
+"""The most runs that are held in memory at once."""
 _PILOT = 32
+"""The runs that show how far an ensemble can afford to go."""
 _PROBES = 8
+"""The runs that show whether an endemic state lasts."""
 _MOST_LEAPS = 10**6
 _LONGER = 3
 """A large outbreak takes longer to end than a small one even if nothing holds it up, so it gets longer."""
@@ -49,7 +55,7 @@ class Sample:
             goal, *rival = job.final[:, -len(question.stops) :].T != 0
             self._times.append(job.ended[(job.status == STOPPED) & goal & ~np.any(rival, axis=0)])
             self.runs, self.events = self.runs + job.runs, self.events + int(job.steps.sum())
-            # The kernel looks no further than the horizon, and time may yet set a resting run going.
+            # The kernel looks no further than the horizon, after which time may restart an absorbed run.
             if not plan.timed and np.all(job.event_times[:-1] <= question.by):
                 self.stuck += int(np.sum(job.status == ABSORBED))
         return self
@@ -60,41 +66,47 @@ class Sample:
         return np.concatenate(self._times)
 
 
-def _refine(sample: Sample, effort: Effort, estimate: Callable[[], Estimate]) -> Estimate:
+def _simulate(
+    request: Request, question: Question, summary: Callable[[Sample], Estimate]
+) -> tuple[Sample, Estimate]:
     """Add runs until the precision, the limit on runs or the budget is reached."""
-    sample.extend((effort.runs or RUNS) if effort.precision is None else min(effort.runs or 500, 500))
-    while effort.precision and (result := estimate()).converged:
-        width = (result.high - result.low) / 2 / result.value if result.value else math.inf
-        if width <= effort.precision or result.low == result.high:
-            break
-        affordable = sample.runs * effort.budget / (sample.events + 100 * sample.runs)
-        wanted = sample.runs * min(max(1.1 * (width / effort.precision) ** 2, 1.1), 8)
-        if (runs := int(min(wanted, affordable, effort.runs or math.inf))) <= sample.runs * 1.01:
-            note = f"The runs or budget ran out at a precision of {width:.2g}, short of {effort.precision:g}."
-            return replace(result, notes=(*result.notes, note))
-        sample.extend(runs)
-    return estimate()
+    (config, notes), precision = request.simulator, request.precision
+    runs = min(request.runs or 500, 500) if precision else request.runs or RUNS
+    with bar(request.progress, f"Runs ({config.method})", None if precision else runs) as report:
+        sample = Sample(question, config, report)
+        while (result := summary(sample.extend(runs))).converged and precision:
+            width = (result.high - result.low) / 2 / result.value if result.value else math.inf
+            if width <= precision or result.low == result.high:
+                break
+            affordable = runs * (request.budget or _BUDGET) / (sample.events + 100 * runs)
+            wanted = runs * min(max(1.1 * (width / precision) ** 2, 1.1), 8)
+            if (runs := int(min(wanted, affordable, request.runs or math.inf))) <= sample.runs * 1.01:
+                note = f"The runs or budget ran out at a precision of {width:.2g}, short of {precision:g}."
+                notes = (Note(note), *notes)
+                break
+    return sample, replace(result, notes=(*result.notes, *notes))
 
 
-def probability(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
+def probability(request: Request) -> Estimate:
     """Return the share of runs that end in extinction."""
-    sample = Sample(question, config, report)
-
-    def estimate() -> Estimate:
-        hits, runs = sample.times.size, sample.runs
-        low, high = intervals.proportion(hits, runs)
-        return Estimate(
-            hits / runs,
-            float(low),
-            float(high),
-            "ensemble",
-            detail=f"{hits:,} of {runs:,} {config.method} runs",
-        )
-
-    return _refine(sample, effort, estimate)
+    return _simulate(request, request.question, _share)[1]
 
 
-def affordable_horizon(question: Question, config: driver.Settings, events: float) -> tuple[float, bool]:
+def _share(sample: Sample) -> Estimate:
+    hits, runs = sample.times.size, sample.runs
+    low, high = intervals.proportion(hits, runs)
+    detail = f"{hits:,} of {runs:,} {sample.config.method} runs"
+    return Estimate(hits / runs, float(low), float(high), "ensemble", detail=detail)
+
+
+def runs_end(request: Request) -> bool:
+    """Return whether a few exact runs all die out within their share of the usual budget."""
+    return _affordable_horizon(
+        request.question, request.config, min(request.budget or _BUDGET, _BUDGET) / RUNS
+    )[1]
+
+
+def _affordable_horizon(question: Question, config: driver.Settings, events: float) -> tuple[float, bool]:
     """Return how long runs of about so many `events` can go on, and whether a few trial runs all ended."""
     field = VectorField(question.model)
     horizon = 1.0 / (float(field.rates(field.start).sum()) or 1.0)
@@ -112,53 +124,55 @@ def affordable_horizon(question: Question, config: driver.Settings, events: floa
     return horizon, False
 
 
-def mean_time(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
+def mean_time(request: Request) -> Estimate:
     """Return the mean time; if some runs outlast the horizon, the mean up to it, which is a lower bound."""
+    question, (config, _) = request.question, request.simulator
     if question.by == math.inf:
-        question = replace(
-            question, by=affordable_horizon(question, config, effort.budget / (effort.runs or RUNS))[0]
-        )
-    sample = Sample(question, config, report)
-
-    def estimate() -> Estimate:
-        runs, censored = sample.runs, sample.runs - sample.times.size
-        detail = f"{runs:,} {config.method} runs"
-        if sample.stuck:
-            note = f"{sample.stuck:,} runs came to rest with the infection still present."
-            return Estimate(math.inf, math.inf, math.inf, "ensemble", detail=detail, notes=(note,))
-        times = np.append(sample.times, np.full(censored, question.by))
-        mean = float(times.mean())
-        half = float(intervals.half_width(times.std(ddof=1), runs)) if runs > 1 else math.inf
-        result = Estimate(mean, max(mean - half, 0.0), mean + half, "ensemble", detail=detail)
-        if not censored:
-            return result
+        events = (request.budget or _BUDGET) / (request.runs or RUNS)
+        question = replace(question, by=_affordable_horizon(question, config, events)[0])
+    sample, result = _simulate(request, question, _mean)
+    if not (result.converged and 0 < result.value < result.high < math.inf):
+        return result
+    # One more run of this length would take the mean out of its interval.
+    span = max(float(sample.times.max()), (result.high - result.value) * sample.runs)
+    if reason := _may_last(replace(question, by=span), config, 40 * sample.events // sample.runs + 10**7):
         note = (
-            f"This is only a lower bound: {censored:,} of {runs:,} runs still had the infection at "
-            f"{duration(question.model, float(f'{question.by:.6g}'))}, and count as ending then. "
-            f"{_advice(question)}"
+            f"This is only a lower bound: {reason} lasts longer than any of the {sample.runs:,} runs "
+            f"did, and the rare runs that reach it may make up most of the mean. {_advice(question)}"
         )
-        return replace(result, high=math.inf, notes=(note,), converged=False)
-
-    result = _refine(sample, effort, estimate)
-    if result.converged and 0 < result.value < result.high < math.inf:
-        # One more run of this length would take the mean out of its interval.
-        span = max(float(sample.times.max()), (result.high - result.value) * sample.runs)
-        if reason := _may_last(replace(question, by=span), config, 40 * sample.events // sample.runs + 10**7):
-            note = (
-                f"This is only a lower bound: {reason} lasts longer than any of the {sample.runs:,} runs "
-                f"did, and the rare runs that reach it may make up most of the mean. {_advice(question)}"
-            )
-            return replace(result, high=math.inf, notes=(*result.notes, note), converged=False)
-        if _lopsided(sample.times):
-            note = (
-                "Not converged. A few long runs make up much of the mean, so the interval may be too narrow, "
-                "and the mean far larger or infinite. Give more runs."
-            )
-            return replace(result, notes=(*result.notes, note), converged=False)
+        return replace(
+            result, high=math.inf, notes=(Note(note, Kind.NOT_CONVERGED), *result.notes), converged=False
+        )
+    if _too_skewed(sample.times):
+        note = (
+            "Not converged. A few long runs make up much of the mean, so the interval may be too narrow, "
+            "and the mean far larger or infinite. Give more runs."
+        )
+        return replace(result, notes=(Note(note, Kind.NOT_CONVERGED), *result.notes), converged=False)
     return result
 
 
-def _lopsided(times: np.ndarray) -> bool:
+def _mean(sample: Sample) -> Estimate:
+    question, runs, censored = sample.question, sample.runs, sample.runs - sample.times.size
+    detail = f"{runs:,} {sample.config.method} runs"
+    if sample.stuck:
+        note = f"{sample.stuck:,} runs came to rest with the infection still present."
+        return Estimate(math.inf, math.inf, math.inf, "ensemble", detail=detail, notes=(Note(note),))
+    times = np.append(sample.times, np.full(censored, question.by))
+    mean = float(times.mean())
+    half = float(intervals.half_width(times.std(ddof=1), runs)) if runs > 1 else math.inf
+    result = Estimate(mean, max(mean - half, 0.0), mean + half, "ensemble", detail=detail)
+    if not censored:
+        return result
+    note = (
+        f"This is only a lower bound: {censored:,} of {runs:,} runs still had the infection at "
+        f"{duration(question.model, float(f'{question.by:.6g}'))}, and count as ending then. "
+        f"{_advice(question)}"
+    )
+    return replace(result, high=math.inf, notes=(Note(note, Kind.NOT_CONVERGED),), converged=False)
+
+
+def _too_skewed(times: np.ndarray) -> bool:
     """Return whether the times are too skewed for Student's interval. Exponential ones have a skew of 2."""
     skew = np.mean(((times - times.mean()) / times.std()) ** 3)
     return bool(skew > 3 and times.size < 10 * skew**2)
@@ -174,21 +188,21 @@ def _may_last(question: Question, config: driver.Settings, events: int) -> str:
     """Name a state from which most runs outlast ``question.by``, or so many `events`, if there is one."""
     model = question.model
     forms = {"the model": model}
-    if late := late_form(model, max(question.by, model.until or 0)):
-        forms["the model, as it is in the end,"] = late
+    if final := long_run_model(model, max(question.by, model.until or 0)):
+        forms["the model, as it is in the end,"] = final
     for subject, form in forms.items():
-        request = replace(question, model=form)
-        state, doubt = search(request, question.by)
+        variant = replace(question, model=form)
+        state, doubt = search(variant, question.by)
         if doubt:
-            request = replace(request, by=_LONGER * question.by)
-        if state is not None and _endures(request, state, replace(config, max_events=events)):
+            variant = replace(variant, by=_LONGER * question.by)
+        if state is not None and _persists(variant, state, replace(config, max_events=events)):
             if doubt:
                 return f"{subject} may have an endemic state, since {doubt}. A large outbreak, it seems,"
             return f"{subject} has an endemic state that"
     return ""
 
 
-def _endures(question: Question, state: np.ndarray, config: driver.Settings) -> bool:
+def _persists(question: Question, state: np.ndarray, config: driver.Settings) -> bool:
     """Return whether most runs from `state` outlast ``question.by``, or cannot be followed that far."""
     model = question.model.set(dict(zip(question.model.compartments, np.rint(state), strict=True)))
     # Leaping can see out an outbreak that is too large to follow event by event.
@@ -200,18 +214,18 @@ def _endures(question: Question, state: np.ndarray, config: driver.Settings) -> 
     return True
 
 
-def survival(
-    question: Question, config: driver.Settings, runs: int, times: np.ndarray, report: Report
-) -> tuple[np.ndarray, ...]:
-    """Return the share still infected, its pointwise interval, and a band that holds at all times at once."""
-    left = runs - np.searchsorted(
-        np.sort(Sample(question, config, report).extend(runs).times), times, "right"
-    )
-    # Dvoretzky, Kiefer and Wolfowitz, with Massart's constant.
-    reach = math.sqrt(-math.log(intervals.TAIL) / (2 * runs))
-    return (
-        left / runs,
-        *intervals.proportion(left, runs),
-        (left / runs - reach).clip(0),
-        (left / runs + reach).clip(0, 1),
-    )
+def survival(request: Request, times: np.ndarray) -> Survival:
+    """Return the share of runs that are still infected at each time."""
+    (config, notes), runs = request.simulator, request.runs or RUNS
+    with bar(request.progress, "Survival", runs) as report:
+        ends = np.sort(Sample(request.question, config, report).extend(runs).times)
+    left = runs - np.searchsorted(ends, times, "right")
+    # The inequality of Dvoretzky, Kiefer and Wolfowitz (1956), with the constant of Massart (1990).
+    share, reach = left / runs, math.sqrt(-math.log(intervals.TAIL) / (2 * runs))
+    band = (share - reach).clip(0), (share + reach).clip(0, 1)
+    return Survival(share, intervals.proportion(left, runs), band, notes)
+
+
+ESTIMATOR = Estimator(
+    probability, mean_time, survival, ("runs", "precision", "until"), follows_individuals=True
+)

@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 
 from ..arguments import positive
 from ..deterministic.equilibria.relevance import bearing_on_pathogens
+from ..deterministic.vector_field import VectorField
 from ..errors import ModelError, choose, shorten
 from ..model.core import Model
 from ..model.expressions.parser import parse
 from ..model.expressions.tree import COMPARISONS, Expr, number, symbol, total
 from ..model.labels import NAME_THE_INFECTED
+from ..model.system import System
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,9 @@ class Question:
     def groups(self) -> list[list[int]]:
         """Sets of compartments; there is extinction as soon as any one set is empty."""
         carriers = self.model.network.carriers
-        return (
-            [carriers(name) for name in self.pathogens]
-            if self.pathogen == "any"
-            else [carriers(*self.pathogens)]
-        )
+        if self.pathogen == "any":
+            return [carriers(name) for name in self.pathogens]
+        return [carriers(*self.pathogens)]
 
     @property
     def stops(self) -> tuple[Expr, ...]:
@@ -53,6 +53,11 @@ class Question:
         """The pathogen, in words."""
         return {"any": "any pathogen", "all": "all pathogens"}.get(self.pathogen, self.pathogen)
 
+    def holds_at_start(self, *conditions: Expr) -> bool:
+        """Return whether any of these conditions on the counts holds at the start."""
+        field = VectorField(self.model)
+        return bool(field.compute(_conditions, field.start, 0.0, conditions).any())
+
     def pared(self) -> Question:
         """Return the question about only the classes that bear on it. A model with events stays whole."""
         network = self.model.network
@@ -65,6 +70,10 @@ class Question:
         by = f" by {duration(self.model, self.by)}" if self.by < math.inf else ""
         before = f" before {self.before}" if self.before else ""
         return f"P({self.subject} extinct{by}{' and' if by and before else ''}{before})"
+
+
+def _conditions(system: System, trees: tuple[Expr, ...]) -> list[int]:
+    return [system.counted.condition(tree) for tree in trees]
 
 
 def duration(model: Model, time: float) -> str:
@@ -88,10 +97,12 @@ def ask(
         raise ModelError(f"Say which pathogen: {', '.join(model.pathogens)}, any or all.")
     name = choose("pathogen", pathogen or next(iter(model.pathogens)), [*model.pathogens, "any", "all"])
     limit = math.inf if by is None or by in (math.inf, "inf") else positive("by", by)
-    return Question(model, name, limit, None if before is None else _condition(model, before), bool(at_start))
+    return Question(
+        model, name, limit, None if before is None else _parse_condition(model, before), bool(at_start)
+    )
 
 
-def _condition(model: Model, text: str) -> Expr:
+def _parse_condition(model: Model, text: str) -> Expr:
     tree = parse(text) if isinstance(text, str) else number(0)
     if tree.op not in (*COMPARISONS, "and", "or", "not"):
         raise ModelError(f'before must be a condition such as "I >= 100", not {shorten(repr(text))}.')

@@ -1,6 +1,11 @@
-"""Mean times, survival, quasi-stationarity, splitting and the choice of method, against exact answers."""
+"""Mean times, survival, quasi-stationarity, splitting and the choice of method, against exact answers.
+
+The clinic is a chain of births and deaths. Its mean times and probabilities were computed separately, from
+the sums of products of its rates in 60-digit arithmetic.
+"""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,10 +15,12 @@ from scipy import stats
 import stochco as sc
 from stochco.ensemble import driver
 from stochco.ensemble.stepper import Stepper
+from stochco.extinction.estimator import Estimator
 from stochco.extinction.question import ask
+from stochco.extinction.registry import ESTIMATORS
 from stochco.extinction.splitting.walkers import Walkers
 
-X = '[pathogens]\nx = ["X"]'
+X = {"x": ["X"]}
 HEADLINE = sc.load("mukandavire2009-malaria", "fig5")
 
 
@@ -47,7 +54,7 @@ def test_a_censored_mean_is_called_a_lower_bound(options):
 
 
 def test_a_mean_time_that_is_infinite():
-    stuck = build(["X -> @ X * Y", "Y -> @ Y"], {"X": 1, "Y": 1}, extra=X)
+    stuck = build(["X -> @ X * Y", "Y -> @ Y"], {"X": 1, "Y": 1}, pathogens=X)
     assert sc.extinction_time(stuck, runs=50, seed=1).value == np.inf
     with pytest.warns(sc.StochcoWarning, match="only a lower bound"):
         assert sc.extinction_time(sc.load("birth-death"), runs=50, budget=1e6, seed=1).high == np.inf
@@ -64,11 +71,13 @@ def test_a_probability_to_a_precision():
 
 
 def test_survival_curves():
-    model = build(["X -> @ X"], {"X": 3}, extra=X)
+    model = build(["X -> @ X"], {"X": 3}, pathogens=X)
     curve = sc.survival_curve(model, 4, 21, seed=1)
     exact = 1 - (1 - np.exp(-curve["time"])) ** 3
     assert np.abs(curve["survival"] - exact).max() < np.sqrt(np.log(2e4) / 8000)
     assert (curve["band_low"] <= curve["low"]).all()
+    unseeded = sc.survival_curve(model, 4, 21, runs=50)
+    assert unseeded.equals(sc.survival_curve(model, **unseeded.provenance["settings"]))
     for method in ("master", "branching"):
         assert sc.survival_curve(model, 4, 21, method=method)["survival"].values == pytest.approx(
             exact.values
@@ -116,8 +125,9 @@ def split(function, model, **options):
 
 @pytest.mark.slow
 def test_splitting_finds_small_probabilities():
+    """Besides the clinic: 30 independent deaths, and the gambler's ruin, (death / birth)^30."""
     assert_covers(split(sc.extinction_probability, clinic(10, 25), before="I >= 420"), 1.4609184e-10)
-    fading = build(["X -> @ X"], {"X": 30}, extra=X)
+    fading = build(["X -> @ X"], {"X": 30}, pathogens=X)
     assert_covers(split(sc.extinction_probability, fading, by=0.5), (1 - np.exp(-0.5)) ** 30)
     growing = sc.load("birth-death").set(birth=2, X=30)
     assert_covers(split(sc.extinction_probability, growing, before="X >= 80"), 2.0**-30)
@@ -141,6 +151,7 @@ def test_splitting_finds_long_times(model):
     [(village(0.1, 10, 1, 12, 2, 1, 1), 26_538, 174), (village(0.15, 15, 1, 18, 3, 2, 1), 189_400, 2800)],
 )
 def test_splitting_agrees_with_plain_simulation_in_six_dimensions(model, value, error):
+    """Computed separately by a plain direct-method simulator. The error is one standard error."""
     for method in ("splitting", "ensemble"):
         print(estimate := sc.extinction_time(model, method=method, precision=0.03, seed=1))
         assert_covers(estimate, value, error)
@@ -157,7 +168,7 @@ def test_splitting_says_when_it_has_not_converged():
     with pytest.raises(sc.ModelError, match="no such state"):
         split(sc.extinction_time, sc.load("sir"))
     with pytest.raises(sc.ModelError, match="depends on t"):
-        split(sc.extinction_probability, build(["X -> @ t * X"], {"X": 3}, extra=X), by=1)
+        split(sc.extinction_probability, build(["X -> @ t * X"], {"X": 3}, pathogens=X), by=1)
 
 
 @pytest.mark.slow
@@ -165,7 +176,7 @@ def test_auto_picks_a_method_that_can_answer(monkeypatch):
     assert sc.extinction_time(clinic(10, 42)).value == pytest.approx(8.713956616e15, rel=1e-9)
     assert sc.extinction_probability(clinic(1, 10), by=5, runs=10).method == "ensemble"
     assert sc.extinction_probability(HEADLINE, by=50, precision=0.5, budget=1e8, runs=50).method == "ensemble"
-    monkeypatch.setattr("stochco.extinction.master.affordable", lambda *arguments: False)
+    monkeypatch.setitem(ESTIMATORS, "master", replace(ESTIMATORS["master"], suits=lambda *_: False))
     for model, method in ((clinic(1, 25), "ensemble"), (clinic(4, 25), "splitting")):
         before = f"I >= {42 * model.scale}"
         assert sc.extinction_probability(model, before=before, precision=0.3, seed=1).method == method
@@ -203,6 +214,7 @@ def test_the_map_and_the_basin_boundary():
     ],
 )
 def test_the_command(cli, tmp_path, flags, shown, files):
+    """The action is the integral of log(births / deaths) between the clinic's two endemic states."""
     status, out, _ = cli("extinction", "sis-treatment", *flags, "--out", tmp_path)
     assert (status, shown in out, len(list(tmp_path.iterdir()))) == (0, True, files)
 
@@ -218,3 +230,19 @@ def test_splitting_from_a_start_that_is_already_decided():
     assert split(sc.extinction_probability, clinic(1, 0), by=5).value == 1
     with pytest.warns(sc.StochcoWarning, match="holds at the start"):
         assert split(sc.extinction_probability, clinic(1, 10), before="I >= 3", budget=1e6).value == 0
+
+
+def test_an_estimator_is_added_by_one_entry(monkeypatch):
+    def first_count(request):
+        count = request.question.model.initial["I"]
+        return sc.Estimate(count, count, count, "count")
+
+    monkeypatch.setitem(ESTIMATORS, "count", Estimator(first_count, first_count))
+    found = sc.extinction_time(clinic(1, 7), method="count")
+    assert found.value == sc.rerun(found.provenance).value == 7
+    with pytest.raises(sc.ModelError, match="no survival curve. Use method 'ensemble' or 'branching' or"):
+        sc.survival_curve(clinic(1, 7), method="count")
+    with pytest.raises(sc.ModelError, match="no horizon. Leave out until, or use method 'ensemble'"):
+        sc.extinction_time(clinic(1, 7), method="count", until=1)
+    with pytest.warns(sc.StochcoWarning, match="does not use runs"):
+        sc.extinction_probability(clinic(1, 7), method="count", runs=1)

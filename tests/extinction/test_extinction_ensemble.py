@@ -25,6 +25,7 @@ def ensemble(model, **options):
     ],
 )
 def test_headline(scale, runs, value, error):
+    """Computed separately by a plain direct-method simulator. The error is one standard error."""
     estimate = ensemble(HEADLINE.scaled(scale), by=36500, runs=runs)
     print(estimate)
     assert_share(estimate.value, runs, value, error)
@@ -37,6 +38,7 @@ def test_by_a_time():
 
 @pytest.mark.parametrize(("scale", "value"), [(1, 0.44167727), (4, 0.15548644)])
 def test_before_a_level_in_counts(scale, value):
+    """Computed separately, from the sums of products of the chain's rates in 60-digit arithmetic."""
     estimate = ensemble(sc.load("sis-treatment").scaled(scale), before=f"I >= {42 * scale}", runs=20_000)
     assert_share(estimate.value, 20_000, value)
 
@@ -50,6 +52,7 @@ def test_the_estimate_counts_the_runs_that_simulate_gives():
 
 
 def test_certain_answers_keep_a_valid_interval():
+    """With no hits in n runs, the Clopper-Pearson limit is 1 - 0.025^(1 / n)."""
     never, always = ensemble(sc.load("sis"), by=0.1, runs=100), ensemble(sc.load("sir"), by=1e5, runs=100)
     assert (never.value, never.low, never.high) == (0, 0, pytest.approx(1 - 0.025**0.01))
     assert (always.value, always.low, always.high) == (1, pytest.approx(0.025**0.01), 1)
@@ -65,7 +68,7 @@ def test_interval_coverage(p):
 
 
 def test_several_pathogens():
-    model = build(["A -> @ A", "B -> @ 2 * B"], {"A": 1, "B": 1}, extra='[pathogens]\na = ["A"]\nb = ["B"]')
+    model = build(["A -> @ A", "B -> @ 2 * B"], {"A": 1, "B": 1}, pathogens={"a": ["A"], "b": ["B"]})
     a, b = 1 - np.exp(-1), 1 - np.exp(-2)
     for pathogen, value in {"a": a, "b": b, "all": a * b, "any": a + b - a * b}.items():
         assert_share(ensemble(model, by=1, pathogen=pathogen, runs=10_000).value, 10_000, value)

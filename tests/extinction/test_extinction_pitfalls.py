@@ -1,5 +1,7 @@
 """Models on which an estimator could be confidently wrong."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import Z, build
@@ -7,15 +9,17 @@ from helpers import Z, build
 import stochco as sc
 from stochco.errors import Kind
 from stochco.extinction.question import ask
+from stochco.extinction.registry import ESTIMATORS
 from stochco.extinction.splitting.landscape import Landscape
 
-X = '[pathogens]\nx = ["X"]\n'
+X = {"x": ["X"]}
 SEEDED = {"seed": 1, "threads": 1}
 
 
-@pytest.mark.parametrize("trigger", ["at = 1000", 'when = "t > 1000"'])
+@pytest.mark.parametrize("trigger", [{"at": 1000}, {"when": "t > 1000"}])
 def test_a_run_that_waits_for_an_event_is_not_at_rest(trigger):
-    model = build(["X -> @ g * X"], {"X": 1}, {"g": 0}, f"{X}[[events]]\n{trigger}\nset = {{ g = 1 }}")
+    """The one case waits until t = 1000, and then for an exponential time of mean 1."""
+    model = build(["X -> @ g * X"], {"X": 1}, {"g": 0}, pathogens=X, events=[{**trigger, "set": {"g": 1}}])
     assert abs(sc.extinction_time(model, runs=400, **SEEDED).value - 1001) < Z / 20
     with pytest.warns(sc.StochcoWarning, match="only a lower bound"):
         assert sc.extinction_time(model, until=50, runs=10, **SEEDED).value == 50
@@ -28,6 +32,7 @@ def spark(scale):
 
 @pytest.mark.parametrize("searchable", [16, 0])
 def test_an_ensemble_that_never_took_off_gives_a_lower_bound(monkeypatch, searchable):
+    """The mean from one case is the sum over n of b_1..b_(n-1) / d_1..d_n, for birth and death rates b, d."""
     monkeypatch.setattr("stochco.extinction.endemic._SEARCHABLE", searchable)
     assert sc.extinction_time(spark(10), method="master").value == pytest.approx(6.63278e11)
     with pytest.warns(sc.StochcoWarning, match="endemic state that lasts longer"):
@@ -36,14 +41,17 @@ def test_an_ensemble_that_never_took_off_gives_a_lower_bound(monkeypatch, search
 
 
 def test_an_endemic_state_that_an_event_removes_does_not_count():
-    model = sc.loads(sc.dumps(spark(10)) + "\n[[events]]\nat = 1\nset = { beta = 0 }")
+    reactions = ["S -> X @ beta * S * X / 1000", "X -> S @ X", "X -> S @ 2 * X / (1 + X / 100)"]
+    model = build(
+        reactions, {"S": 999, "X": 1}, {"beta": 2.4}, pathogens=X, events=[{"at": 1, "set": {"beta": 0}}]
+    )
     assert sc.extinction_time(model, runs=1000, **SEEDED).converged
 
 
 def test_auto_splits_when_the_ensemble_never_took_off(monkeypatch):
     answer = sc.extinction_time(spark(10), method="master")
-    monkeypatch.setattr("stochco.extinction.master.affordable", lambda *arguments: False)
-    monkeypatch.setattr("stochco.extinction.splitting.mean_time", lambda *arguments: answer)
+    monkeypatch.setitem(ESTIMATORS, "master", replace(ESTIMATORS["master"], suits=lambda *_: False))
+    monkeypatch.setitem(ESTIMATORS, "splitting", replace(ESTIMATORS["splitting"], mean_time=lambda _: answer))
     assert sc.extinction_time(spark(10), **SEEDED).value == answer.value
 
 
@@ -69,7 +77,7 @@ def rivals(effect):
             "B -> Y @ B",
         ],
         dict.fromkeys("XAYB", 50),
-        extra='[pathogens]\na = ["A"]\nb = ["B"]',
+        pathogens={"a": ["A"], "b": ["B"]},
     )
 
 
@@ -87,8 +95,8 @@ def test_splitting_says_that_another_pathogen_may_be_lost_first():
 def test_branching_refuses_infection_through_a_compartment_that_is_not_listed(source):
     reactions, counts = [source, "A -> B @ A", "B -> X @ B", "X -> @ X"], {"S": 500, "X": 1, "A": 0, "B": 0}
     with pytest.raises(sc.ModelError, match="'B' gives rise to infections"):
-        sc.extinction_time(build(reactions, counts, extra=X), method="branching")
-    spent = build([source, "A -> B @ A", "B -> @ B", "X -> @ X"], counts, extra=X)
+        sc.extinction_time(build(reactions, counts, pathogens=X), method="branching")
+    spent = build([source, "A -> B @ A", "B -> @ B", "X -> @ X"], counts, pathogens=X)
     assert sc.extinction_time(spent, method="branching").value == pytest.approx(1)
 
 
@@ -107,14 +115,17 @@ def test_a_sweep_reaches_every_r0_target_or_fails():
         ["S -> A @ a * S * A / 10", "A -> S @ A", "S -> B @ b * S * B / 10", "B -> S @ 2 * B"],
         {"S": 8, "A": 1, "B": 1},
         {"a": 1, "b": 1},
-        '[pathogens]\nx = ["A"]\ny = ["B"]',
+        pathogens={"x": ["A"], "y": ["B"]},
     )
     data = sc.sweep(pair, {"r0:a": [2], "r0:b": [3]}, runs=0, ode=False).data
     assert [data["a"].item(), data["b"].item()] == pytest.approx([2, 6])
 
 
 def test_a_sweep_and_its_indices_warn_of_lower_bounds():
-    model, wait = build(["X -> @ k * X"], {"X": 1}, {"k": 1}, X), {"quantity": "time", "until": 1, "runs": 20}
+    model, wait = (
+        build(["X -> @ k * X"], {"X": 1}, {"k": 1}, pathogens=X),
+        {"quantity": "time", "until": 1, "runs": 20},
+    )
     with pytest.warns(sc.StochcoWarning, match="lower bound, at 2 of 4 points"):
         result = sc.sweep(model, {"k": [0.1, 0.5, 50, 99]}, runs=0, extinction={"wait": wait}, **SEEDED)
     with pytest.warns(sc.StochcoWarning, match="lower bound, at 2 of 4 points"):
@@ -122,11 +133,11 @@ def test_a_sweep_and_its_indices_warn_of_lower_bounds():
 
 
 def test_a_mean_that_rests_on_a_few_long_runs_has_not_converged():
-    """One run in a hundred lasts a thousand times as long as the rest."""
+    """One run in a hundred lasts a thousand times as long as the rest, so the mean is 1 + 1000 / 100."""
     model = build(
         ["X -> @ 0.99 * X", "X -> Y @ 0.01 * X", "Y -> @ Y / 1000"],
         {"X": 1, "Y": 0},
-        extra='[pathogens]\nx = ["X", "Y"]',
+        pathogens={"x": ["X", "Y"]},
     )
     with pytest.warns(sc.StochcoWarning, match="A few long runs"):
         assert not sc.extinction_time(model, runs=500, until=1e6, **SEEDED).converged
@@ -135,7 +146,7 @@ def test_a_mean_that_rests_on_a_few_long_runs_has_not_converged():
 
 
 def test_notes_keep_an_approximation_and_drop_an_idle_reason():
-    small, large = (build(["X -> @ k * X"], {"X": size}, {"k": 1}, X, until=1) for size in (3, 1e9))
+    small, large = (build(["X -> @ k * X"], {"X": size}, {"k": 1}, pathogens=X, until=1) for size in (3, 1e9))
     assert sc.extinction_probability(small, runs=2, **SEEDED).notes == ()
     reason, caution = sc.extinction_probability(large, runs=2, **SEEDED).notes
     assert (reason.kind, caution.kind) == (Kind.METHOD_CHOICE, Kind.APPROXIMATION)
@@ -144,13 +155,14 @@ def test_notes_keep_an_approximation_and_drop_an_idle_reason():
 
 def test_a_rate_that_jumps_as_infection_appears_has_no_linearisation():
     reactions = ["S -> X @ 2 * S * X / (S + X)", "X -> S @ X + where(X > 0, 3, 0)"]
-    model = build(reactions, {"S": 999, "X": 1}, extra=X)
+    model = build(reactions, {"S": 999, "X": 1}, pathogens=X)
     with pytest.raises(sc.ModelError, match="jumps as infection appears"):
         sc.extinction_probability(model, method="branching")
     assert [rest.stability for rest in sc.equilibria(model)] == ["marginal", "unstable", "stable"]
 
 
 def test_a_map_over_scales_can_start_from_one_case():
+    """One case fails with probability 1 / R0."""
     chart = sc.extinction_map(
         sc.load("sis"), "beta", [2, 4], scales=[1, 9], start={"I": 1}, method="branching"
     )
@@ -159,7 +171,9 @@ def test_a_map_over_scales_can_start_from_one_case():
 
 def allee(ceiling):
     """A lone individual all but surely dies out. Above 30 the population grows, to near the `ceiling`."""
-    return build(["-> X @ X / 2 + X^2 / 60", "X -> @ X + X^3 / (60 * K)"], {"X": 1}, {"K": ceiling}, X)
+    return build(
+        ["-> X @ X / 2 + X^2 / 60", "X -> @ X + X^3 / (60 * K)"], {"X": 1}, {"K": ceiling}, pathogens=X
+    )
 
 
 @pytest.mark.parametrize("ceiling", [2e3, 2e5, 2e9])

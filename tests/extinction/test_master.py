@@ -7,11 +7,11 @@ from scipy import linalg, stats
 
 import stochco as sc
 from stochco.extinction import master
-from stochco.extinction.master.space import Budget, Space
+from stochco.extinction.master.space import Budget, StateSpace
 from stochco.extinction.master.transient import Transient
 from stochco.extinction.question import ask
 
-X = '[pathogens]\nx = ["X"]\n'
+X = {"x": ["X"]}
 
 
 def q(model, by=None, before=None, pathogen=None):
@@ -37,6 +37,7 @@ def treatment(scale, cases):
     ],
 )
 def test_treatment_table(scale, time, chances):
+    """Computed separately, from the sums of products of the chain's rates in 60-digit arithmetic."""
     assert master.mean_time(q(treatment(scale, 42))).value == pytest.approx(time, rel=1e-9)
     for cases, chance in zip((6, 10, 25), chances, strict=True):
         found = master.probability(q(treatment(scale, cases), before=f"I >= {42 * scale}"))
@@ -45,6 +46,7 @@ def test_treatment_table(scale, time, chances):
 
 @pytest.mark.parametrize(("n", "time"), [(50, 12221.52349), (100, 128096975.9), (200, 2.164453012e16)])
 def test_sis(n, time):
+    """Computed separately, from the sums of products of the chain's rates in 60-digit arithmetic."""
     found = master.mean_time(q(sc.load("sis").set(S=n / 2, I=n / 2)))
     assert found.value == pytest.approx(time, rel=1e-9) and found.high / found.low < 1 + 1e-10
 
@@ -58,17 +60,18 @@ def test_a_time_beyond_floating_point_is_a_lower_bound():
 
 @pytest.mark.parametrize("by", [1e12, 1e17])
 def test_long_horizons_follow_the_mean_time(by):
+    """The time is exponential, with the mean for N = 200 in `test_sis`."""
     found = master.probability(q(sc.load("sis").scaled(2), by))
     assert found.converged and found.value == pytest.approx(-math.expm1(-by / 2.164453012e16), rel=1e-8)
 
 
 @pytest.mark.parametrize("by", [0.01, 0.5, 30])
 def test_small_probabilities_keep_their_digits(by):
-    check(master.probability(q(build(["X -> @ X"], {"X": 40}, extra=X), by)), (-math.expm1(-by)) ** 40)
+    check(master.probability(q(build(["X -> @ X"], {"X": 40}, pathogens=X), by)), (-math.expm1(-by)) ** 40)
 
 
 def test_stepping_with_its_leap_agrees_with_squaring():
-    chain = Space(q(sc.load("sis").scaled(2))).chain(np.full(2, np.inf), 1000)
+    chain = StateSpace(q(sc.load("sis").scaled(2))).chain(np.full(2, np.inf), 1000)
     solver = Transient(chain, np.array([0.0, 3.0, 40.0, 1e12, 1e17]))
     a, b = solver._by_stepping(Budget(0, 1e9)), solver._by_squaring()
     np.testing.assert_allclose(a[:, [0, -1]], b[:, [0, -1]], rtol=1e-9)
@@ -85,7 +88,7 @@ def test_vaccination_agrees_with_simulation():
 def test_random_chains_against_dense_algebra(seed):
     a, b, c, d = np.random.default_rng(seed).uniform(0.3, 2, 4)
     reactions = [f"S -> X @ {a} * S * X", f"X -> R @ {b} * X", f"R -> S @ {c} * R", f"X -> S @ {d} * X^2"]
-    question = q(build(reactions, {"S": 4, "X": 2, "R": 0}, extra=X), 1.5)
+    question = q(build(reactions, {"S": 4, "X": 2, "R": 0}, pathogens=X), 1.5)
     states = [(s, x) for s in range(6) for x in range(1, 7 - s)]
     rates = np.zeros((21, 21))
     for i, (s, x) in enumerate(states):
@@ -111,10 +114,11 @@ def test_final_size_of_an_epidemic():
 
 
 def test_truncated_birth_and_death():
+    """At birth = 1/2, the mean is -log(1 - b) / b, and the quasi-stationary law geometric with rate 1 - b."""
     model = sc.load("birth-death")
     check(master.probability(q(model, 5)), birth_death_pmf(1.2, 1, 5, 10, 2)[0])
-    value, low, high = master.survival(q(model), [4, 0, 1])
-    truth = np.array([1 - birth_death_pmf(1.2, 1, t, 10, 2)[0] for t in (4, 0, 1)])
+    value, (low, high), *_ = master.survival(q(model, 4), np.array([0.0, 1, 4]))
+    truth = np.array([1 - birth_death_pmf(1.2, 1, t, 10, 2)[0] for t in (0, 1, 4)])
     assert np.all((low <= truth) & (truth <= high) & (high - low < 1e-9) & (low <= value))
     fading = q(model.set(birth=0.5, X=1))
     check(master.mean_time(fading), 2 * math.log(2))
@@ -129,14 +133,16 @@ def test_escape_to_infinity_is_not_called_converged():
 
 
 def test_immigration_with_a_tally():
-    question = q(build(["-> X + C @ 30", "X -> @ X"], {"X": 1, "C": 0}, extra=X))
+    """An M/M/infinity queue has a mean busy period of (exp(30) - 1) / 30, and a Poisson stationary law."""
+    question = q(build(["-> X + C @ 30", "X -> @ X"], {"X": 1, "C": 0}, pathogens=X))
     check(master.mean_time(question), math.expm1(30) / 30)
     law = sc.quasi_stationary(question.model, method="master")
     assert law.marginal("X")[30] == pytest.approx(stats.poisson.pmf(30, 30)) and "C" in law.rate.notes[-1]
 
 
 def test_uncertain_extinction_and_ties():
-    question = q(build(["X -> @ X", "X -> Y @ 3 * X"], {"X": 2, "Y": 0}, extra='[pathogens]\nx = ["X", "Y"]'))
+    """Each of two cases dies before it turns chronic with probability 1 / 4."""
+    question = q(build(["X -> @ X", "X -> Y @ 3 * X"], {"X": 2, "Y": 0}, pathogens={"x": ["X", "Y"]}))
     check(master.probability(question), 1 / 16)
     assert master.mean_time(question).value == math.inf
     assert master.probability(q(sc.load("sis").set(S=3, I=1), before="S >= 4")).value == 0
@@ -145,7 +151,8 @@ def test_uncertain_extinction_and_ties():
 
 
 def test_any_and_all():
-    model = build(["X -> @ X", "Y -> @ 2 * Y"], {"X": 1, "Y": 1}, extra=X + 'y = ["Y"]')
+    """The means of the least and the greatest of two exponential times, with rates 1 and 2."""
+    model = build(["X -> @ X", "Y -> @ 2 * Y"], {"X": 1, "Y": 1}, pathogens=X | {"y": ["Y"]})
     for pathogen, time in (("any", 1 / 3), ("all", 7 / 6), ("y", 1 / 2)):
         check(master.mean_time(q(model, pathogen=pathogen)), time)
 
@@ -155,14 +162,14 @@ def test_refusals():
     with pytest.raises(sc.ModelError, match="splitting"):
         master.probability(large)
     with pytest.raises(sc.ModelError, match="'r0' depends on t"):
-        master.probability(q(build(["X -> @ t * X"], {"X": 1}, extra=X), 1))
-    later = build(["X -> @ k * X"], {"X": 1}, {"k": 1}, X + "[[events]]\nat = 2\nset = { k = 3 }")
+        master.probability(q(build(["X -> @ t * X"], {"X": 1}, pathogens=X), 1))
+    later = build(["X -> @ k * X"], {"X": 1}, {"k": 1}, pathogens=X, events=[{"at": 2, "set": {"k": 3}}])
     check(master.probability(q(later, 1)), 1 - math.exp(-1))
     with pytest.raises(sc.ModelError, match="event 1"):
         master.probability(q(later, 3))
-    bad = q(build(["X -> 2 X @ X * (3.5 - X)", "X -> @ X"], {"X": 1}, extra=X), 1)
+    bad = q(build(["X -> 2 X @ X * (3.5 - X)", "X -> @ X"], {"X": 1}, pathogens=X), 1)
     with pytest.raises(sc.SimulationError, match=r"'r0'.*X = 4"):
         master.probability(bad)
-    for kind in ("probability", "time", "survival", "quasi_stationary"):
+    for kind in ("probability", "time", "quasi_stationary"):
         assert master.affordable(q(sc.load("sis-treatment"), 50), kind)
         assert not master.affordable(large, kind) and not master.affordable(bad, kind)

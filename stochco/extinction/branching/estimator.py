@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from ...deterministic.equilibria.relevance import bearing_on_pathogens
-from ...deterministic.equilibria.search import equilibria, present, spectrum, verdict
+from ...deterministic.equilibria.search import equilibria, present
 from ...deterministic.equilibria.steady import Face, autonomous, cured, disease_free, uninfected_start
 from ...deterministic.reproduction.next_generation import jumping, unlike_start
+from ...deterministic.stability import is_stable
 from ...deterministic.vector_field import VectorField
 from ...engine.runtime import failures
-from ...errors import ModelError, SimulationError, warn
+from ...errors import Kind, ModelError, Note, SimulationError, warn
 from ...model import validate
 from ..estimate import Estimate
+from ..estimator import Estimator, Survival
 from ..master.relevance import Relevant
 from ..question import Question
-from .offspring import Process, evolve
+from .offspring import BranchingProcess, evolve
 
 _INSTEAD = "Use method 'master' or 'ensemble'."
 
@@ -33,19 +35,11 @@ def probability(question: Question) -> Estimate:
     return invasion.estimate(invasion.combine(evolve(invasion.processes, np.array([question.by]))[0][0])[0])
 
 
-def survival(question: Question, times: Sequence[float] | np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the probability of no extinction by each time, thrice: an approximation has no bounds."""
-    grid, back = np.unique(np.asarray(times, float), return_inverse=True)
-    if not (grid.size and grid[0] >= 0 and grid[-1] < math.inf):
-        raise ModelError("times must be one or more finite numbers, none of them negative.")
-    invasion = _Invasion(replace(question, by=float(grid[-1])))
-    values = np.array([invasion.combine(outcomes)[1] for outcomes, _ in evolve(invasion.processes, grid)])
-    return tuple(values[back] for _ in range(3))
-
-
-def notes(question: Question) -> tuple[str, ...]:
-    """Return the cautions that go with any answer to `question`."""
-    return _Invasion(question).notes
+def survival(question: Question, times: np.ndarray) -> Survival:
+    """Return the probability of no extinction by each time. Its limits equal it, having no known bound."""
+    invasion = _Invasion(question)
+    values = np.array([invasion.combine(outcomes)[1] for outcomes, _ in evolve(invasion.processes, times)])
+    return Survival(values, (values, values), (values, values), invasion.notes)
 
 
 def mean_time(question: Question) -> Estimate:
@@ -57,12 +51,23 @@ def mean_time(question: Question) -> Estimate:
     if min(rates) >= 0:
         if len(rates) > 1 and (rates.count(0) > 1 or (min(rates) > 0 and invasion.ultimate()[1] < 1e-12)):
             raise ModelError(f"Method 'branching' needs one pathogen to be subcritical here. {_INSTEAD}")
-        return invasion.estimate(math.inf, "The mean is infinite because the process is not subcritical.")
+        return invasion.estimate(
+            math.inf, Note("The mean is infinite because the process is not subcritical.")
+        )
     # Survival falls like exp(growth * t), times the number of lines and perhaps a power of t.
     fastest = invasion.processes[int(np.argmin(rates))]
     end = (40 + 3 * fastest.size + math.log(fastest.start.sum())) / -fastest.growth
     found = evolve(invasion.processes, np.array([end]), lambda outcomes: invasion.combine(outcomes)[1])
     return invasion.estimate(found[0][1])
+
+
+ESTIMATOR = Estimator(
+    lambda request: probability(request.question),
+    lambda request: mean_time(request.question),
+    lambda request, times: survival(request.question, times),
+    options=("at_start",),
+    needs_horizon=False,
+)
 
 
 class _Invasion:
@@ -78,7 +83,7 @@ class _Invasion:
         self.question, self.field = question, autonomous(bearing_on_pathogens(question.model))
         network, names = self.field.network, question.pathogens
         self.infected = network.carriers(*names)
-        self.state = self._surroundings()
+        self.state = self._background()
         self._require_no_reservoir()
         for reaction in (reaction for name in names for reaction in jumping(self.field, self.state, name)):
             raise ModelError(
@@ -88,11 +93,11 @@ class _Invasion:
         sizes = range(1, len(names) + 1) if question.pathogen == "any" else [len(names)]
         subsets = [subset for size in sizes for subset in combinations(names, size)]
         self.signs = np.array([(-1.0) ** (len(subset) - sizes[0]) for subset in subsets])
-        self.processes = [_derive(self.field, self.state, network.carriers(*subset)) for subset in subsets]
+        self.processes = [_linearise(self.field, self.state, network.carriers(*subset)) for subset in subsets]
         if question.pathogen == "any":
             for name in names:
                 self._require_no_return(name)
-        self.notes = (*self._cautions(), *self._blind_spots())
+        self.notes = (*self._cautions(), *self._missed_endemic_states())
 
     def combine(self, outcomes: list[np.ndarray]) -> np.ndarray:
         """Return the probabilities of extinction and of survival, given those of each process."""
@@ -102,13 +107,13 @@ class _Invasion:
         """Return the two probabilities after infinite time."""
         return self.combine([p.outcome(p.limit) for p in self.processes])
 
-    def estimate(self, value: float, *more: str) -> Estimate:
+    def estimate(self, value: float, *more: Note) -> Estimate:
         """Return `value` with the cautions."""
         value, types = float(value), len(self.infected)
-        detail = f"{types} type{'s' * (types != 1)}"
+        detail = "1 type" if types == 1 else f"{types} types"
         return Estimate(value, value, value, "branching", "", detail, (*self.notes, *more), "bounds")
 
-    def _surroundings(self) -> np.ndarray:
+    def _background(self) -> np.ndarray:
         """Return the state that the start settles to without the pathogens in question, or that start."""
         field, model = self.field, self.field.model
         if self.question.at_start:
@@ -125,7 +130,7 @@ class _Invasion:
         empty = carriers(*(name for name in model.pathogens if name not in others))
         face = Face(field, cured(field, field.start, empty), empty)
         state = face.settle(face.start)
-        if state is None or (present(model, state) and not _stable(field, state)):
+        if state is None or ((held := present(model, state)) and not _stable_among(field, state, held)):
             raise ModelError(
                 f"Method 'branching' needs {' and '.join(others)} at a stable equilibrium, and the model's "
                 f"start does not settle to one. {_INSTEAD}"
@@ -156,13 +161,14 @@ class _Invasion:
                 f"'{name}' can arise from another pathogen, so 'any' does not branch. {_INSTEAD}"
             )
 
-    def _cautions(self) -> Iterator[str]:
+    def _cautions(self) -> Iterator[Note]:
         field, state = self.field, self.state
         residents = " and ".join(present(field.model, state))
         place = f"the stable equilibrium of {residents}" if residents else "the disease-free state"
         if self.question.at_start:
             place = "the model's start"
-        yield f"An approximation: each infection spreads on its own, with all else held at {place}."
+        held = f"each infection spreads on its own, with all else held at {place}"
+        yield Note(f"An approximation: {held}.", Kind.APPROXIMATION)
         start = cured(field, field.start, self.infected)
         slopes = field.rate_jacobian(state)[:, self.infected]
         acting = field.changes[self.infected].any(axis=0)
@@ -176,9 +182,9 @@ class _Invasion:
             for name in () if residents else self.question.pathogens:
                 if caution := unlike_start(field, state, name, either_way=True):
                     warn(caution)
-                    yield caution
+                    yield Note(caution)
             if differs(start):
-                yield (
+                yield Note(
                     f"The model's start is far from {place}, so the approximation may be poor. "
                     "at_start=True (--at-start) holds all else at the start."
                 )
@@ -187,26 +193,25 @@ class _Invasion:
         sources = np.flatnonzero(start > field.start)
         if differs(crowded) or np.any((start - field.start)[sources] > 0.05 * start[sources]):
             count = field.start[self.infected].sum()
-            yield f"The initial infections ({count:,.0f}) are not few for this model, so it may be poor."
+            yield Note(
+                f"The initial infections ({count:,.0f}) are not few for this model, so it may be poor."
+            )
 
-    def _blind_spots(self) -> Iterator[str]:
+    def _missed_endemic_states(self) -> Iterator[Note]:
         field, model = self.field, self.field.model
         around = {*present(model, field.start), *present(model, self.state)}
-        alone = {
-            name: _derive(field, self.state, field.network.carriers(name)) for name in self.question.pathogens
-        }
-        fading = [name for name, p in alone.items() if p.start.any() and p.outcome(p.limit)[1] == 0]
+        fading = []
+        for name in self.question.pathogens:
+            alone = _linearise(field, self.state, field.network.carriers(name))
+            if alone.start.any() and alone.outcome(alone.limit)[1] == 0:
+                fading.append(name)
+        cause = "The start differs from the long run" if self.question.at_start else "The model is bistable"
         for equilibrium in equilibria(model) if fading else ():
             held = [name for name in fading if name in equilibrium.pathogens]
             x = np.array(list(equilibrium.state.values()))
-            if held and around.issuperset(equilibrium.pathogens) and _stable(field, x, around):
+            if held and around.issuperset(equilibrium.pathogens) and _stable_among(field, x, around):
                 fading = [name for name in fading if name not in held]
-                cause = (
-                    "The start differs from the long run"
-                    if self.question.at_start
-                    else "The model is bistable"
-                )
-                message = (
+                message = Note(
                     f"{cause}: {' and '.join(held)} has a stable endemic state although its "
                     "reproduction number is not above 1. A branching process cannot see that state, and "
                     "calls extinction certain. Use method 'master', 'splitting' or 'ensemble'."
@@ -215,14 +220,13 @@ class _Invasion:
                 yield message
 
 
-def _stable(field: VectorField, x: np.ndarray, around: set[str] | None = None) -> bool:
-    """Return whether `x` is stable against the pathogens `around`, or else those that it holds."""
-    around = around or set(present(field.model, x))
-    absent = field.network.carriers(*(name for name in field.model.pathogens if name not in around))
-    return verdict(spectrum(Face(field, x, absent), x)) == "stable"
+def _stable_among(field: VectorField, x: np.ndarray, pathogens: Collection[str]) -> bool:
+    """Return whether `x` is stable as long as no other pathogens arrive."""
+    absent = field.network.carriers(*(name for name in field.model.pathogens if name not in pathogens))
+    return is_stable(Face(field, x, absent), x)
 
 
-def _derive(field: VectorField, state: np.ndarray, types: list[int]) -> Process:
+def _linearise(field: VectorField, state: np.ndarray, types: list[int]) -> BranchingProcess:
     """Linearise each channel in the counts of `types`: its slope by one of them is that type's rate."""
     network, rates, slopes = field.network, field.rates(state), field.rate_jacobian(state)[:, types]
     parents, speeds, children = [], [], []
@@ -252,6 +256,6 @@ def _derive(field: VectorField, state: np.ndarray, types: list[int]) -> Process:
             parents.append(j)
             speeds.append(slopes[r, j])
             children.append(one + change)
-    return Process(
+    return BranchingProcess(
         np.array(parents, int), np.array(speeds), np.reshape(children, (-1, len(types))), field.start[types]
     )

@@ -9,10 +9,11 @@ import numpy as np
 from scipy import integrate, linalg
 from scipy.sparse import csgraph
 
+from ...deterministic.stability import growth_rates
 from ...errors import SimulationError
 
 
-class Process:
+class BranchingProcess:
     """In channel c, at `rates[c]`, one individual of type `parents[c]` is replaced by `children[c]`.
 
     A state `y` holds each type's probability q that its line is extinct, and then 1 - q. Both are
@@ -32,8 +33,9 @@ class Process:
         means = self.rates @ added
         self._reach = np.isfinite(csgraph.shortest_path((means != 0).astype(float), unweighted=True))
         classes = self._reach & self._reach.T
-        own = np.array([np.linalg.eigvals(means[np.ix_(c, c)]).real.max() for c in classes])
-        own[np.abs(own) <= 1e-14 * (classes * (self.rates @ np.abs(added)).diagonal()).max(axis=1)] = 0.0
+        gross, own = (self.rates @ np.abs(added)).diagonal(), np.empty(self.size)
+        for i, group in enumerate(classes):
+            own[i] = growth_rates(np.linalg.eigvals(means[np.ix_(group, group)]), gross[group].max()).max()
         self._growth = np.where(self._reach, own, -np.inf).max(axis=1)
         self.growth = float(self._growth[start > 0].max(initial=-np.inf))
         """The exponential rate at which the mean number of the start's descendants grows."""
@@ -65,11 +67,11 @@ class Process:
     @cached_property
     def limit(self) -> np.ndarray:
         """The state after infinite time. Newton's method rises to it from q = 0 without overshooting."""
-        mortal = np.zeros(self.size, bool)
+        can_die = np.zeros(self.size, bool)
         for _ in range(self.size):
-            mortal[self.parents[~self.children[:, ~mortal].any(axis=1)]] = True
-        doomed = (self._growth <= 0) & ~self._reach[:, ~mortal].any(axis=1)
-        free, y = np.flatnonzero(mortal & ~doomed), np.append(doomed, ~doomed).astype(float)
+            can_die[self.parents[~self.children[:, ~can_die].any(axis=1)]] = True
+        dies_out = (self._growth <= 0) & ~self._reach[:, ~can_die].any(axis=1)
+        free, y = np.flatnonzero(can_die & ~dies_out), np.append(dies_out, ~dies_out).astype(float)
         for _ in range(200):
             step = np.linalg.solve(-self.slope(y)[np.ix_(free, free)], self.drift(y)[free])
             y[free] += step
@@ -81,12 +83,14 @@ class Process:
 
 
 def evolve(
-    processes: list[Process], times: np.ndarray, integrand: Callable[[list[np.ndarray]], float] | None = None
+    processes: list[BranchingProcess],
+    times: np.ndarray,
+    integrand: Callable[[list[np.ndarray]], float] | None = None,
 ) -> list[tuple[list[np.ndarray], float]]:
     """Return, at each of the ascending `times`, every process's outcome and the integral of `integrand`."""
     cuts = np.cumsum([2 * p.size for p in processes])
 
-    def parts(y: np.ndarray) -> list[tuple[Process, np.ndarray]]:
+    def parts(y: np.ndarray) -> list[tuple[BranchingProcess, np.ndarray]]:
         return list(zip(processes, np.split(y, cuts), strict=False))
 
     def drift(_: float, y: np.ndarray) -> np.ndarray:

@@ -4,63 +4,71 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
 from ...deterministic.equilibria.relevance import restricted
-from ...errors import ModelError, StochcoError, warn
+from ...errors import Kind, ModelError, Note, StochcoError, warn
 from ..endemic import drift, search
 from ..estimate import Estimate
+from ..estimator import Quantity, Survival
 from ..question import Question
 from .elimination import Elimination
 from .kernels import EXTINCT, LOST, SPARED, TINY
-from .projection import Trial, allowance, project
-from .space import Budget, Chain, Space, TooLarge
+from .projection import Solution, allowance, project
+from .space import Budget, Chain, StateSpace, TooLarge
 from .transient import Transient, sides
 
-Solver = Callable[[Chain, Budget], Trial]
+Solver = Callable[[Chain, Budget], Solution]
 _STATES, _WORK = 600_000, 1e10
+"""The most that an answer may take: about ten seconds."""
+_TRIAL_STATES, _TRIAL_WORK = 50_000, 1.2e8
+"""The most that `affordable` may spend on finding out."""
+_QUICK = 1.2e9
+"""The most work that is affordable, where it is known in advance."""
 _TIGHT = 1e-10
 """The share of an answer that truncation may leave in doubt."""
 
 
 def probability(question: Question) -> Estimate:
     """Return the probability of extinction by a time, before a condition, both, or ever."""
-    space = Space(question)
+    space = StateSpace(question)
     if space.decided is not None:
         return _exact(float(space.decided == EXTINCT), "decided at the start")
-    trial = _solve(space, _probability_solver(question))
-    value, low, high = (x.item() for x in _bounds(trial))
-    if trial.tight:
-        return _estimate(trial, value, low, high)
-    escapes = trial.settled and question.by == math.inf
-    if trial.chain.truncated and not escapes and high - low > 0.01 * high:
+    solution = _solve(space, _probability_solver(question))
+    value, low, high = (x.item() for x in _bounds(solution))
+    if solution.tight:
+        return _estimate(solution, value, low, high)
+    escapes = solution.unchanged and question.by == math.inf
+    if solution.chain.truncated and not escapes and high - low > 0.01 * high:
         raise _refusal(
             question, f" The states that fit only put the answer between {low:.3g} and {high:.3g}."
         )
-    note = f"The value is a lower bound: a probability of {trial.lost.item():.3g} could not be followed."
+    note = f"The value is a lower bound: a probability of {solution.lost.item():.3g} could not be followed."
     if escapes:
         note += " It left the states that fit; the value did not change when their range was last widened."
-    return _estimate(trial, value, low, high, note)
+    return _estimate(solution, value, low, high, note)
 
 
-def survival(question: Question, times: Sequence[float] | np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the probability of no extinction by each time, and bounds on it."""
-    grid, back = np.unique(np.asarray(times, float), return_inverse=True)
-    if not (grid.size and grid[0] >= 0 and grid[-1] < math.inf):
-        raise ModelError("times must be one or more finite numbers, none of them negative.")
-    space = Space(replace(question, by=float(grid[-1])))
+def survival(question: Question, times: np.ndarray) -> Survival:
+    """Return the probability of no extinction by each of the ascending `times`, and bounds on it."""
+    space = StateSpace(question)
     if space.decided is not None:
-        return tuple(np.full(back.shape, float(space.decided == SPARED)) for _ in range(3))
-    trial = _solve(space, partial(_by_times, grid, True))
-    if trial.lost.max() > 0.01:
-        raise _refusal(question, f" A probability of {trial.lost.max():.3g} leaves the states that fit.")
-    if not trial.tight:
-        warn(f"The bounds on survival are up to {trial.lost.max():.3g} apart: no more states fit.")
-    return tuple(x[back] for x in _bounds(trial))
+        value = np.full(times.size, float(space.decided == SPARED))
+        return Survival(value, (value, value), (value, value))
+    solution = _solve(space, partial(_by_times, times, True))
+    if solution.lost.max() > 0.01:
+        raise _refusal(question, f" A probability of {solution.lost.max():.3g} leaves the states that fit.")
+    if not solution.tight:
+        warn(
+            f"The bounds on survival are up to {solution.lost.max():.3g} apart: no more states fit.",
+            Kind.NOT_CONVERGED,
+        )
+    value, low, high = _bounds(solution)
+    return Survival(value, (low, high), (low, high))
 
 
 def mean_time(question: Question) -> Estimate:
@@ -68,23 +76,25 @@ def mean_time(question: Question) -> Estimate:
     space = _open_ended(question, False)
     if space.decided is not None:
         return _exact(0.0, "decided at the start")
-    trial = _solve(space, _past_endemic(question, space, _time))
-    value, lost = trial.value.item(), trial.lost.item()
+    solution = _solve(space, _covering_endemic_state(question, space, _time))
+    value, lost = solution.value.item(), solution.lost.item()
     if value == math.inf:
-        return replace(_exact(value, _detail(trial)), notes=("Extinction is not certain.",))
-    low, high = value * (1 - trial.rounding), value * (1 + trial.rounding)
-    if not trial.chain.truncated:
-        if trial.tight:
-            return _estimate(trial, value, low, high)
-        return _estimate(trial, value, low, math.inf, "Only a lower bound: the time is beyond about 1e280.")
+        return replace(_exact(value, _detail(solution)), notes=(Note("Extinction is not certain."),))
+    low, high = value * (1 - solution.rounding), value * (1 + solution.rounding)
+    if not solution.chain.truncated:
+        if solution.tight:
+            return _estimate(solution, value, low, high)
+        return _estimate(
+            solution, value, low, math.inf, "Only a lower bound: the time is beyond about 1e280."
+        )
     note = (
         "This is the mean time to die out or leave the states that were kept, and so a lower bound. "
         f"The chance of leaving first is {lost:.2g}; the time spent after that has no proven limit."
     )
-    if not trial.tight:
+    if not solution.tight:
         advice = drift(question.model) or "Try method 'splitting' or 'ensemble'."
         note += f" The true mean may be far larger, or infinite. {advice}"
-    return _estimate(trial, value, low, math.inf, note)
+    return _estimate(solution, value, low, math.inf, note)
 
 
 def quasi_stationary(question: Question) -> tuple[np.ndarray, np.ndarray, Estimate]:
@@ -92,79 +102,78 @@ def quasi_stationary(question: Question) -> tuple[np.ndarray, np.ndarray, Estima
     space = _open_ended(question, True)
     if space.decided is not None:
         raise ModelError("There is no quasi-stationary distribution: the model starts at extinction.")
-    trial = _solve(space, _past_endemic(question, space, _mode))
-    chain, shares, (low, high) = trial.chain, trial.value[2:], trial.value[:2].tolist()
-    if chain.truncated and not trial.tight:
+    solution = _solve(space, _covering_endemic_state(question, space, _slowest_mode))
+    chain, shares, (low, high) = solution.chain, solution.value[2:], solution.value[:2].tolist()
+    if chain.truncated and not solution.tight:
         raise _refusal(
             question, " If the infection can grow without limit, it has no quasi-stationary distribution."
         )
     states = np.tile(space.start.astype(np.int64), (chain.size, 1))
     states[:, space.kept] = chain.states
     value, notes = float(shares @ chain.exits[:, EXTINCT]), []
-    low, high = max(0.0, min(low - TINY, value)) * (1 - trial.rounding), high * (1 + trial.rounding)
+    low, high = max(0.0, min(low - TINY, value)) * (1 - solution.rounding), high * (1 + solution.rounding)
     if chain.truncated:
         low = 0.0
         notes.append(
-            f"The states were truncated; {trial.lost.item():.2g} of all exits are across that limit. "
+            f"The states were truncated; {solution.lost.item():.2g} of all exits are across that limit. "
             "Truncation can only raise the rate, so only its upper bound is proven."
         )
-    if not trial.tight:
+    if not solution.tight:
         notes.append("The iteration did not converge, so the distribution is rough. The rate's bounds hold.")
     order = np.lexsort(states.T[::-1])
-    return states[order], shares[order], _estimate(trial, value, low, high, *notes)
+    return states[order], shares[order], _estimate(solution, value, low, high, *notes)
 
 
-def affordable(question: Question, kind: str) -> bool:
-    """Return whether `kind` (probability, time, survival or quasi_stationary) is tight in about 2 s."""
+def affordable(question: Question, quantity: Quantity) -> bool:
+    """Return whether the master equation gives a tight answer in about two seconds."""
     with contextlib.suppress(TooLarge, StochcoError):
-        timed = kind in ("probability", "survival")
-        space = Space(question) if timed else _open_ended(question, kind == "quasi_stationary")
+        if quantity == "probability":
+            space, solver = StateSpace(question), _probability_solver(question)
+        else:
+            space = _open_ended(question, whole_state=quantity == "quasi_stationary")
+            solver = _covering_endemic_state(question, space, _time if quantity == "time" else _slowest_mode)
         if space.decided is not None:
-            return kind != "quasi_stationary"
-        solver = (
-            _probability_solver(question)
-            if timed
-            else _past_endemic(question, space, _time if kind == "time" else _mode)
-        )
-        times = (
-            np.linspace(0, question.by, 201 if kind == "survival" else 2) if question.by < math.inf else None
-        )
-        if kind == "survival":
-            if times is None:
-                return False
-            solver = partial(_by_times, times, True)
+            return quantity != "quasi_stationary"
 
-        def foresee(chain: Chain, budget: Budget) -> Trial:
-            # Without truncation the cost alone decides, so there is no need to solve.
-            if not chain.truncated and kind != "quasi_stationary":
-                work = (Transient(chain, times) if timed and times is not None else Elimination(chain)).work
-                if (0 if timed and times is not None else budget.work) < work < 1.2e9:
-                    return Trial(chain, np.ones(1), np.zeros(1), np.zeros(1), True, 0.0)
-            return solver(chain, budget)
+        def forecast(chain: Chain, budget: Budget) -> Solution:
+            """Skip the solution, and return a tight stand-in, if the chain's cost alone decides."""
+            if chain.truncated or quantity == "quasi_stationary":
+                return solver(chain, budget)
+            if quantity == "probability" and question.by < math.inf:
+                skip = Transient(chain, np.array([0, question.by])).work < _QUICK
+            else:
+                # A cheap elimination is carried out, since its answer may be beyond floating point.
+                skip = budget.work < Elimination(chain).work < _QUICK
+            return _certain(chain, 1.0) if skip else solver(chain, budget)
 
-        return project(space, Budget(50_000, 1.2e8), foresee).tight
+        return project(space, Budget(_TRIAL_STATES, _TRIAL_WORK), forecast).tight
     return False
+
+
+def _certain(chain: Chain, value: float | np.ndarray) -> Solution:
+    """Return an answer that needed no solving, and so has no error."""
+    return Solution(chain, np.array(value), np.zeros(np.size(value)), np.zeros(1), True, 0.0)
 
 
 def _probability_solver(question: Question) -> Solver:
     return _ever if question.by == math.inf else partial(_by_times, np.array([question.by]), False)
 
 
-def _ever(chain: Chain, budget: Budget) -> Trial:
+def _ever(chain: Chain, budget: Budget) -> Solution:
     dies, spared = chain.exits[:, EXTINCT].any(), chain.exits[:, SPARED].any()
     if not chain.truncated and not (dies and spared):
-        return Trial(chain, np.array(float(dies)), np.zeros(1), np.zeros(1), True, 0.0)
+        return _certain(chain, float(dies))
     _, gone = _absorb(chain, budget)
     value, lost = gone[EXTINCT], gone[LOST:].sum()
-    return Trial(chain, value, lost, gone[LOST + 1 :], bool(lost <= _TIGHT * value), allowance(chain.size))
+    return Solution(chain, value, lost, gone[LOST + 1 :], bool(lost <= _TIGHT * value), allowance(chain.size))
 
 
-def _time(chain: Chain, budget: Budget) -> Trial:
+def _time(chain: Chain, budget: Budget) -> Solution:
     if chain.exits[:, SPARED].any() or not chain.exits.any():
-        return Trial(chain, np.array(math.inf), np.zeros(1), np.zeros(1), True, 0.0)
+        return _certain(chain, math.inf)
     time, gone = _absorb(chain, budget)
     lost = gone[LOST:].sum()
-    return Trial(chain, time, lost, gone[LOST + 1 :], bool(lost <= 1e-14), allowance(chain.size))
+    return Solution(chain, time, lost, gone[LOST + 1 :], bool(lost <= 1e-14), allowance(chain.size))
 
 
 def _absorb(chain: Chain, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
@@ -177,30 +186,28 @@ def _absorb(chain: Chain, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
     return times.sum(), gone
 
 
-def _by_times(times: np.ndarray, surviving: bool, chain: Chain, budget: Budget) -> Trial:
+def _by_times(times: np.ndarray, surviving: bool, chain: Chain, budget: Budget) -> Solution:
     if not (chain.truncated or chain.exits[:, EXTINCT].any()):
-        return Trial(
-            chain, np.full(times.size, float(surviving)), np.zeros(times.size), np.zeros(1), True, 0.0
-        )
+        return _certain(chain, np.full(times.size, float(surviving)))
     solver = Transient(chain, times)
     rows = solver.solve(budget)
     extinct, alive, lost = sides(rows)
     value = alive if surviving else extinct
-    tight = bool(np.all(lost <= _TIGHT * value + 1e-20 * surviving))
-    return Trial(chain, value, lost, rows[-1, LOST + 1 : -1], tight, allowance(solver.rounding))
+    tight = bool(np.all(lost <= _TIGHT * value + (1e-20 if surviving else 0)))
+    return Solution(chain, value, lost, rows[-1, LOST + 1 : -1], tight, allowance(solver.rounding))
 
 
-def _mode(chain: Chain, budget: Budget) -> Trial:
-    """The trial's value is the two bounds on the rate, then the distribution."""
+def _slowest_mode(chain: Chain, budget: Budget) -> Solution:
+    """The solution's value is the two bounds on the rate, then the distribution."""
     if chain.exits[:, SPARED].any() or not chain.exits.any():
         raise ModelError("There is no quasi-stationary distribution: extinction is not certain.")
     shares, low, high = Elimination(chain).slowest(budget)
-    walls = shares @ chain.exits[:, LOST + 1 :] / high
-    tight = bool(walls.sum() <= _TIGHT and high - low <= _TIGHT * low)
-    return Trial(chain, np.append([low, high], shares), walls.sum(), walls, tight, allowance(chain.size))
+    leaks = shares @ chain.exits[:, LOST + 1 :] / high
+    tight = bool(leaks.sum() <= _TIGHT and high - low <= _TIGHT * low)
+    return Solution(chain, np.append([low, high], shares), leaks.sum(), leaks, tight, allowance(chain.size))
 
 
-def _past_endemic(question: Question, space: Space, solver: Solver) -> Solver:
+def _covering_endemic_state(question: Question, space: StateSpace, solver: Solver) -> Solver:
     """Call a box tight only if it also holds runs from the ODE's endemic state.
 
     However rarely that state is reached, the time spent there may make up most of the mean. Where the
@@ -210,23 +217,23 @@ def _past_endemic(question: Question, space: Space, solver: Solver) -> Solver:
     model = restricted(question.model, range(space.start.size))
     endemic = cache(partial(search, replace(question, model=model)))
 
-    def solve(chain: Chain, budget: Budget) -> Trial:
-        trial = solver(chain, budget)
-        if not (trial.tight and chain.truncated) or (state := endemic().state) is None:
-            return trial
+    def solve(chain: Chain, budget: Budget) -> Solution:
+        solution = solver(chain, budget)
+        if not (solution.tight and chain.truncated) or (state := endemic().state) is None:
+            return solution
         there = _time(chain.starting_near(state[space.kept]), budget)
-        return trial if there.tight else trial._replace(tight=False, walls=there.walls)
+        return solution if there.tight else solution._replace(tight=False, leaks=there.leaks)
 
     return solve
 
 
-def _open_ended(question: Question, whole_state: bool) -> Space:
+def _open_ended(question: Question, whole_state: bool) -> StateSpace:
     if question.before:
         raise ModelError("before applies to a probability, not to a mean time or a distribution.")
-    return Space(replace(question, by=math.inf), whole_state)
+    return StateSpace(replace(question, by=math.inf), whole_state)
 
 
-def _solve(space: Space, solver: Solver) -> Trial:
+def _solve(space: StateSpace, solver: Solver) -> Solution:
     try:
         return project(space, Budget(_STATES, _WORK), solver)
     except TooLarge:
@@ -240,19 +247,23 @@ def _refusal(question: Question, detail: str = "") -> ModelError:
     )
 
 
-def _bounds(trial: Trial) -> tuple[np.ndarray, ...]:
-    value, slack = trial.value, trial.rounding
-    return tuple(np.minimum(x, 1.0) for x in (value, value * (1 - slack), (value + trial.lost) * (1 + slack)))
+def _bounds(solution: Solution) -> tuple[np.ndarray, ...]:
+    value, slack = solution.value, solution.rounding
+    return tuple(
+        np.minimum(x, 1.0) for x in (value, value * (1 - slack), (value + solution.lost) * (1 + slack))
+    )
 
 
-def _detail(trial: Trial) -> str:
-    size = trial.chain.size
-    return f"{size:,} state{'s' * (size != 1)}{', truncated' * trial.chain.truncated}"
+def _detail(solution: Solution) -> str:
+    states = "1 state" if solution.chain.size == 1 else f"{solution.chain.size:,} states"
+    return f"{states}, truncated" if solution.chain.truncated else states
 
 
 def _exact(value: float, detail: str) -> Estimate:
     return Estimate(value, value, value, "master", detail=detail, interval="bounds")
 
 
-def _estimate(trial: Trial, value: float, low: float, high: float, *notes: str) -> Estimate:
-    return replace(_exact(value, _detail(trial)), low=low, high=high, notes=notes, converged=trial.tight)
+def _estimate(solution: Solution, value: float, low: float, high: float, *notes: str) -> Estimate:
+    kind = Kind.APPROXIMATION if solution.tight else Kind.NOT_CONVERGED
+    remarks = tuple(Note(note, kind) for note in notes)
+    return Estimate(value, low, high, "master", "", _detail(solution), remarks, "bounds", solution.tight)

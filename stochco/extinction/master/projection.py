@@ -1,4 +1,4 @@
-"""Finite state projection: growing a box until what leaves it no longer matters."""
+"""Finite state projection (Munsky and Khammash 2006): growing a box until next to nothing leaves it."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .space import Budget, Chain, Space, TooLarge
+from .space import Budget, Chain, StateSpace, TooLarge
 
 
-class Trial(NamedTuple):
+class Solution(NamedTuple):
     """An answer from one chain."""
 
     chain: Chain
@@ -19,12 +19,13 @@ class Trial(NamedTuple):
     """The quantity; a lower bound for a probability or a time."""
     lost: np.ndarray
     """The probability that is not accounted for."""
-    walls: np.ndarray
+    leaks: np.ndarray
     """The part of it that left the box in each dimension."""
     tight: bool
+    """Whether what is lost is too little to matter."""
     rounding: float
     """The allowance for rounding, relative to `value`."""
-    settled: bool = False
+    unchanged: bool = False
     """Whether the last growth of the box left `value` as it was."""
 
 
@@ -33,7 +34,7 @@ def allowance(roundings: float) -> float:
     return float(np.finfo(float).eps * (4 * roundings + 1000))
 
 
-def project(space: Space, budget: Budget, solve: Callable[[Chain, Budget], Trial]) -> Trial:
+def project(space: StateSpace, budget: Budget, solve: Callable[[Chain, Budget], Solution]) -> Solution:
     """Solve on all the reachable states if they are few, or else on ever larger boxes.
 
     Return the first tight answer or the last that the budget allows; `TooLarge` if there is none.
@@ -41,21 +42,21 @@ def project(space: Space, budget: Budget, solve: Callable[[Chain, Budget], Trial
     everything = np.full(space.kept.size, np.inf)
     with contextlib.suppress(TooLarge):
         return solve(space.chain(everything, min(budget.states, 60_000)), budget)
-    radii, last, funds = space.radii, None, budget.work
+    radii, last, initial_work = space.radii, None, budget.work
     while True:
         try:
             chain = space.chain(radii, budget.states)
             budget.spend(1000 * chain.size + 2e6)
-            trial = solve(chain, budget)
+            solution = solve(chain, budget)
         except TooLarge:
             if last is None:
                 raise
             return last
-        if last is not None and trial.value.shape == last.value.shape and trial.value.any():
-            trial = trial._replace(settled=np.allclose(trial.value, last.value, rtol=1e-9, atol=0))
+        if last is not None and solution.value.shape == last.value.shape and solution.value.any():
+            solution = solution._replace(unchanged=np.allclose(solution.value, last.value, rtol=1e-9, atol=0))
         # A costly box that still leaks this much is several doublings short, so say so without trying them.
-        hopeless = trial.walls.sum() > 0.01 and funds - budget.work > 5e8 + 5000 * chain.size
-        if trial.tight or hopeless or not trial.walls.any():
-            return trial
-        leaky = trial.walls >= 1e-3 * trial.walls.max()
-        radii, last = np.where(leaky, np.ceil(radii * (2 if leaky.sum() <= 2 else 1.5)), radii), trial
+        hopeless = solution.leaks.sum() > 0.01 and initial_work - budget.work > 5e8 + 5000 * chain.size
+        if solution.tight or hopeless or not solution.leaks.any():
+            return solution
+        leaky = solution.leaks >= 1e-3 * solution.leaks.max()
+        radii, last = np.where(leaky, np.ceil(radii * (2 if leaky.sum() <= 2 else 1.5)), radii), solution

@@ -63,7 +63,7 @@ class Chain:
         return Chain(self.states[order], self.moves[order][:, order], self.exits[order])
 
 
-class Space:
+class StateSpace:
     """Builds the chains of one question."""
 
     def __init__(self, question: Question, whole_state: bool = False) -> None:
@@ -76,8 +76,10 @@ class Space:
         self.function = Function(system.graph, [*stops, *(system.propensities[r] for r in part.reactions)])
         self.inputs = np.array(model.inputs(self.start), float)
         extinct, rival = self.function(self.inputs)[:2]
-        self.decided = SPARED if rival else EXTINCT if extinct else None
-        """The outcome, if the start settles it."""
+        self.decided = EXTINCT if extinct else None
+        """The outcome, if the start decides it. The rival condition wins a tie."""
+        if rival:
+            self.decided = SPARED
         nearest = min(self.start[group].sum() for group in question.groups)
         self.radii = np.full(self.kept.size, max(8.0, nearest))
         """The first box to try: it reaches extinction."""

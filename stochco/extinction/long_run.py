@@ -1,4 +1,4 @@
-"""A model as it ends up, which may keep an infection that it could not keep at the start."""
+"""A model as it is after its events, when it may keep an infection that it could not keep at the start."""
 
 from __future__ import annotations
 
@@ -26,10 +26,10 @@ _STEPS = 20_000
 """The most work for the ODE, which should take less time than the ensemble that it checks."""
 
 
-def late_form(model: Model, delay: float) -> Model | None:
+def long_run_model(model: Model, delay: float) -> Model | None:
     """Return the model from a time after its last event, and after `delay`, with the cases of its start.
 
-    Events that repeat for ever go on. There is no such form without events or rates in t.
+    Events that repeat for ever go on. There is no such model without events or rates in t.
     """
     network = model.network
     if not network.events and not VectorField(model).system.timed:
@@ -39,23 +39,21 @@ def late_form(model: Model, delay: float) -> Model | None:
     # Without infection a condition on the counts may never hold, so its parameters are set as if it had.
     assumed = [e for time, e in timeline if time == math.inf and e.changes.keys() & model.parameters.keys()]
     followed = tuple(event for event in network.events if event not in assumed)
-    if not followed or not (late := _without_infection(model, followed, delay)):
-        late, assumed = model, [event for _, event in timeline]
+    if not followed or not (final := _without_infection(model, followed, delay)):
+        final, assumed = model, [event for _, event in timeline]
     for event in assumed:
-        changes = {name: _value(late, tree, delay) for name, tree in event.changes.items()}
+        changes = {name: _value(final, tree, delay) for name, tree in event.changes.items()}
         values = {name: x for name, x in changes.items() if name in model.parameters and math.isfinite(x)}
         with contextlib.suppress(StochcoError):
-            late = late.set({**values, **late.initial})
+            final = final.set({**values, **final.initial})
     later = {"t": total([symbol("t"), number(delay)])}
     network = replace(
         network,
-        events=tuple(
-            _resumed(model, event, delay, later) for event in network.events if _endless(model, event)
-        ),
+        events=tuple(_resumed(model, e, delay, later) for e in network.events if _endless(model, e)),
         expressions={name: tree.substitute(later) for name, tree in network.expressions.items()},
         reactions=tuple(replace(r, rate=r.rate.substitute(later)) for r in network.reactions),
     )
-    return replace(late, network=network)
+    return replace(final, network=network)
 
 
 def _value(model: Model, tree: Expr, time: float = 0.0) -> float:
@@ -83,13 +81,13 @@ def _last_time(model: Model, event: Event) -> float:
 def _without_infection(model: Model, events: tuple[Event, ...], time: float) -> Model | None:
     """Return the model with the parameters and counts that `events` give its ODE, if that can be solved."""
     with collecting(), contextlib.suppress(StochcoError):
-        form = lower(replace(model, network=replace(model.network, events=events)), "ode")
-        flow = OdeSystem(field := VectorField(form.flat))
+        lowered = lower(replace(model, network=replace(model.network, events=events)), "ode")
+        flow = OdeSystem(field := VectorField(lowered.flat))
         carriers = field.network.carriers(*model.pathogens)
         flow.start[carriers] = 0.0
         (state,), (inputs,) = integrate(flow, np.array([time]), 1e-6, _STEPS)
         state[carriers] = np.maximum(state, field.start)[carriers]
-        counts = form.counts(np.rint(state).clip(0)).tolist()
+        counts = lowered.counts(np.rint(state).clip(0)).tolist()
         values = {name: float(inputs[field.system.inputs[name]]) for name in model.parameters}
         return model.set({**values, **dict(zip(model.compartments, counts, strict=True))})
     return None
