@@ -235,12 +235,12 @@ def survival_curve(
         raise ModelError(f"Method '{method}' gives no survival curve. Use method {others}.")
     check_options(method, at_start, runs=runs)
     request = _request(question, method, driver.settings("ssa", seed, threads), progress, runs)
-    curve, seed = survival(request, times), request.config.seed
+    curve = survival(request, times)
     names = "time", "survival", "low", "high", "band_low", "band_high"
     columns = dict(zip(names, (times, curve.value, *curve.limits, *curve.band), strict=True))
-    attrs = {"method": method, "seed": seed, "notes": [*curve.notes, *_model_notes(request)]}
-    settings = dict(points=times, pathogen=pathogen, method=method, at_start=at_start, runs=runs, seed=seed)
-    return make_curve(question.model, columns, attrs, describe("survival_curve", question.model, settings))
+    attrs = {"method": method, "seed": request.config.seed, "notes": [*curve.notes, *_model_notes(request)]}
+    provenance = _provenance(request, "survival_curve", points=times)
+    return make_curve(question.model, columns, attrs, provenance)
 
 
 def check_at_start(at_start: bool, method: str) -> None:
@@ -289,11 +289,15 @@ def _finish(estimate: Estimate, request: Request, function: str, **settings: Any
     """Warn if the estimate has not converged, and add the model's notes and the provenance."""
     if not estimate.converged:
         warn(f"{estimate.question}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
-    question, config = request.question, request.config
-    settings |= {"pathogen": question.pathogen, "method": request.method}
-    settings |= {"runs": request.runs, "precision": request.precision, "budget": request.budget}
-    settings |= {"seed": config.seed, "epsilon": config.epsilon, "max_events": config.max_events}
-    if question.at_start:
-        settings["at_start"] = True
-    provenance = describe(function, request.lowered.original, settings)
+    settings |= {"precision": request.precision, "budget": request.budget}
+    settings |= {"epsilon": request.config.epsilon, "max_events": request.config.max_events}
+    provenance = _provenance(request, function, **settings)
     return replace(estimate, notes=(*estimate.notes, *_model_notes(request)), provenance=provenance)
+
+
+def _provenance(request: Request, function: str, **settings: Any) -> dict[str, Any]:
+    settings |= {"pathogen": request.question.pathogen, "method": request.method}
+    settings |= {"runs": request.runs, "seed": request.config.seed}
+    if request.question.at_start:
+        settings["at_start"] = True
+    return describe(function, request.lowered.original, settings)

@@ -48,9 +48,8 @@ class Sample:
         question, config = self.question, self.config
         plan = config.plan(question.model, stops=question.stops)
         while self.runs < runs:
-            job = driver.make_job(
-                question.model, plan, config, min(_BATCH, runs - self.runs), question.by, first=self.runs
-            )
+            batch = min(_BATCH, runs - self.runs)
+            job = driver.make_job(question.model, plan, config, batch, question.by, first=self.runs)
             driver.execute(plan, job, config, self.report)
             goal, *rival = job.final[:, -len(question.stops) :].T != 0
             self._times.append(job.ended[(job.status == STOPPED) & goal & ~np.any(rival, axis=0)])
@@ -101,9 +100,8 @@ def _share(sample: Sample) -> Estimate:
 
 def runs_end(request: Request) -> bool:
     """Return whether a few exact runs all die out within their share of the usual budget."""
-    return _affordable_horizon(
-        request.question, request.config, min(request.budget or _BUDGET, _BUDGET) / RUNS
-    )[1]
+    events = min(request.budget or _BUDGET, _BUDGET) / RUNS
+    return _affordable_horizon(request.question, request.config, events)[1]
 
 
 def _affordable_horizon(question: Question, config: driver.Settings, events: float) -> tuple[float, bool]:
@@ -140,15 +138,13 @@ def mean_time(request: Request) -> Estimate:
             f"This is only a lower bound: {reason} lasts longer than any of the {sample.runs:,} runs "
             f"did, and the rare runs that reach it may make up most of the mean. {_advice(question)}"
         )
-        return replace(
-            result, high=math.inf, notes=(Note(note, Kind.NOT_CONVERGED), *result.notes), converged=False
-        )
+        return _not_converged(replace(result, high=math.inf), note)
     if _too_skewed(sample.times):
         note = (
             "Not converged. A few long runs make up much of the mean, so the interval may be too narrow, "
             "and the mean far larger or infinite. Give more runs."
         )
-        return replace(result, notes=(Note(note, Kind.NOT_CONVERGED), *result.notes), converged=False)
+        return _not_converged(result, note)
     return result
 
 
@@ -169,7 +165,11 @@ def _mean(sample: Sample) -> Estimate:
         f"{duration(question.model, float(f'{question.by:.6g}'))}, and count as ending then. "
         f"{_advice(question)}"
     )
-    return replace(result, high=math.inf, notes=(Note(note, Kind.NOT_CONVERGED),), converged=False)
+    return _not_converged(replace(result, high=math.inf), note)
+
+
+def _not_converged(estimate: Estimate, reason: str) -> Estimate:
+    return replace(estimate, notes=(Note(reason, Kind.NOT_CONVERGED), *estimate.notes), converged=False)
 
 
 def _too_skewed(times: np.ndarray) -> bool:

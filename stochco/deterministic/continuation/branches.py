@@ -9,12 +9,12 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from ...errors import Kind, ModelError, StochcoError, warn
 from ...model.core import Model
 from ...model.lowered import lower
 from ..equilibria.balance import log_balance
+from ..equilibria.relevance import strong_groups
 from ..equilibria.search import face_with, faces_of, is_continuum, on_face, switched_off, whole_space
 from ..equilibria.steady import Face, cured
 from ..faces import closure, probes
@@ -257,8 +257,7 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
         return np.nan_to_num(jacobian[np.ix_(group, group)], posinf=1e100)
 
     middle = branch.points[len(branch.points) // 2]
-    count, labels = connected_components(block(middle, empty) != 0, connection="strong")
-    for group in (empty[labels == label] for label in range(count)):
+    for group in (empty[members] for members in strong_groups(block(middle, empty) != 0)):
 
         def growth(point: Point, group: np.ndarray = group) -> float:
             return np.linalg.eigvals(block(point, group)).real.max()

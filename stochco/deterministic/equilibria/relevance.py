@@ -47,9 +47,15 @@ def upstream(network: Network, classes: Iterable[int]) -> list[int]:
         found = more
 
 
-def strong_components(network: Network) -> np.ndarray:
-    """Return a label for each class, which it shares with those that it bears on and that bear on it."""
-    return connected_components(reads(network).T @ (network.stoichiometry != 0).T, connection="strong")[1]
+def strong_groups(links: np.ndarray) -> list[list[int]]:
+    """Return the strongly connected components of a graph, given its adjacency matrix."""
+    count, labels = connected_components(links, connection="strong")
+    return [np.flatnonzero(labels == label).tolist() for label in range(count)]
+
+
+def feedback_groups(network: Network) -> list[list[int]]:
+    """Return the groups of classes in which each bears on all the others."""
+    return strong_groups(reads(network).T @ (network.stoichiometry != 0).T)
 
 
 def tallies(model: Model) -> list[int]:
@@ -63,19 +69,19 @@ def tallies(model: Model) -> list[int]:
     size, needed = len(changes), upstream(network, network.carriers(*network.pathogens))
     if len(needed) == size:
         return []
-    field, labels = VectorField(model), strong_components(network)
+    field = VectorField(model)
     states = probes(field, np.arange(size), _PROBES)
     # An exit whose parameter is 0 drains nothing.
     running = (field.rates(states) != 0).any(axis=0)
     accumulates, drains = np.zeros(size, bool), np.zeros(size, bool)
-    for label in set(labels.tolist()) - set(labels[needed].tolist()):
-        group = labels == label
+    for group in filter(set(needed).isdisjoint, feedback_groups(network)):
         gain = changes[group].sum(axis=0)
         own = running & read[:, group].any(axis=1) & (gain != 0)
         if not own.any():
-            accumulates[group] = gain.any() or group.sum() == 1
-        elif group.sum() == 1 and np.all(gain[own] < 0):
-            full, fuller = (field.rates(states * np.where(group, k, 1))[:, own] for k in (HUGE, 2 * HUGE))
+            accumulates[group] = gain.any() or len(group) == 1
+        elif len(group) == 1 and np.all(gain[own] < 0):
+            inside = np.isin(range(size), group)
+            full, fuller = (field.rates(states * np.where(inside, k, 1))[:, own] for k in (HUGE, 2 * HUGE))
             accumulates[group] = np.allclose(full, fuller, rtol=1e-3, atol=0) and np.any(gain > 0)
             drains[group] = True
     for i in np.flatnonzero(drains).tolist():

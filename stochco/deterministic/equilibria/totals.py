@@ -13,7 +13,7 @@ from ...model.lowered import lower
 from ...model.system import System
 from ..faces import closure, probes, running
 from ..vector_field import VectorField
-from .relevance import HUGE, strong_components, widened
+from .relevance import HUGE, feedback_groups, widened
 from .steady import Face, cured
 
 _ROUNDING = 1e-9
@@ -39,13 +39,14 @@ def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = Tru
 
 
 def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
-    state, huge, labels = state.copy(), HUGE * max(state.max(), 1.0), strong_components(field.network)
+    state, huge = state.copy(), HUGE * max(state.max(), 1.0)
+    groups = {i: group for group in feedback_groups(field.network) for i in group}
     counts = np.full(field.size, np.nan)
     # Each round passes the counts one step down a chain of tallies.
     for _ in range(tallies.sum()):
         before = state.copy()
         for i in np.flatnonzero(tallies).tolist():
-            counts[i] = _balancing_count(field, state, i, labels == labels[i], huge)
+            counts[i] = _balancing_count(field, state, i, groups[i], huge)
             state[i] = field.start[i] if np.isnan(counts[i]) else min(counts[i], huge)
         if np.array_equal(before, state):
             break
@@ -54,16 +55,14 @@ def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) ->
     return counts[tallies]
 
 
-def _balancing_count(
-    field: VectorField, state: np.ndarray, i: int, component: np.ndarray, huge: float
-) -> float:
+def _balancing_count(field: VectorField, state: np.ndarray, i: int, group: list[int], huge: float) -> float:
     """Return the count at which a tally's exits match its inflow: infinite if none does, NaN if any does."""
 
     def growth(count: float) -> float:
-        return float(field.drift(np.where(np.arange(field.size) == i, count, state))[component].sum())
+        return float(field.drift(np.where(np.arange(field.size) == i, count, state))[group].sum())
 
-    if component.sum() > 1:
-        return np.inf if field.changes[component].sum(axis=0) @ field.rates(state) > 0 else np.nan
+    if len(group) > 1:
+        return np.inf if field.changes[group].sum(axis=0) @ field.rates(state) > 0 else np.nan
     if (at_most := growth(huge)) >= 0:
         return np.inf if at_most else np.nan
     return optimize.brentq(growth, 0, huge, xtol=1e-300, maxiter=500) if growth(0) > 0 else 0.0

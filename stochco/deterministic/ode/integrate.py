@@ -164,8 +164,6 @@ class _Integration:
         flow, start, last = self.flow, self.t, math.nextafter(stop, 0)
 
         def clocked(function: Callable[[float, np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
-            if unit == 1:
-                return lambda s, y: function(min(start + s, last), y)
             return lambda s, y: unit * function(min(start + s * unit, last), y)
 
         length = (stop - start) / unit

@@ -134,9 +134,8 @@ def variances(model: Model, layout: Layout, times: np.ndarray, limit: int = MAX_
     width = len(model.compartments) + len(layout.counted)
     if width > MAX_VARIABLES:
         raise SimulationError(f"It is limited to {MAX_VARIABLES} compartments and counted reactions.")
-    sums = np.array(
-        [np.isin(range(width), parts) for parts in layout.columns.values() if parts[0] < width], float
-    )
+    totals = [parts for parts in layout.columns.values() if parts[0] < width]
+    sums = np.array([np.isin(range(width), parts) for parts in totals], float)
     field, order = VectorField(model), [reaction.name for reaction in model.reactions]
     flow, system = _LinearNoiseSystem(field, tuple(map(order.index, layout.counted))), field.system
     states, inputs = integrate(flow, times, 1e-7, limit)

@@ -7,7 +7,6 @@ interrupted. So sizes are measured first, which also gives the same result on ev
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import Any
 
 import sympy
@@ -88,10 +87,8 @@ def _expansion(expression: Any) -> tuple[float, float]:
         return math.prod(terms), sum(degrees)
     # A function counts as a symbol, but its arguments are multiplied out too, and exp(50 x) is a 50th power.
     numbers = [abs(x.p) for x in expression.atoms(sympy.Rational)]
-    plain = (
-        not (expression.is_Pow or isinstance(expression, sympy.exp))
-        or max(numbers, default=0) <= _MOST_DEGREE
-    )
+    exponential = expression.is_Pow or isinstance(expression, sympy.exp)
+    plain = not exponential or max(numbers, default=0) <= _MOST_DEGREE
     return (1, 1) if plain and max(terms) <= _MOST_TERMS else (math.inf, math.inf)
 
 
@@ -106,12 +103,9 @@ def solve(matrix: Any, right: Any) -> Any:
         rows[k] = [factored(x / rows[k][k]) for x in rows[k]]
         for i in range(size):
             if i != k and (weight := rows[i][k]) != 0:
-                rows[i] = _subtracted(rows[i], weight, rows[k])
+                pairs = zip(rows[i], rows[k], strict=True)
+                rows[i] = [x if y == 0 else factored(x - weight * y) for x, y in pairs]
                 work += sum(1 for x in rows[i] for _ in sympy.preorder_traversal(x))
                 if work > _MOST_WORK:
                     raise TooComplex
     return sympy.Matrix(rows)[:, size:]
-
-
-def _subtracted(row: Iterable[Any], weight: Any, other: Iterable[Any]) -> list[Any]:
-    return [x if y == 0 else factored(x - weight * y) for x, y in zip(row, other, strict=True)]

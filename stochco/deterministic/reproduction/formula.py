@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import sympy
-from scipy.sparse.csgraph import connected_components
 
 from ...errors import StochcoError
 from ...model.expressions import symbolic
+from ..equilibria.relevance import strong_groups
 from ..equilibria.steady import Face, cured
 from ..vector_field import VectorField
 from .algebra import TooComplex, check_rates, checked, factored, solve
@@ -36,16 +36,11 @@ def r0_formula(response: Response, pathogen: str) -> Any:
         formula = _derive(*response.at(nearby), pathogen, response.at_start)
     except (StochcoError, TooComplex):
         return None
-    values = {
-        f"{name}_0": x / response.model.scale
-        for name, x in zip(response.model.compartments, response.state, strict=True)
-    }
-    values |= response.model.parameters
+    counts = zip(response.model.compartments, response.state, strict=True)
+    values = {f"{name}_0": x / response.model.scale for name, x in counts} | dict(response.model.parameters)
     if formula is None or not all(symbol.name in values for symbol in formula.free_symbols):
         return None
-    value = complex(
-        formula.xreplace({symbol: sympy.Float(values[symbol.name]) for symbol in formula.free_symbols})
-    )
+    value = complex(formula.xreplace({s: sympy.Float(values[s.name]) for s in formula.free_symbols}))
     return formula if math.isclose(abs(value), response.r0(pathogen, {}), rel_tol=1e-7) else None
 
 
@@ -81,20 +76,16 @@ def _derive(field: VectorField, state: np.ndarray, pathogen: str, at_start: bool
 
 def _radii(matrix: Any, values: dict[Any, float]) -> list[Any]:
     """Return the forms that the spectral radius may take."""
-    count, labels = connected_components(
-        np.array(matrix.applyfunc(lambda x: int(x != 0)), int), connection="strong"
-    )
+    links = np.array(matrix.applyfunc(lambda x: int(x != 0)), int)
     radii = []
-    for label in range(count):
-        group = np.flatnonzero(labels == label).tolist()
+    for group in strong_groups(links):
         block = matrix[group, group]
         trace = block.trace()
         if trace == 0:
             radii.append(sympy.sqrt(factored((block * block).trace() / 2)))
         elif len(group) == 2 and factored(block[0, 0] * block[1, 1] - block[0, 1] * block[1, 0]) != 0:
-            radii.append(
-                (trace + sympy.sqrt((block[0, 0] - block[1, 1]) ** 2 + 4 * block[0, 1] * block[1, 0])) / 2
-            )
+            discriminant = (block[0, 0] - block[1, 1]) ** 2 + 4 * block[0, 1] * block[1, 0]
+            radii.append((trace + sympy.sqrt(discriminant)) / 2)
         else:
             radii.append(trace)
         if not _is_eigenvalue(radii[-1], block, values):
@@ -105,10 +96,8 @@ def _radii(matrix: Any, values: dict[Any, float]) -> list[Any]:
 
 def _is_eigenvalue(radius: Any, block: Any, values: dict[Any, float]) -> bool:
     """Check at scattered values, since equal ones, as in like groups, can make a wrong form fit."""
-    shares = np.random.default_rng(0).uniform(0.8, 1, len(values))
-    moved = {
-        symbol: sympy.Float(x * share) for (symbol, x), share in zip(values.items(), shares, strict=True)
-    }
+    random = np.random.default_rng(0)
+    moved = {symbol: sympy.Float(x * random.uniform(0.8, 1)) for symbol, x in values.items()}
     found = np.linalg.eigvals(np.array(block.xreplace(moved), complex))
     return bool(np.abs(found - complex(radius.xreplace(moved))).min() <= 1e-9 * np.abs(found).max())
 

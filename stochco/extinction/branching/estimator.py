@@ -12,7 +12,7 @@ import numpy as np
 from ...deterministic.equilibria.relevance import bearing_on_pathogens
 from ...deterministic.equilibria.search import equilibria, present
 from ...deterministic.equilibria.steady import Face, autonomous, cured, disease_free, uninfected_start
-from ...deterministic.reproduction.next_generation import jumping, unlike_start
+from ...deterministic.reproduction.next_generation import jumping, reachability, unlike_start
 from ...deterministic.stability import is_stable
 from ...deterministic.vector_field import VectorField
 from ...engine.runtime import failures
@@ -143,9 +143,8 @@ class _Invasion:
         # Whether a member of one compartment (column) adds to another (row).
         feeds = (field.changes > 0) @ (field.rate_jacobian(self.state) != 0)
         listed = np.isin(np.arange(field.size), self.infected)
-        filled = listed | (empty & (field.start > 0))
-        while (more := empty & ~filled & feeds[:, filled].any(axis=1)).any():
-            filled |= more
+        sources = listed | (empty & (field.start > 0))
+        filled = reachability(feeds & empty[:, None])[:, sources].any(axis=1)
         for i in np.flatnonzero(filled & ~listed & feeds[listed].any(axis=0)):
             raise ModelError(
                 f"'{field.model.compartments[i]}' gives rise to infections, but is not listed among the "
@@ -233,10 +232,8 @@ def _linearise(field: VectorField, state: np.ndarray, types: list[int]) -> Branc
     for r, reaction in enumerate(network.reactions):
         change = field.changes[types, r]
         needs = np.array([reaction.reactants.get(network.compartments[i], 0) for i in types])
-        missing = [
-            i for name in reaction.reactants if (i := network.index[name]) not in types and state[i] <= 0
-        ]
-        if not change.any() or missing:
+        partners = {network.index[name] for name in reaction.reactants} - set(types)
+        if not change.any() or any(state[i] <= 0 for i in partners):
             continue
         if rates[r] > 0 and not needs.any():
             raise ModelError(

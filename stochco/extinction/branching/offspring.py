@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy import integrate, linalg
-from scipy.sparse import csgraph
 
+from ...deterministic.reproduction.next_generation import reachability
 from ...deterministic.stability import growth_rates
 from ...errors import SimulationError
 
@@ -31,7 +31,7 @@ class BranchingProcess:
         self.origin = np.repeat([0.0, 1.0], self.size)
         """The state at time 0."""
         means = self.rates @ added
-        self._reach = np.isfinite(csgraph.shortest_path((means != 0).astype(float), unweighted=True))
+        self._reach = reachability(means != 0)
         classes = self._reach & self._reach.T
         gross, own = (self.rates @ np.abs(added)).diagonal(), np.empty(self.size)
         for i, group in enumerate(classes):

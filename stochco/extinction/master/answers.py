@@ -20,7 +20,7 @@ from .elimination import Elimination
 from .kernels import EXTINCT, LOST, SPARED, TINY
 from .projection import Solution, allowance, project
 from .space import Budget, Chain, StateSpace, TooLarge
-from .transient import Transient, sides
+from .transient import Transient
 
 Solver = Callable[[Chain, Budget], Solution]
 _STATES, _WORK = 600_000, 1e10
@@ -191,8 +191,8 @@ def _by_times(times: np.ndarray, surviving: bool, chain: Chain, budget: Budget) 
         return _certain(chain, np.full(times.size, float(surviving)))
     solver = Transient(chain, times)
     rows = solver.solve(budget)
-    extinct, alive, lost = sides(rows)
-    value = alive if surviving else extinct
+    value = rows[:, SPARED] + rows[:, -1] if surviving else rows[:, EXTINCT]
+    lost = rows[:, LOST:-1].sum(axis=1)
     tight = bool(np.all(lost <= _TIGHT * value + (1e-20 if surviving else 0)))
     return Solution(chain, value, lost, rows[-1, LOST + 1 : -1], tight, allowance(solver.rounding))
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from . import kernels
 from .elimination import NEGLIGIBLE, Elimination
-from .kernels import EXTINCT, LOST, SPARED
+from .kernels import EXTINCT, LOST
 from .space import Budget, Chain, TooLarge
 
 _JUMPS = 4000
@@ -148,8 +148,3 @@ def _poisson(mean: float, tolerance: float) -> tuple[np.ndarray, float]:
     count = int(np.argmax(tails <= tolerance))
     weights[weights < 1e-300] = 0.0
     return weights[:count], float(tails[count])
-
-
-def sides(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Split summaries into the mass that is extinct, that which is not, and that which is unknown."""
-    return rows[..., EXTINCT], rows[..., SPARED] + rows[..., -1], rows[..., LOST:-1].sum(axis=-1)
