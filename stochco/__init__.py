@@ -5,43 +5,14 @@ Names are imported on first use, so that the command line starts quickly.
 
 from __future__ import annotations
 
+import ast
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ._version import __version__ as __version__
 
-_EXPORTS = {
-    "errors": ("ModelError", "SimulationError", "StochcoError", "StochcoWarning"),
-    "catalog": ("models",),
-    "model.core": ("Model",),
-    "formats.building": ("build",),
-    "formats.loading": ("load", "loads"),
-    "formats.toml_writer": ("dumps",),
-    "engine.methods": ("kernel_source",),
-    "deterministic.ode.solve": ("solve_ode",),
-    "deterministic.reproduction.next_generation": ("r0",),
-    "ensemble.simulate": ("simulate",),
-    "ensemble.result": ("Ensemble",),
-    "ensemble.compare": ("compare",),
-    "ensemble.provenance": ("rerun",),
-    "extinction.estimate": ("Estimate",),
-    "extinction.api": ("extinction_probability", "extinction_time", "survival_curve"),
-    "deterministic.analysis": ("analyze", "Analysis"),
-    "deterministic.equilibria.search": ("equilibria", "Equilibrium"),
-    "deterministic.continuation.bifurcation": ("bifurcation", "Bifurcation"),
-    "extinction.quasi": ("quasi_stationary", "QuasiStationary"),
-    "extinction.action.path": ("extinction_path", "ExtinctionPath"),
-    "extinction.map": ("extinction_map", "ExtinctionMap"),
-    "ensemble.tracing": ("TransmissionTree",),
-    "ensemble.summaries": ("summarize", "compare_scenarios"),
-    "ensemble.storage": ("open_result",),
-    "study.design": ("design",),
-    "study.sweep": ("sweep",),
-    "study.result": ("Sweep",),
-}
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_HOMES)
-
+# The one list of exports. Only type checkers run these imports; `_homes` reads them.
 if TYPE_CHECKING:
     from .catalog import models as models
     from .deterministic.analysis import Analysis as Analysis
@@ -54,10 +25,8 @@ if TYPE_CHECKING:
     from .deterministic.reproduction.next_generation import r0 as r0
     from .engine.methods import kernel_source as kernel_source
     from .ensemble.compare import compare as compare
-    from .ensemble.provenance import rerun as rerun
     from .ensemble.result import Ensemble as Ensemble
     from .ensemble.simulate import simulate as simulate
-    from .ensemble.storage import open_result as open_result
     from .ensemble.summaries import compare_scenarios as compare_scenarios
     from .ensemble.summaries import summarize as summarize
     from .ensemble.tracing import TransmissionTree as TransmissionTree
@@ -75,14 +44,28 @@ if TYPE_CHECKING:
     from .extinction.map import extinction_map as extinction_map
     from .extinction.quasi import QuasiStationary as QuasiStationary
     from .extinction.quasi import quasi_stationary as quasi_stationary
+    from .extinction.survival import SurvivalCurve as SurvivalCurve
     from .formats.building import build as build
     from .formats.loading import load as load
     from .formats.loading import loads as loads
     from .formats.toml_writer import dumps as dumps
     from .model.core import Model as Model
     from .study.design import design as design
+    from .study.reopen import open_result as open_result
+    from .study.reopen import rerun as rerun
     from .study.result import Sweep as Sweep
     from .study.sweep import sweep as sweep
+
+
+def _homes() -> dict[str, str]:
+    """Return the module of each export."""
+    source = ast.parse(Path(__file__).read_text(encoding="utf-8"))
+    exports: Any = next(node for node in source.body if isinstance(node, ast.If))
+    return {alias.name: line.module for line in exports.body for alias in line.names}
+
+
+_HOMES = _homes()
+__all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from html import unescape
 from pathlib import Path
 
@@ -58,8 +59,13 @@ def test_a_lesson_runs_and_shows_each_figure_once(path, kernel):
 
 @pytest.mark.slow
 def test_a_plot_is_drawn_once_wherever_it_stands_in_a_cell(kernel):
-    start = "import stochco as sc; runs = sc.simulate(sc.load('sis'), seed=1)\n"
-    cells = [nbformat.v4.new_code_cell(start + end) for end in ("runs.plot()", "figure = runs.plot()")]
+    start = """import stochco as sc, matplotlib.pyplot as plt
+model = sc.load("sis")
+runs, curve = sc.simulate(model, seed=1), sc.survival_curve(model, runs=20, seed=1)
+"""
+    ends = ["runs.plot()", "figure = runs.plot()", "runs.plot(ax=plt.subplots()[1])", "curve.plot()"]
+    ends += ["curve.plot(x='time', y='survival')", "sc.analyze(model).plot()"]
+    cells = [nbformat.v4.new_code_cell(start + end) for end in ends]
     for cell in execute(nbformat.v4.new_notebook(cells=cells), kernel).cells[1:]:
         assert sum("image/png" in output.get("data", {}) for output in cell.outputs) == 1
 
@@ -86,6 +92,7 @@ def rows(result):
 
 
 def test_an_analysis_shows_r0_its_formula_and_the_equilibria():
+    # Closed forms: R0 = beta / gamma = 2, and N (1 - 1 / R0) of N = 100 are infected at equilibrium.
     table = rows(sc.analyze(sc.load("sis")))
     assert ["disease", "2", "beta/gamma"] in table
     assert ["none", "unstable", "100", "0"] in table
@@ -96,6 +103,7 @@ def test_an_ensemble_shows_its_end_with_intervals():
     model = sc.load("sis").set(beta=0)
     table = rows(sc.simulate(model, until=100, runs=10, seed=1))
     assert ["S", "100", "100", "100", "100"] in table
+    # The Clopper-Pearson lower limit for n successes in n trials is 0.025^(1/n).
     assert ["disease", "1", f"{0.025**0.1:.3g} to 1"] in table
     assert ["I", "0"] in rows(sc.simulate(model, until=100, seed=1))
 
@@ -108,19 +116,22 @@ def test_an_estimate_shows_that_it_is_only_a_bound():
 def test_a_long_sweep_says_that_it_is_cut_short():
     study = sc.sweep(sc.load("sis"), {"beta": [2 + k / 8 for k in range(31)]}, runs=2, seed=1)
     table = rows(study)
+    # The Clopper-Pearson upper limit for no success in n trials is 1 - 0.025^(1/n).
     assert len(table) == 31 and table[1] == ["2", "0", f"0 to {1 - 0.025**0.5:.3g}"]
     assert "(the first 30 of 31 rows)" in study._repr_html_()
 
 
 def test_a_sweep_without_runs_shows_the_ode():
+    # The endemic state, N (1 - gamma / beta).
     assert rows(sc.sweep(sc.load("sis"), {"beta": [2, 4]}, runs=0))[1:] == [["2", "50"], ["4", "75"]]
 
 
 def test_the_text_of_a_model_is_shown_as_text():
-    model = sc.loads(sc.dumps(sc.load("sis")).replace('name = "sis"', 'name = "x<i>S & I"'))
+    model = replace(sc.load("sis"), name="x<i>S & I")
     for result in (
         sc.simulate(model, until=1, runs=2, seed=1),
         sc.analyze(model),
+        sc.survival_curve(model, 1, runs=2, seed=1),
         sc.bifurcation(model, "beta", (0.5, 2)),
         sc.sweep(model, {"beta": [2, 3]}, until=1, runs=2, seed=1),
     ):

@@ -38,11 +38,9 @@ def analyze(
     """Find R0, its formula and sensitivity, invasion numbers and equilibria."""
     model = opt.build(source, scenario, changes, scale, infected, start)
     folder = Folder(out, force, "analysis.json", "equilibria.csv", "sensitivity.png") if out else None
-    result = _analysis(
-        model,
-        [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens),
-        at_start,
-    )
+    pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
+    analysis = sc.analyze(model, at_start=at_start) if pathogens or at_start else None
+    result = _facts(model, analysis, pathogens, at_start)
     if as_json:
         print(json_text(result))
     else:
@@ -51,22 +49,19 @@ def analyze(
         import pandas as pd
 
         folder.json("analysis.json", result)
-        rows = [
-            [e["stability"], " + ".join(e["pathogens"]), *e["state"].values()] for e in result["equilibria"]
-        ]
-        folder.csv(
-            "equilibria.csv", pd.DataFrame(rows, columns=["(stability)", "(pathogens)", *model.compartments])
-        )
-        if result["r0"]:
+        found = result["equilibria"]
+        rows = [[e["stability"], " + ".join(e["pathogens"]), *e["state"].values()] for e in found]
+        columns = ["(stability)", "(pathogens)", *model.compartments]
+        folder.csv("equilibria.csv", pd.DataFrame(rows, columns=columns))
+        if analysis and pathogens:
             headless()
-            from ..plot.bifurcation import plot_indices
-
-            folder.figure("sensitivity.png", plot_indices(model.title, result["sensitivity"]))
+            folder.figure("sensitivity.png", analysis.plot(pathogen or None))
         print(folder, file=sys.stderr)
 
 
-def _analysis(model: Model, pathogens: list[str], at_start: bool) -> dict[str, Any]:
-    analysis = sc.analyze(model, at_start=at_start) if pathogens or at_start else None
+def _facts(
+    model: Model, analysis: sc.Analysis | None, pathogens: list[str], at_start: bool
+) -> dict[str, Any]:
     result: dict[str, Any] = {
         "model": model.name,
         "scenario": model.scenario,
@@ -89,24 +84,22 @@ def _report(model: Model, result: dict[str, Any]) -> None:
     print(model.title)
     for name, value in result["r0"].items():
         print(f"\n{name}: R0 = {value:.7g}" + (" at the start" if result["at_start"] else ""))
-        print(
-            f"  R0 = {result['formulas'][name]}"
-            if result["formulas"][name]
-            else "  No simple formula was found."
-        )
+        formula = result["formulas"][name]
+        print(f"  R0 = {formula}" if formula else "  No simple formula was found.")
         for resident, number in result["invasion"][name].items():
             print(f"  Invasion number where {resident} is endemic: {number:.7g}")
-        indices = sorted(
-            result["sensitivity"][name].items(), key=lambda item: -abs(item[1]) if item[1] == item[1] else 0
-        )
+        indices = list(result["sensitivity"][name].items())
+        indices.sort(key=lambda item: 0 if math.isnan(item[1]) else -abs(item[1]))
         print("  Sensitivity (d log R0 / d log parameter):")
         table([(parameter, f"{index:+.6g}") for parameter, index in indices if index], indent="    ")
     found = result["equilibria"]
     print("\nEquilibria" if found else "\nNo equilibrium was found.")
     if found:
-        heads = [["", *(" + ".join(e["pathogens"]) or "no infection" for e in found)]] * bool(model.pathogens)
-        rows = [[name, *(e["state"][name] for e in found)] for name in model.compartments]
-        table([*heads, ["", *(e["stability"] for e in found)], *rows], digits=8)
+        rows = [["", *(e["stability"] for e in found)]]
+        rows += [[name, *(e["state"][name] for e in found)] for name in model.compartments]
+        if model.pathogens:
+            rows.insert(0, ["", *(" + ".join(e["pathogens"]) or "no infection" for e in found)])
+        table(rows, digits=8)
     if not all(math.isfinite(count) for e in found for count in e["state"].values()):
         print(TALLY_NOTE)
 
@@ -135,12 +128,9 @@ def bifurcate(
 ) -> None:
     """Follow the equilibria as a parameter moves: threshold, direction, folds and Hopf points."""
     model = opt.build(source, scenario, changes, scale, infected)
-    files = [
-        "bifurcation.json",
-        "branches.csv",
-        "bifurcation.png",
-        *(["fold.csv", "fold.png"] if second else []),
-    ]
+    files = ["bifurcation.json", "branches.csv", "bifurcation.png"]
+    if second:
+        files += ["fold.csv", "fold.png"]
     folder = Folder(out, force, *files) if out else None
     if variable:
         choose("compartment", variable, model.compartments)

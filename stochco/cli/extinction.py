@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import sys
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -17,7 +16,6 @@ from .output import Folder, headless, json_text
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
     from ..model.core import Model
 
@@ -33,23 +31,14 @@ _TAKES = {
 }
 
 
-class _Answer(NamedTuple):
-    text: str
-    facts: dict[str, Any]
-    frame: pd.DataFrame | None = None
-    draw: Callable[[], Figure] | None = None
-
-
 def _numbers(text: str) -> list[float]:
     """Read 1,2,4 or LOW:HIGH:COUNT."""
     try:
         if ":" not in text:
             return [float(part) for part in text.split(",")]
         low, high, count = text.split(":")
-        return [
-            float(low) + (float(high) - float(low)) * k / (int(count) - 1)
-            for k in range(min(int(count), 10_000))
-        ]
+        width, steps = float(high) - float(low), int(count) - 1
+        return [float(low) + width * k / steps for k in range(min(int(count), 10_000))]
     except (ValueError, ZeroDivisionError):
         raise sc.ModelError(
             f"Cannot read '{text}'. Give a list such as 1,2,4 or a range such as 0.7:1.1:21."
@@ -113,56 +102,46 @@ def extinction(
         options["start"] = {name: model.initial[normalise(name)] for name in opt.starts(start)[1]}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
     folder = Folder(out, force, *files) if out else None
-    answer = _answer(kind, model, chart, options, not quiet)
-    facts = answer.facts if answer.frame is None else {**answer.facts, "table": answer.frame.to_dict("list")}
-    print(json_text(facts) if as_json else answer.text)
+    result, facts, table = _answer(kind, model, chart, options, not quiet)
+    if as_json:
+        print(json_text(facts if table is None else {**facts, "table": table.to_dict("list")}))
+    elif kind == "survival":
+        sample = result.iloc[:: max((len(result) - 1) // 10, 1), :4]
+        print(sample.to_string(index=False), *facts["notes"], sep="\n")
+    else:
+        print(result)
     if folder:
-        folder.json(files[0], answer.facts)
-        if answer.frame is not None and answer.draw:
-            folder.csv(files[1], answer.frame)
+        folder.json(files[0], facts)
+        if table is not None:
+            folder.csv(files[1], table)
             headless()
-            folder.figure(files[2], answer.draw())
+            folder.figure(files[2], result.plot())
         print(folder, file=sys.stderr)
 
 
 def _answer(
     kind: str, model: Model, parameter: str | None, options: dict[str, Any], progress: bool
-) -> _Answer:
+) -> tuple[Any, dict[str, Any], pd.DataFrame | None]:
+    """Return the result, and the facts and the table that --json prints."""
     if kind in ("time", "survival", "qsd") and "by" in options:
         options["until"] = options.pop("by")
     if kind in ("probability", "time"):
-        estimate = getattr(sc, f"extinction_{kind}")(model, progress=progress, **options)
-        return _Answer(repr(estimate), dataclasses.asdict(estimate))
-    if kind == "path":
-        found = sc.extinction_path(model, **options)
-        facts = {name: getattr(found, name) for name in ("pathogen", "action", "error", "converged", "notes")}
-        return _Answer(repr(found), facts, found.to_frame(), found.plot)
-    if kind == "map":
-        options |= {
-            name: _numbers(options[name]) for name in ("r0", "infections", "scales") if name in options
-        }
-        if "infections" in options:
-            options["infections"] = [round(n) for n in options["infections"]]
-        chart = sc.extinction_map(model, str(parameter), progress=progress, **options)
-        return _Answer(
-            repr(chart),
-            {**chart.data.attrs, "boundary": chart.boundary.to_dict("list")},
-            chart.to_frame(),
-            chart.plot,
-        )
-    from ..plot.extinction import plot_quasi_stationary, plot_survival
-
+        ask = sc.extinction_time if kind == "time" else sc.extinction_probability
+        estimate = ask(model, progress=progress, **options)
+        return estimate, dataclasses.asdict(estimate), None
     if kind == "survival":
         curve = sc.survival_curve(model, progress=progress, **options)
-        lines = [
-            curve.iloc[:: max((len(curve) - 1) // 10, 1), :4].to_string(index=False),
-            *curve.attrs["notes"],
-        ]
-        return _Answer("\n".join(lines), dict(curve.attrs), curve, lambda: plot_survival(model, curve))
-    law = sc.quasi_stationary(model, **options)
-    named = [options["pathogen"]] if options.get("pathogen") in model.pathogens else model.pathogens
-    marginal = law.marginal(*(model.compartments[i] for i in model.network.carriers(*named))).rename_axis(
-        "infected"
-    )
-    facts = {"rate": dataclasses.asdict(law.rate), "means": law.means.to_dict("index")}
-    return _Answer(repr(law), facts, marginal.reset_index(), lambda: plot_quasi_stationary(model, marginal))
+        return curve, curve.attrs, curve
+    if kind == "qsd":
+        found = sc.quasi_stationary(model, **options)
+        facts = {"rate": dataclasses.asdict(found.rate), "means": found.means.to_dict("index")}
+        return found, facts, found.marginal().rename_axis("infected").reset_index()
+    if kind == "path":
+        path = sc.extinction_path(model, **options)
+        facts = {name: getattr(path, name) for name in ("pathogen", "action", "error", "converged", "notes")}
+        return path, facts, path.to_frame()
+    options |= {name: _numbers(options[name]) for name in ("r0", "infections", "scales") if name in options}
+    if "infections" in options:
+        options["infections"] = [round(n) for n in options["infections"]]
+    chart = sc.extinction_map(model, str(parameter), progress=progress, **options)
+    return chart, {**chart.data.attrs, "boundary": chart.boundary.to_dict("list")}, chart.to_frame()

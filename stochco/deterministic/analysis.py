@@ -2,30 +2,67 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..arguments import public
 from ..errors import warn
+from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
-from .equilibria.search import Equilibrium, describe, resting_states, spectrum, verdict, whole_space
+from .equilibria import search
+from .equilibria.search import Equilibrium, resting_states, spectrum, verdict, whole_space
 from .equilibria.steady import Face
 from .equilibria.totals import own_counts
 from .reproduction.next_generation import reproduction_number, reproduction_numbers, warn_of_omissions
 from .reproduction.threshold import Response
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
-class Analysis:
-    """A model's thresholds and equilibria. Each is computed when it is first read."""
 
-    def __init__(self, model: Model, at_start: bool = False) -> None:
-        self.model, self.at_start, self._response = model, at_start, Response(model, at_start)
+@dataclass(repr=False, eq=False)
+class Analysis(Result):
+    """A model's thresholds and equilibria. Each is computed when it is first read, and all by `save`.
+
+    Attributes
+    ----------
+    model : Model
+        The model that is analysed.
+    at_start : bool
+        Whether R0 is that at the model's start.
+
+    Examples
+    --------
+    >>> analysis = sc.analyze(sc.load("sis"))
+    >>> analysis.formulas
+    {'disease': beta/gamma}
+    """
+
+    model: Model
+    at_start: bool = False
+    _kind = "analysis"
+    _also_saved = ("disease_free", "r0", "formulas", "sensitivity", "equilibria", "invasion")
+
+    def __post_init__(self) -> None:
+        _ = self._response  # A model that cannot be analysed is refused at once.
+
+    @cached_property
+    def provenance(self) -> dict[str, Any]:
+        """Plain JSON (the model's text, the settings and the versions) from which `rerun` repeats it."""
+        return describe("analyze", self.model, {"at_start": self.at_start})
+
+    @cached_property
+    def _response(self) -> Response:
+        return Response(self.model, self.at_start)
 
     @cached_property
     def disease_free(self) -> dict[str, float]:
-        """Where the start settles once it is cured; if `at_start`, the start without its cases."""
+        """Where the start settles once its cases are removed; if `at_start`, the start without its cases."""
         counts = own_counts(self.model, self._response.model, self._response.state, not self.at_start)
         return dict(zip(self.model.compartments, counts.tolist(), strict=True))
 
@@ -54,7 +91,7 @@ class Analysis:
     def equilibria(self) -> list[Equilibrium]:
         """All that can be found, from the least infected to the most."""
         whole = whole_space(self._response.field)
-        return [describe(self.model, whole, x) for x in self._states]
+        return [search.describe(self.model, whole, x) for x in self._states]
 
     @cached_property
     def _states(self) -> list[np.ndarray]:
@@ -89,10 +126,50 @@ class Analysis:
                 found.append((equilibrium, x))
         return found
 
-    def _repr_html_(self) -> str:
-        from ..plot import notebook
+    def to_frame(self) -> pd.DataFrame:
+        """Return the `equilibria` as a table.
 
-        return notebook.analysis(self)
+        Returns
+        -------
+        pandas.DataFrame
+            Rows of ``stability``, ``pathogens`` and the counts. A label that the model also uses as a name
+            gets a trailing underscore.
+
+        Examples
+        --------
+        >>> analysis = sc.analyze(sc.load("sis"))
+        >>> analysis.to_frame()["stability"].tolist()
+        ['unstable', 'stable']
+        """
+        import pandas as pd
+
+        names = self.model.compartments
+        rows = [[e.stability, " + ".join(e.pathogens), *e.state.values()] for e in self.equilibria]
+        return pd.DataFrame(rows, columns=[*column_labels(("stability", "pathogens"), names), *names])
+
+    def plot(self, pathogen: str | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw the `sensitivity` of R0 to each parameter.
+
+        Parameters
+        ----------
+        pathogen : str, optional
+            By default each gets a panel.
+        ax : matplotlib.axes.Axes, optional
+            Axes to draw on. By default a new figure is made. They take one pathogen.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> analysis = sc.analyze(sc.load("sis"))
+        >>> len(analysis.plot().axes)
+        1
+        """
+        from ..plot.bifurcation import plot_sensitivity
+
+        return plot_sensitivity(self, pathogen, ax=ax)
 
     def __repr__(self) -> str:
         numbers = ", ".join(f"{name} {value:.7g}" for name, value in self.r0.items())
@@ -103,6 +180,24 @@ class Analysis:
 def analyze(model: Model, *, at_start: bool = False) -> Analysis:
     """Return the disease-free state, R0 with its formula and indices, invasion numbers and equilibria.
 
-    With `at_start`, R0 with its formula and indices is that at the model's start, as in `r0`.
+    R0 is that of the next-generation matrix (van den Driessche and Watmough, 2002).
+
+    Parameters
+    ----------
+    model : Model
+        Its events are left out, and rates that depend on time are held at t = 0.
+    at_start : bool, optional
+        Take R0, with its formula and indices, at the model's start, as in `r0`. By default it is taken at the
+        disease-free state that the start settles to.
+
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> analysis = sc.analyze(sc.load("sis"))
+    >>> round(analysis.r0["disease"], 6), round(analysis.sensitivity["disease"]["gamma"], 6)
+    (2.0, -1.0)
     """
     return Analysis(model, at_start)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
+import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,12 +14,13 @@ import xarray as xr
 
 from ..arguments import whole
 from ..errors import ModelError, choose, suggest, warn
+from ..formats.results import Result, describe
 from ..model.core import Model
 from . import driver, intervals, tracing
 from .choice import DIFFUSION_WARNING
-from .provenance import describe
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 STATUSES = ("horizon", "absorbed", "stopped")
@@ -40,16 +41,29 @@ class Recording:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Ensemble:
-    """Independent runs of one model."""
+class Ensemble(Result):
+    """Independent runs of one model, as `simulate` returns them. ``len()`` gives their number.
+
+    Attributes
+    ----------
+    model : Model
+        The model as it was simulated, with whole initial counts.
+    notes : tuple of str
+        What to keep in mind when reading the numbers: the choice of method, approximations, reinfection.
+
+    Examples
+    --------
+    >>> runs = sc.simulate(sc.load("sir"), runs=5, points=11, seed=1)
+    >>> runs.data["I"].shape
+    (5, 11)
+    """
 
     model: Model
-    """The model as it was simulated, with whole initial counts."""
     _settings: Mapping[str, Any]
     _recording: Recording
     notes: tuple[str, ...] = ()
-    """What to keep in mind when reading the numbers: the choice of method, approximations, reinfection."""
-    _saved_provenance: Mapping[str, Any] | None = field(default=None)
+    _saved_provenance: Mapping[str, Any] | None = None
+    _kind = "ensemble"
 
     @property
     def method(self) -> str:
@@ -101,49 +115,83 @@ class Ensemble:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row per run and time, and a column per variable."""
+        """Return the runs as one table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per ``run`` and ``time``, and a column per variable.
+
+        Examples
+        --------
+        >>> runs = sc.simulate(sc.load("sir"), runs=5, points=11, seed=1)
+        >>> list(runs.to_frame())
+        ['run', 'time', 'S', 'I', 'R']
+        """
         return self.data.to_dataframe(dim_order=("run", "time")).reset_index()
 
     def summary(self) -> pd.DataFrame:
-        """Return, per variable and time, the mean with its 95% interval, the deviation and quantiles."""
+        """Return the statistics across runs.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per ``variable`` and ``time``: the ``mean`` with its 95% interval, ``sd`` and quantiles.
+
+        Examples
+        --------
+        >>> runs = sc.simulate(sc.load("sir"), runs=5, points=11, seed=1)
+        >>> list(runs.summary())
+        ['variable', 'time', 'mean', 'mean_low', 'mean_high', 'sd', 'q05', 'q25', 'median', 'q75', 'q95']
+        """
         return statistics(self).to_dataframe(dim_order=("variable", "time")).reset_index()
 
     def extinction(self) -> pd.DataFrame:
-        """Return, per pathogen and time, the share of runs that have lost it, with a 95% interval."""
+        """Return the share of runs that have lost each pathogen.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per ``pathogen`` and ``time``: the share ``extinct``, and its 95% interval.
+
+        Examples
+        --------
+        >>> runs = sc.simulate(sc.load("sir"), runs=5, points=11, seed=1)
+        >>> list(runs.extinction())
+        ['pathogen', 'time', 'extinct', 'low', 'high']
+        """
         if not self.model.pathogens:
             raise ModelError("The model has no [pathogens] table, so nothing in it can be extinct.")
         if self.method == "langevin":
             warn(DIFFUSION_WARNING)
-        times, frames = self._recording.times, []
-        for pathogen, ends in zip(
-            self.model.pathogens, self._recording.per_run["extinction_time"].T, strict=True
-        ):
+        times, extinction_times = self._recording.times, self._recording.per_run["extinction_time"]
+        frames = []
+        for pathogen, ends in zip(self.model.pathogens, extinction_times.T, strict=True):
             hits = np.searchsorted(np.sort(ends), times, side="right")
             low, high = intervals.proportion(hits, len(self))
-            frames.append(
-                pd.DataFrame(
-                    {
-                        "pathogen": pathogen,
-                        "time": times,
-                        "extinct": hits / len(self),
-                        "low": low,
-                        "high": high,
-                    }
-                )
-            )
+            columns = {"time": times, "extinct": hits / len(self), "low": low, "high": high}
+            frames.append(pd.DataFrame({"pathogen": pathogen, **columns}))
         return pd.concat(frames, ignore_index=True)
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write a netCDF file, which `open_result` and plain xarray read."""
-        from .storage import save_ensemble
-
-        save_ensemble(self, path, overwrite)
 
     def line_list(self, run: int = 0) -> pd.DataFrame:
         """Return every move of every individual in one run of ``agents``, which is replayed for this.
 
-        The columns are ``time``, ``person``, ``reaction``, ``source`` and ``target`` (missing for a birth
-        and a death) and ``infector``. The initial population is listed first, as born by ``(start)``.
+        Parameters
+        ----------
+        run : int, optional
+            The run's number, from 0. By default the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are ``time``, ``person``, ``reaction``, ``source`` and ``target`` (missing for a birth
+            and a death) and ``infector``. The initial population is listed first, as born by ``(start)``.
+
+        Examples
+        --------
+        >>> runs = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1)
+        >>> runs.line_list()["reaction"][0]
+        '(start)'
         """
         if self.method != "agents":
             raise ModelError("Only method='agents' follows individuals.")
@@ -158,28 +206,89 @@ class Ensemble:
     def tree(self, pathogen: str | None = None, *, run: int = 0) -> tracing.TransmissionTree:
         """Return who infected whom in one run of ``agents``.
 
-        `pathogen` is needed only if there are several.
+        Parameters
+        ----------
+        pathogen : str, optional
+            Needed only if there are several.
+        run : int, optional
+            The run's number, from 0. By default the first.
+
+        Returns
+        -------
+        TransmissionTree
+
+        Examples
+        --------
+        >>> runs = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1)
+        >>> int(runs.tree().cases["generation"][0])
+        0
         """
         if pathogen is None and len(self.model.pathogens) != 1:
             raise ModelError(f"Say which pathogen. {suggest('', self.model.pathogens)}")
         if isinstance(pathogen, int):
             raise ModelError(f"tree() takes the pathogen first. For that run, write tree(run={pathogen}).")
         name = choose("pathogen", pathogen or next(iter(self.model.pathogens)), self.model.pathogens)
-        return tracing.tree_of(self.model, name, self.line_list(run))
+        cases = tracing.cases_in(self.line_list(run), self.model.pathogens[name])
+        provenance = {**self.provenance, "function": "tree"}
+        provenance["settings"] = {**provenance["settings"], "pathogen": name, "run": int(run)}
+        return tracing.TransmissionTree(self.model, name, cases, provenance)
 
-    def plot(self, variables: str | Sequence[str] | None = None) -> Figure:
-        """Draw sample paths, quantile bands and the ODE: for each pathogen, or for the given variables."""
+    def plot(self, variables: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Figure:
+        """Draw sample paths, quantile bands and the ODE.
+
+        Parameters
+        ----------
+        variables : str or sequence of str, optional
+            A panel for each. By default each pathogen's infected, above the share of runs that have lost it.
+        ax : matplotlib.axes.Axes, optional
+            Axes to draw on. By default a new figure is made.
+            They take one variable, or the infected of a model's only pathogen.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> runs = sc.simulate(sc.load("sir"), runs=5, points=11, seed=1)
+        >>> len(runs.plot(["S", "I"]).axes)
+        2
+        """
         from ..plot.ensemble import plot_ensemble
 
-        return plot_ensemble(self, variables)
+        return plot_ensemble(self, variables, ax=ax)
+
+    def _to_dataset(self) -> xr.Dataset:
+        """Store each variable under its own name, and what belongs to whole runs as ``outcome:NAME``."""
+        recording = self._recording
+        variables: dict[str, Any] = {name: (("run", "time"), x) for name, x in recording.series.items()}
+        for name, values in recording.per_run.items():
+            variables[f"outcome:{name}"] = (("run", "outcome:pathogen")[: values.ndim], values)
+        if recording.causes is not None:
+            variables["outcome:reaction"] = ("time", recording.causes.astype(str))
+        attrs = {
+            "variables": json.dumps(list(recording.series)),
+            "notes": json.dumps(self.notes),
+            "time_unit": self.model.time_unit,
+        }
+        data = xr.Dataset(variables, {"time": recording.times, "run": range(len(self))}, attrs)
+        data["outcome:status"].attrs = {"flag_values": [0, 1, 2], "flag_meanings": " ".join(STATUSES)}
+        return data
+
+    @classmethod
+    def _from_dataset(cls, data: xr.Dataset, model: Model, provenance: Mapping[str, Any]) -> Ensemble:
+        outcomes = ("status", "end_time", "events", "extinction_time")
+        recording = Recording(
+            data["time"].values,
+            {name: data[name].values for name in json.loads(data.attrs["variables"])},
+            {name: data[f"outcome:{name}"].values for name in outcomes},
+            data["outcome:reaction"].values.astype(object) if "outcome:reaction" in data else None,
+        )
+        notes = tuple(json.loads(data.attrs["notes"]))
+        return cls(model, provenance["settings"], recording, notes, provenance)
 
     def __len__(self) -> int:
         return len(self._recording.per_run["status"])
-
-    def _repr_html_(self) -> str:
-        from ..plot import notebook
-
-        return notebook.ensemble(self)
 
     def __repr__(self) -> str:
         head = (
@@ -201,10 +310,6 @@ def statistics(runs: Ensemble) -> xr.Dataset:
             [mean, mean - half, mean + half, sd, *np.quantile(values, list(QUANTILES.values()), axis=0)]
         )
     names = ("mean", "mean_low", "mean_high", "sd", *QUANTILES)
-    return xr.Dataset(
-        {
-            name: (("variable", "time"), block)
-            for name, block in zip(names, np.swapaxes(rows, 0, 1), strict=True)
-        },
-        {"variable": list(series), "time": runs.data["time"].variable},
-    )
+    blocks = zip(names, np.swapaxes(rows, 0, 1), strict=True)
+    coords = {"variable": list(series), "time": runs.data["time"].variable}
+    return xr.Dataset({name: (("variable", "time"), block) for name, block in blocks}, coords)

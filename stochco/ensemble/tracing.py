@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ import pandas as pd
 from .. import memory
 from ..arguments import location
 from ..errors import SimulationError
+from ..formats.results import Result
 from ..formats.tables import write_csv
 from ..formats.text import write_text
 from ..model.core import Model
@@ -56,37 +57,97 @@ def line_list(
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class TransmissionTree:
-    """Who infected whom with one pathogen, in one run."""
+class TransmissionTree(Result):
+    """Who infected whom with one pathogen, in one run, as `Ensemble.tree` returns it.
+
+    Attributes
+    ----------
+    model : Model
+        The model as it was simulated.
+    pathogen : str
+        The pathogen's name.
+    cases : pandas.DataFrame
+        A row per infection, in order of time; someone infected twice has two. The columns are ``case``,
+        ``person``, ``time``, the ``compartment`` entered, the infector's case ``parent`` (missing for an
+        initial or imported case), ``generation``, ``generation_time``, ``end`` (missing while still infected
+        at the horizon) and ``offspring``.
+    provenance : dict
+        Plain JSON (the model's text, the settings and the versions) from which `rerun` repeats it.
+
+    Examples
+    --------
+    >>> tree = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1).tree()
+    >>> int(tree.cases["offspring"].sum()) == int(tree.cases["parent"].count())
+    True
+    """
 
     model: Model
     pathogen: str
     cases: pd.DataFrame
-    """A row per infection, in order of time; someone infected twice has two.
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    _kind = "tree"
 
-    The columns are ``case``, ``person``, ``time``, the ``compartment`` entered, the infector's case
-    ``parent`` (missing for an initial or imported case), ``generation``, ``generation_time``, ``end``
-    (missing while still infected at the horizon) and ``offspring``.
-    """
+    def to_frame(self) -> pd.DataFrame:
+        """Return a copy of `cases`.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> tree = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1).tree()
+        >>> list(tree.to_frame())[:3]
+        ['case', 'person', 'time']
+        """
+        return self.cases.copy()
 
     def to_csv(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write `cases`."""
+        """Write `cases` as CSV.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+        overwrite : bool, optional
+            Whether to replace a file that exists. By default that is an error.
+
+        Examples
+        --------
+        >>> tree = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1).tree()
+        >>> tree.to_csv("cases.csv")
+        """
         write_csv(self.cases, location("path", path), overwrite)
 
     def to_newick(self, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> str:
         """Return the tree in Newick form, and write it if given a path.
 
-        Case 7, of person 12, is ``c7_p12``. A branch's length is the generation time. All first cases hang
-        from one root at time 0.
+        Parameters
+        ----------
+        path : str or path-like, optional
+            The file. By default none is written.
+        overwrite : bool, optional
+            Whether to replace a file that exists. By default that is an error.
+
+        Returns
+        -------
+        str
+            Case 7, of person 12, is ``c7_p12``. A branch's length is the generation time. All first cases
+            hang from one root at time 0.
+
+        Examples
+        --------
+        >>> tree = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1).tree()
+        >>> tree.to_newick().strip()
+        '(...c0_p...)root;'
         """
         children: dict[int, list[int]] = {}
         for case, parent in enumerate(self.cases["parent"].fillna(-1)):
             children.setdefault(parent, []).append(case)
-        lengths, people = (
-            self.cases["generation_time"].fillna(self.cases["time"]).tolist(),
-            self.cases["person"].tolist(),
-        )
+        lengths = self.cases["generation_time"].fillna(self.cases["time"]).tolist()
+        people = self.cases["person"].tolist()
         pieces: list[str] = []
+        # Cases to visit and text to write. Recursion would overflow on a long chain of infections.
         stack: list[int | str] = [-1]
         while stack:
             if isinstance(item := stack.pop(), str):
@@ -101,7 +162,18 @@ class TransmissionTree:
         return text
 
     def plot(self) -> Figure:
-        """Draw the start of the tree, the offspring distribution and the generation times."""
+        """Draw the start of the tree, the offspring distribution and the generation times.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> tree = sc.simulate(sc.load("sir"), until=5, method="agents", seed=1).tree()
+        >>> len(tree.plot().axes)
+        3
+        """
         from ..plot.tree import plot_tree
 
         return plot_tree(self)
@@ -110,17 +182,16 @@ class TransmissionTree:
         return f"<Transmission tree of {self.pathogen}: {len(self.cases):,} cases>"
 
 
-def tree_of(model: Model, pathogen: str, lines: pd.DataFrame) -> TransmissionTree:
-    """Read the infections and recoveries in a line list."""
-    had, has = (lines[side].isin(model.pathogens[pathogen]) for side in ("source", "target"))
+def cases_in(lines: pd.DataFrame, carriers: Sequence[str]) -> pd.DataFrame:
+    """Return the `TransmissionTree.cases` in a line list, of the pathogen that these compartments carry."""
+    had, has = (lines[side].isin(carriers) for side in ("source", "target"))
     changes = lines.assign(caught=has, infector=lines["infector"].fillna(-1))[had != has]
     current: dict[int, int] = {}
     parents: list[int] = []
     generations: list[int] = []
     ends: list[float] = []
-    for time, person, infector, caught in changes[["time", "person", "infector", "caught"]].itertuples(
-        index=False
-    ):
+    moves = changes[["time", "person", "infector", "caught"]]
+    for time, person, infector, caught in moves.itertuples(index=False):
         if caught:
             parent, current[person] = current.get(infector, -1), len(parents)
             parents.append(parent)
@@ -141,4 +212,4 @@ def tree_of(model: Model, pathogen: str, lines: pd.DataFrame) -> TransmissionTre
         "end": np.array(ends),
         "offspring": np.bincount(parent_of[parent_of >= 0], minlength=len(new)),
     }
-    return TransmissionTree(model, pathogen, pd.DataFrame(cases))
+    return pd.DataFrame(cases)

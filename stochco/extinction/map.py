@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,37 +21,90 @@ from ..deterministic.vector_field import VectorField
 from ..ensemble import driver
 from ..ensemble.progress import bar
 from ..errors import Kind, ModelError, Note, choose, collecting
+from ..formats.results import Result, describe
 from ..model.core import Model, start_counts
 from ..model.counts import with_whole_counts
 from .api import extinction_probability
 from .estimate import Estimate
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_BISECTIONS = 9
+"""They place the basin boundary within 0.2% of the range searched, which is finer than a figure shows."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ExtinctionMap:
-    """Extinction probabilities on a grid, beside what the ODE says."""
+class ExtinctionMap(Result):
+    """Extinction probabilities on a grid, beside what the ODE says.
+
+    Attributes
+    ----------
+    data : xarray.Dataset
+        ``probability``, ``low`` and ``high``, over ``r0`` and ``infections`` or ``scale``. The coordinate
+        ``parameter`` is the value that gives each R0. ``attrs`` has the question, method, seed and notes.
+    boundary : pandas.DataFrame
+        Points, in the same two coordinates, at which the ODE's fate changes.
+    diagram : Bifurcation
+        The equilibria over the same range.
+    provenance : dict
+        Plain JSON (the model's text, the settings and the versions) from which `rerun` repeats it.
+
+    Examples
+    --------
+    >>> model = sc.load("sis")
+    >>> chart = sc.extinction_map(model, "beta", [0.5, 2], infections=[1, 5], by=5, runs=20, seed=1)
+    >>> chart.data["probability"].dims
+    ('infections', 'r0')
+    """
 
     data: xr.Dataset
-    """``probability``, ``low`` and ``high``, over ``r0`` and ``infections`` or ``scale``.
-
-    The coordinate ``parameter`` is the value that gives each R0.
-    """
     boundary: pd.DataFrame
-    """Points, in the same two coordinates, at which the ODE's fate changes."""
     diagram: Bifurcation
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    _kind = "extinction_map"
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row per cell."""
+        """Return the map as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per cell, with the coordinates and variables of `data`.
+
+        Examples
+        --------
+        >>> model = sc.load("sis")
+        >>> chart = sc.extinction_map(model, "beta", [0.5, 2], infections=[1, 5], by=5, runs=20, seed=1)
+        >>> len(chart.to_frame())
+        4
+        """
         return self.data.to_dataframe().reset_index()
 
-    def plot(self) -> Figure:
-        """Draw the map with the bifurcation diagram and the ODE's basin boundary."""
+    def plot(self, *, ax: Axes | None = None) -> Figure:
+        """Draw the map with the bifurcation diagram and the ODE's basin boundary.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Axes to draw on. By default a new figure is made.
+            On given axes, a map over scales is drawn without the diagram that would lie above it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> model = sc.load("sis")
+        >>> chart = sc.extinction_map(model, "beta", [0.5, 2], infections=[1, 5], by=5, runs=20, seed=1)
+        >>> chart.plot().axes[1].get_ylabel()
+        'Probability of extinction'
+        """
         from ..plot.extinction import plot_map
 
-        return plot_map(self)
+        return plot_map(self, ax=ax)
 
     def __repr__(self) -> str:
         table = self.data["probability"].to_pandas().rename(columns="{:.4g}".format)
@@ -77,11 +131,50 @@ def extinction_map(
     threads: int | None = None,
     progress: bool = False,
 ) -> ExtinctionMap:
-    """Estimate `extinction_probability` at each `r0`, reached through `parameter`, and each initial size.
+    """Estimate `extinction_probability` over a grid of R0 and the initial infections, or the scale.
 
-    `infections` are totals, shared out as in the model's start and taken from the classes that they came
-    from. Give `scales` instead to vary the population; the start is scaled too, except for the counts in
-    `start`. By default `r0` spans the bistable window, and `infections` reaches past the endemic state.
+    Parameters
+    ----------
+    model : Model
+        It must start with the pathogen.
+    parameter : str
+        The parameter that is moved to reach each R0.
+    r0 : sequence of float, optional
+        By default 21 values that span the bistable window, or else 0.5 to 2.5.
+    infections : sequence of int, optional
+        Initial totals, shared out as in the model's start and taken from the classes that they came from.
+        By default they reach past the endemic state.
+    scales : sequence of float, optional
+        In place of `infections`, factors by which the population and its start are scaled.
+    start : mapping, optional
+        Initial counts that hold at any scale.
+    by : float, optional
+        Extinct by this time. With neither this nor `before`, the model's horizon.
+    before : str, optional
+        Extinct before this condition holds, such as ``"I >= 100"``.
+    pathogen : str, optional
+        Needed only if the parameter changes the R0 of several.
+    method : str, optional
+        As in `extinction_probability`. By default an ensemble.
+    runs : int, optional
+        The size of each cell's ensemble.
+    seed : int, optional
+        By default one is drawn, and kept in the provenance.
+    threads : int, optional
+        By default all cores. The result does not depend on it.
+    progress : bool, optional
+        Whether to show a bar on standard error.
+
+    Returns
+    -------
+    ExtinctionMap
+
+    Examples
+    --------
+    >>> model = sc.load("sis")
+    >>> chart = sc.extinction_map(model, "beta", [0.5, 2], infections=[1, 5], by=5, runs=20, seed=1)
+    >>> chart.data["parameter"].values.round(3).tolist()
+    [0.5, 2.0]
     """
     model = model.set(fixed := start_counts(model, start))
     response = Response(model)
@@ -90,12 +183,11 @@ def extinction_map(
         raise ModelError("Give infections or scales, not both.")
 
     if r0 is None:
-        fold = min(
-            (f.r0 for f in bifurcation(model, parameter, pathogen=name).folds if f.r0 < 1), default=None
-        )
-        r0 = np.linspace(
-            *((max(1.3 * fold - 0.3, fold / 2), 1.3 - 0.3 * fold) if fold else (0.5, 2.5)), 21
-        ).tolist()
+        folds = bifurcation(model, parameter, pathogen=name).folds
+        fold = min((point.r0 for point in folds if point.r0 < 1), default=None)
+        # The bistable window, with a margin of 30% of its width on each side.
+        low, high = (max(1.3 * fold - 0.3, fold / 2), 1.3 - 0.3 * fold) if fold else (0.5, 2.5)
+        r0 = np.linspace(low, high, 21).tolist()
     targets = _axis("r0", r0, positive)
     values = [response.reach(name, parameter, target) for target in targets]
     diagram = bifurcation(model, parameter, (min(values), max(values)), pathogen=name)
@@ -106,48 +198,33 @@ def extinction_map(
     axis = "scale" if scales is not None else "infections"
     sizes = _axis(axis, scales, positive) if scales is not None else _axis(axis, infections, whole)
     seed = driver.settings("ssa", seed, threads).seed
+    options: dict[str, Any] = {"by": "inf" if by == math.inf else by, "before": before, "pathogen": name}
+    options |= {"method": method, "runs": None if method in ("master", "branching", "splitting") else runs}
     cells: list[Estimate] = []
     rounded = False
     with bar(progress, "Extinction map", len(targets) * len(sizes)) as report:
-        for value in values:
-            for size in sizes:
-                moved = model.set({parameter: value})
-                cell = (
-                    moved.scaled(size).set(fixed) if axis == "scale" else with_infections(moved, name, size)
-                )
-                with collecting() as changes:
-                    cell = with_whole_counts(cell)
-                rounded |= bool(changes)
-                count = None if method in ("master", "branching", "splitting") else runs
-                cells.append(
-                    extinction_probability(
-                        cell,
-                        by=by,
-                        before=before,
-                        pathogen=name,
-                        method=method,
-                        runs=count,
-                        seed=seed + len(cells),
-                        threads=threads,
-                    )
-                )
-                report(len(cells))
+        for value, size in itertools.product(values, sizes):
+            moved = model.set({parameter: value})
+            cell = moved.scaled(size).set(fixed) if axis == "scale" else with_infections(moved, name, size)
+            with collecting() as changes:
+                cell = with_whole_counts(cell)
+            rounded |= bool(changes)
+            cells.append(extinction_probability(cell, seed=seed + len(cells), threads=threads, **options))
+            report(len(cells))
     blocks = np.reshape([(e.value, e.low, e.high) for e in cells], (len(targets), len(sizes), 3)).T
-    notes = list(
-        dict.fromkeys(note for cell in cells for note in cell.notes if Note(note).kind != Kind.METHOD_CHOICE)
-    )
-    notes += ["Initial counts were rounded to whole numbers."] * rounded
+    notes = [note for cell in cells for note in cell.notes if Note(note).kind != Kind.METHOD_CHOICE]
+    notes = list(dict.fromkeys(notes))
+    if rounded:
+        notes.append("Initial counts were rounded to whole numbers.")
     data = xr.Dataset(
-        {
-            key: ((axis, "r0"), block)
-            for key, block in zip(("probability", "low", "high"), blocks, strict=True)
-        },
+        {key: ((axis, "r0"), x) for key, x in zip(("probability", "low", "high"), blocks, strict=True)},
         {"r0": targets, axis: sizes, "parameter": ("r0", values, {"long_name": parameter})},
         {"question": cells[0].question, "method": cells[0].method, "seed": seed, "notes": notes},
     )
-    return ExtinctionMap(
-        data, pd.DataFrame(_boundary(diagram, values, sizes, axis, fixed), columns=["r0", axis]), diagram
-    )
+    boundary = pd.DataFrame(_boundary(diagram, values, sizes, axis, fixed), columns=["r0", axis])
+    grid = {"parameter": parameter, "r0": targets, "scales" if axis == "scale" else "infections": sizes}
+    provenance = describe("extinction_map", model, {**grid, "start": fixed, **options, "seed": seed})
+    return ExtinctionMap(data, boundary, diagram, provenance)
 
 
 def _axis(label: str, values: Any, check: Callable[[str, float], float]) -> list[float]:
@@ -163,6 +240,7 @@ def with_infections(model: Model, pathogen: str, total: float, rounded: bool = T
         raise ModelError(f"The model starts without '{pathogen}', so there is no start to scale up.")
     counts = x[carriers] * total / x[carriers].sum()
     if rounded:
+        # The largest remainder method, which keeps the total.
         x, floor = np.rint(x), np.floor(counts + 1e-9)
         counts = floor + (np.argsort(np.argsort(floor - counts)) < round(total - floor.sum()))
     added = dict(zip(carriers, counts - x[carriers], strict=True))
@@ -177,10 +255,10 @@ def with_infections(model: Model, pathogen: str, total: float, rounded: bool = T
 def _has_room(model: Model, pathogen: str, total: float) -> bool:
     """Return whether the model has hosts for so many infections, as a class or as a remainder."""
     try:
-        field = VectorField(with_infections(model, pathogen, total))
+        ode = VectorField(with_infections(model, pathogen, total))
     except ModelError:
         return False
-    return bool(np.all(field.rates(field.start) >= 0))
+    return bool(np.all(ode.rates(ode.start) >= 0))
 
 
 def _boundary(
@@ -191,13 +269,12 @@ def _boundary(
 
     def persists(value: float, size: float) -> bool:
         model = diagram.model.set({diagram.parameter: value})
-        field = autonomous(
-            model.scaled(size).set(fixed)
-            if axis == "scale"
-            else with_infections(model, pathogen, size, rounded=False)
-        )
-        rest, carriers = whole_space(field).settle(field.start), field.network.carriers(pathogen)
-        return rest is None or bool(rest[carriers].sum() > 1e-9 * field.start[carriers].sum())
+        if axis == "scale":
+            ode = autonomous(model.scaled(size).set(fixed))
+        else:
+            ode = autonomous(with_infections(model, pathogen, size, rounded=False))
+        end, carriers = whole_space(ode).settle(ode.start), ode.network.carriers(pathogen)
+        return end is None or bool(end[carriers].sum() > 1e-9 * ode.start[carriers].sum())
 
     critical, weak = diagram.threshold, values[0]
     crossed = critical is not None and min(values) < critical < max(values)
@@ -208,18 +285,17 @@ def _boundary(
         strong = critical if critical is not None and crossed else values[-1]
     else:
         return [(1.0, size) for size in sizes] if crossed else []
+    # If the whole start is scaled, the ODE's fate is the same at every scale.
     alike = axis == "scale" and not fixed
-    for size in (
-        sizes[:1]
-        if alike
-        else sizes
-        if axis == "scale"
-        else np.linspace(sizes[0] ** 0.5, sizes[-1] ** 0.5, 14) ** 2
-    ):
+    if axis == "scale":
+        searched = sizes[:1] if alike else sizes
+    else:
+        searched = (np.linspace(sizes[0] ** 0.5, sizes[-1] ** 0.5, 14) ** 2).tolist()
+    for size in searched:
         low, high = weak, strong
         if not diagram.window and (persists(low, size) or not (crossed or persists(high, size))):
             continue
-        for _ in range(9):
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             low, high = (low, middle) if persists(middle, size) else (middle, high)
         found.append((diagram._r0({diagram.parameter: (low + high) / 2}), float(size)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from itertools import groupby
 
 import numpy as np
@@ -10,21 +9,23 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..deterministic.analysis import Analysis
 from ..deterministic.continuation.bifurcation import Bifurcation
 from ..deterministic.equilibria.relevance import untallied
 from ..errors import ModelError, choose
 from . import style
 
+_LINES = {"stable": ("-", 2.4), "unstable": ("--", 1.5), "marginal": (":", 1.5)}
+"""The style and width of a branch."""
+
 
 @style.styled
-def plot_bifurcation(diagram: Bifurcation, variable: str | None, against: str) -> Figure:
+def plot_bifurcation(diagram: Bifurcation, variable: str | None, against: str, *, ax: Axes | None) -> Figure:
     """Draw stable branches solid and unstable ones dashed, with the bistable window shaded."""
-    figure, ((axes,),) = style.panels(1, 1, 8, 5.2)
+    figure, ((axes,),) = style.panels(1, 1, 8, 5.2, ax)
     draw_branches(axes, diagram, variable, against)
     kind = f"a {diagram.direction} bifurcation" if diagram.direction else "equilibria"
-    style.headline(figure, f"{diagram.model.title}: {kind}")
-    style.legend_below(figure, 3)
-    return figure
+    return style.finish(figure, ax, f"{diagram.model.title}: {kind}", 3)
 
 
 def draw_branches(
@@ -50,49 +51,28 @@ def draw_branches(
     kinds = sorted(set(pathogens), key=lambda kind: (kind != diagram.pathogen, len(kind), kind))
     colours = dict(zip((kind for kind in kinds if kind), style.PALETTE * 9, strict=False))
 
-    def look(k: int) -> tuple[int, str, str]:
+    def segment(k: int) -> tuple[int, str, str]:
+        """Return the branch, the pathogens and the stability between points k and k + 1."""
         ends = {stability[k], stability[k + 1]}
-        return (
-            branch[k],
-            pathogens[k],
-            "unstable" if "unstable" in ends else "stable" if "stable" in ends else "marginal",
-        )
+        return branch[k], pathogens[k], min(ends, key=("unstable", "stable", "marginal").index)
 
-    for (_, kind, verdict), group in groupby(
-        (k for k in range(len(x) - 1) if branch[k] == branch[k + 1]), look
-    ):
+    joined = [k for k in range(len(x) - 1) if branch[k] == branch[k + 1]]
+    for (_, kind, verdict), group in groupby(joined, segment):
         steps = list(group)
-        part, line = (
-            slice(steps[0], steps[-1] + 2),
-            {"stable": "-", "unstable": "--", "marginal": ":"}[verdict],
-        )
+        part = slice(steps[0], steps[-1] + 2)
         name = f"{kind or 'no infection'}, {verdict}" if model.pathogens else verdict
-        width = 2.4 if verdict == "stable" else 1.5
-        axes.plot(
-            x[part],
-            y[part],
-            line,
-            color=colours.get(kind, "black"),
-            lw=width,
-            label=name,
-        )
+        line, width = _LINES[verdict]
+        axes.plot(x[part], y[part], line, color=colours.get(kind, "black"), lw=width, label=name)
     for points, marker, name in ((diagram.folds, "o", "Fold"), (diagram.hopfs, "D", "Hopf point")):
         for point in points:
-            height = sum(point.state[n] for n in names)
-            axes.plot(
-                point.r0 if by_r0 else point.value, height, marker, color="black", mfc="white", label=name
-            )
+            place, height = point.r0 if by_r0 else point.value, sum(point.state[n] for n in names)
+            axes.plot(place, height, marker, color="black", mfc="white", label=name)
     if shade and (window := diagram.window):
         ends = [diagram._r0({diagram.parameter: end}) for end in window] if by_r0 else window
         axes.axvspan(*ends, color=style.ORANGE, alpha=0.18, lw=0, label="Can persist with $R_0$ < 1")
-    own = {diagram.parameter: model.parameters[diagram.parameter]}
-    axes.axvline(
-        diagram._r0(own) if by_r0 else own[diagram.parameter],
-        color=style.GREY,
-        lw=1,
-        ls=":",
-        label="The model's value",
-    )
+    own = model.parameters[diagram.parameter]
+    place = diagram._r0({diagram.parameter: own}) if by_r0 else own
+    axes.axvline(place, color=style.GREY, lw=1, ls=":", label="The model's value")
     if np.isfinite(x).any() and np.nanmin(x) < np.nanmax(x) < np.inf:
         axes.set_xlim(np.nanmin(x), np.nanmax(x))
         axes.set_xscale("log" if 0 < 100 * np.nanmin(x) < np.nanmax(x) else "linear")
@@ -105,34 +85,28 @@ def plot_fold_curve(diagram: Bifurcation, curve: pd.DataFrame) -> Figure:
     first, second = curve.columns[:2]
     figure, ((left, right),) = style.panels(1, 2, 9.5, 4.2)
     left.plot(curve[second], curve[first], lw=2, label="Fold")
-    left.plot(
-        *(diagram.model.parameters[name] for name in (second, first)),
-        "x",
-        color="black",
-        label="The model's values",
-    )
+    values = diagram.model.parameters
+    left.plot(values[second], values[first], "x", color="black", label="The model's values")
     left.set(xlabel=second, ylabel=f"{first} at the fold")
     right.plot(curve[second], curve.iloc[:, 2], lw=2)
     right.axhline(1, color=style.GREY, ls="--", lw=1)
     right.set(xlabel=second, ylabel="$R_0$ at the fold")
-    style.headline(figure, f"{diagram.model.title}: the fold in two parameters")
-    style.legend_below(figure)
-    return figure
+    return style.finish(figure, None, f"{diagram.model.title}: the fold in two parameters")
 
 
 @style.styled
-def plot_indices(title: str, indices: Mapping[str, Mapping[str, float]]) -> Figure:
+def plot_sensitivity(analysis: Analysis, pathogen: str | None, *, ax: Axes | None) -> Figure:
     """Draw each pathogen's sensitivity indices that are not zero, largest first."""
-    shown = {
-        name: sorted((i for i in row.items() if abs(i[1]) > 0), key=lambda i: abs(i[1]))
-        for name, row in indices.items()
-    }
+    known = analysis.model.pathogens
+    shown = {}
+    for name in known if pathogen is None else [choose("pathogen", pathogen, known)]:
+        indices = [item for item in analysis.sensitivity[name].items() if abs(item[1]) > 0]
+        shown[name] = sorted(indices, key=lambda item: abs(item[1]))
     height = 1.6 + 0.28 * max(map(len, shown.values()))
-    figure, (row,) = style.panels(1, len(shown), 2.5 + 4 * len(shown), height)
-    for axes, (pathogen, items) in zip(row, shown.items(), strict=True):
+    figure, (row,) = style.panels(1, len(shown), 2.5 + 4 * len(shown), height, ax)
+    for axes, (title, items) in zip(row, shown.items(), strict=True):
         colours = [style.RED if value > 0 else style.BLUE for _, value in items]
         axes.barh([name for name, _ in items], [value for _, value in items], color=colours)
         axes.axvline(0, color="black", lw=0.8)
-        axes.set(title=pathogen, xlabel="% change in $R_0$ for 1% more")
-    style.headline(figure, f"{title}: sensitivity of R0")
-    return figure
+        axes.set(title=title, xlabel="% change in $R_0$ for 1% more")
+    return style.finish(figure, ax, f"{analysis.model.title}: sensitivity of R0")

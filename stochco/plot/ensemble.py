@@ -20,29 +20,30 @@ from . import style
 
 _PATHS = 12
 _MOST_PANELS = 12
+_Z90 = 1.645
+"""So many standard deviations each way hold 90% of a normal distribution."""
 _LETTERS_PER_INCH = 13
 """In a note under the title."""
 
 
 @style.styled
-def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None = None) -> Figure:
-    """Draw each pathogen's story, or a panel for each of `variables`."""
+def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None, *, ax: Axes | None) -> Figure:
+    """Draw a panel for each of `variables`, or else each pathogen's infected and its extinctions."""
     if variables is None and runs.model.pathogens:
-        figure = _pathogens(runs)
+        figure = _pathogens(runs, ax)
         notes = [ode_beside(runs).left_out, reproduction_numbers(runs).left_out]
     else:
         known = [str(name) for name in runs.data]
         listed = [variables] if isinstance(variables, str) else variables or known[:_MOST_PANELS]
-        figure = _variables(runs, [choose("variable", name, known) for name in listed])
+        figure = _variables(runs, [choose("variable", name, known) for name in listed], ax)
         notes = omissions(runs)
-    title = f"{runs.model.title}: {len(runs):,} run{'s' * (len(runs) > 1)} ({runs.method})"
+    title = f"{runs.model.title}: {len(runs):,} {'runs' if len(runs) > 1 else 'run'} ({runs.method})"
     if lower(runs.model, "ode").approximations:
         which = "The ODE has" if runs.method == "agents" else "The runs and the ODE have"
         title += f"\n{which} exponential waiting times, unlike the model"
-    style.headline(figure, title)
-    _add_notes(figure, [note for note in notes if note])
-    style.legend_below(figure, 3 if figure.get_figwidth() < 10 else 6)
-    return figure
+    if ax is None:
+        _add_notes(figure, [note for note in notes if note])
+    return style.finish(figure, ax, title, 3 if figure.get_figwidth() < 10 else 6)
 
 
 def _add_notes(figure: Figure, notes: list[str]) -> None:
@@ -58,20 +59,21 @@ def _add_notes(figure: Figure, notes: list[str]) -> None:
         )
 
 
-def _pathogens(runs: Ensemble) -> Figure:
+def _pathogens(runs: Ensemble, ax: Axes | None) -> Figure:
     model, ode, extinction = runs.model, ode_beside(runs).warned(), runs.extinction()
     times = runs.data["time"].values
     divisor, label = style.time_axis(model, times[-1])
     columns = len(model.pathogens)
-    figure, axes = style.panels(2, columns, 2 + 6 * columns, 6.6, sharex=True, height_ratios=(2, 1))
+    rows = 2 if ax is None else 1
+    figure, axes = style.panels(rows, columns, 2 + 6 * columns, 6.6, ax, sharex=True, height_ratios=(2, 1))
     r0 = reproduction_numbers(runs)
     # A title has no room for the warnings that qualify an R0.
     numbers = {} if r0.warnings else {name: f"$R_0$ = {value:.3g}. " for name, value in r0.value.items()}
-    for (top, bottom), (pathogen, carriers) in zip(axes.T, model.pathogens.items(), strict=True):
+    for top, bottom, (pathogen, carriers) in zip(axes[0], axes[-1], model.pathogens.items(), strict=True):
         load = np.sum([runs.data[name].values for name in carriers], axis=0)
         limit = np.sum([ode[name] for name in carriers], axis=0)
         died = np.isfinite(runs.outcomes["extinction_time"].sel(pathogen=pathogen).values)
-        _paths(top, times / divisor, load, limit, died, steps=runs._recording.causes is not None)
+        _paths(top, runs, times / divisor, load, limit, died)
         if np.isnan(limit[-1]):
             ending = "is left out"
         elif limit[-1] >= 1:
@@ -79,24 +81,24 @@ def _pathogens(runs: Ensemble) -> Figure:
         else:
             ending = "ends with less than one infected"
         top.set_title(f"{numbers.get(pathogen, '')}The ODE {ending}")
-        top.set_ylabel(
-            f"Infected with {pathogen}" if len(carriers) > 3 else f"Infected ({' + '.join(carriers)})"
-        )
-        _extinct(bottom, extinction[extinction["pathogen"] == pathogen], divisor, pathogen)
+        counted = f"Infected with {pathogen}" if len(carriers) > 3 else f"Infected ({' + '.join(carriers)})"
+        top.set_ylabel(counted)
+        if ax is None:
+            _extinct(bottom, extinction[extinction["pathogen"] == pathogen], divisor, pathogen)
         bottom.set_xlabel(label)
     return figure
 
 
-def _variables(runs: Ensemble, names: Sequence[str]) -> Figure:
+def _variables(runs: Ensemble, names: Sequence[str], ax: Axes | None) -> Figure:
     ode, times = ode_beside(runs).warned(), runs.data["time"].values
     divisor, label = style.time_axis(runs.model, times[-1])
     columns = 2 if len(names) == 4 else min(len(names), 3)
     rows = math.ceil(len(names) / columns)
-    figure, axes = style.panels(rows, columns, max(7, 4 * columns), 1.4 + 2.6 * rows)
-    reach = dict(zip(runs._recording.series, 1.645 * np.sqrt(predicted_variance(runs).warned()), strict=True))
+    figure, axes = style.panels(rows, columns, max(7, 4 * columns), 1.4 + 2.6 * rows, ax)
+    deviations = np.sqrt(predicted_variance(runs).warned())
+    reach = dict(zip(runs._recording.series, _Z90 * deviations, strict=True))
     for panel, name in zip(axes.flat, names, strict=False):
-        steps = runs._recording.causes is not None
-        _paths(panel, times / divisor, runs.data[name].values, ode[name], None, steps)
+        _paths(panel, runs, times / divisor, runs.data[name].values, ode[name], None)
         panel.set_ylim(panel.get_ylim())
         if np.isfinite(reach[name]).sum() > 1:
             edges = np.transpose([ode[name] - reach[name], ode[name] + reach[name]])
@@ -108,23 +110,23 @@ def _variables(runs: Ensemble, names: Sequence[str]) -> Figure:
 
 
 def _paths(
-    axes: Axes, times: np.ndarray, values: np.ndarray, ode: np.ndarray, died: np.ndarray | None, steps: bool
+    axes: Axes, runs: Ensemble, x: np.ndarray, values: np.ndarray, ode: np.ndarray, died: np.ndarray | None
 ) -> None:
     if len(values) >= 20:
         q05, q25, q75, q95 = np.quantile(values, (0.05, 0.25, 0.75, 0.95), axis=0)
-        axes.fill_between(times, q05, q95, color=style.GREY, alpha=0.15, lw=0, label="Middle 90% of runs")
-        axes.fill_between(times, q25, q75, color=style.GREY, alpha=0.3, lw=0, label="Middle 50% of runs")
+        axes.fill_between(x, q05, q95, color=style.GREY, alpha=0.15, lw=0, label="Middle 90% of runs")
+        axes.fill_between(x, q25, q75, color=style.GREY, alpha=0.3, lw=0, label="Middle 50% of runs")
     for k in sample_runs(len(values), died):
         colour, label = style.BLUE, "A run" if died is None else "A run that keeps it"
         if died is not None and died[k]:
             colour, label = style.RED, "A run that loses it"
-        drawing = "steps-post" if steps else "default"
-        axes.plot(times, values[k], color=colour, lw=0.8, alpha=0.75, label=label, drawstyle=drawing)
+        drawing = "default" if runs._recording.causes is None else "steps-post"
+        axes.plot(x, values[k], color=colour, lw=0.8, alpha=0.75, label=label, drawstyle=drawing)
     if len(values) > 1:
-        axes.plot(times, values.mean(axis=0), color="black", lw=1.6, ls="--", label="Mean of all runs")
+        axes.plot(x, values.mean(axis=0), color="black", lw=1.6, ls="--", label="Mean of all runs")
     if np.isfinite(ode).any():
-        axes.plot(times, ode, color="black", lw=2.4, label="ODE")
-    axes.set_xlim(times[0], times[-1])
+        axes.plot(x, ode, color="black", lw=2.4, label="ODE")
+    axes.set_xlim(x[0], x[-1])
 
 
 def sample_runs(runs: int, died: np.ndarray | None) -> list[int]:

@@ -1,76 +1,94 @@
-"""The extinction map, survival curves and quasi-stationary distributions."""
+"""Estimates, the extinction map, survival curves and quasi-stationary distributions."""
 
 from __future__ import annotations
 
-import pandas as pd
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
 from matplotlib import patheffects
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..extinction.estimate import Estimate, digits
 from ..extinction.map import ExtinctionMap
-from ..model.core import Model
+from ..extinction.quasi import QuasiStationary
+from ..extinction.survival import SurvivalCurve
 from . import style
 from .bifurcation import draw_branches
 
 
 @style.styled
-def plot_map(chart: ExtinctionMap) -> Figure:
+def plot_map(chart: ExtinctionMap, *, ax: Axes | None) -> Figure:
     """Over infections, the diagram lies on the map; over scale, above it."""
     data, by_scale = chart.data, "scale" in chart.data.dims
     axis = "scale" if by_scale else "infections"
-    figure, axes = style.panels(
-        1 + by_scale, 1, 8.6, 5.6 + 1.6 * by_scale, sharex=True, height_ratios=(1, 2)[not by_scale :]
-    )
-    top, main = axes[0, 0], axes[-1, 0]
-    draw_branches(top, chart.diagram, None, "r0", shade=by_scale)
+    if by_scale and ax is None:
+        figure, ((top,), (main,)) = style.panels(2, 1, 8.6, 7.2, sharex=True, height_ratios=(1, 2))
+        draw_branches(top, chart.diagram, None, "r0")
+        top.set_xlabel("")
+    else:
+        figure, ((main,),) = style.panels(1, 1, 8.6, 5.6, ax)
+    if not by_scale:
+        draw_branches(main, chart.diagram, None, "r0", shade=False)
     sizes = data[axis].values
     rows = range(sizes.size) if by_scale else sizes
-    mesh = main.pcolormesh(
-        data["r0"], rows, data["probability"], cmap=style.COLOUR_MAP, vmin=0, vmax=1, zorder=0
-    )
-    figure.colorbar(mesh, ax=main, label="Probability of extinction")
+    chances = data["probability"]
+    mesh = main.pcolormesh(data["r0"], rows, chances, cmap=style.COLOUR_MAP, vmin=0, vmax=1, zorder=0)
+    main.figure.colorbar(mesh, ax=main, label="Probability of extinction")
     heights = range(len(chart.boundary)) if by_scale else chart.boundary[axis]
     main.plot(chart.boundary["r0"], heights, color=style.RED, lw=2.2, label="The ODE's basin boundary")
     for line in main.lines:
-        line.set_path_effects(
-            [patheffects.withStroke(linewidth=line.get_linewidth() + 2, foreground="white")]
-        )
+        outline = patheffects.withStroke(linewidth=line.get_linewidth() + 2, foreground="white")
+        line.set_path_effects([outline])
     corners = mesh.get_coordinates()
-    main.set(xlim=corners[0, [0, -1], 0], ylim=corners[[0, -1], 0, 1], xlabel=top.get_xlabel())
+    main.set(xlim=corners[0, [0, -1], 0], ylim=corners[[0, -1], 0, 1])
     if by_scale:
-        top.set_xlabel("")
+        main.set(xlabel=f"$R_0$, moved by {chart.diagram.parameter}", ylabel="Scale")
         main.set_yticks(list(rows), [f"{size:g}" for size in sizes])
-    main.set_ylabel(
-        "Scale" if by_scale else f"Infected with {chart.diagram.pathogen}: at the start, or at equilibrium"
-    )
-    style.headline(figure, f"{chart.diagram.model.title}: {data.attrs['question']}")
-    style.legend_below(figure, 3)
-    return figure
+    else:
+        main.set_ylabel(f"Infected with {chart.diagram.pathogen}: at the start, or at equilibrium")
+    return style.finish(figure, ax, f"{chart.diagram.model.title}: {data.attrs['question']}", 3)
 
 
 @style.styled
-def plot_survival(model: Model, curve: pd.DataFrame) -> Figure:
+def plot_survival(curve: SurvivalCurve, *, ax: Axes | None) -> Figure:
     """Draw a survival curve with its band."""
-    figure, ((axes,),) = style.panels(1, 1, 7, 4.2)
-    divisor, label = style.time_axis(model, curve["time"].iloc[-1])
-    times = curve["time"] / divisor
-    axes.fill_between(times, curve["band_low"], curve["band_high"], alpha=0.25, lw=0, label="95% band")
-    axes.plot(times, curve["survival"], lw=2, label=f"Estimate ({curve.attrs['method']})")
-    axes.set(
-        xlabel=label,
-        ylabel="Probability that infection remains",
-        ylim=(0, 1.02),
-        xlim=(times.iloc[0], times.iloc[-1]),
-    )
-    style.headline(figure, f"{model.title}: survival")
-    style.legend_below(figure)
-    return figure
+    figure, ((axes,),) = style.panels(1, 1, 7, 4.2, ax)
+    divisor, label = style.time_axis(curve.model, curve["time"].iloc[-1])
+    times = curve["time"].to_numpy() / divisor
+    (line,) = axes.plot(times, curve["survival"], lw=2, label=f"Estimate ({curve.attrs['method']})")
+    low, high = curve["band_low"], curve["band_high"]
+    axes.fill_between(times, low, high, color=line.get_color(), alpha=0.25, lw=0, label="95% band")
+    axes.set(xlabel=label, ylabel="Probability that infection remains", xlim=times[[0, -1]], ylim=(0, 1.02))
+    return style.finish(figure, ax, f"{curve.model.title}: survival")
 
 
 @style.styled
-def plot_quasi_stationary(model: Model, marginal: pd.Series) -> Figure:
-    """Draw the distribution of the infected."""
-    figure, ((axes,),) = style.panels(1, 1, 7, 4.2)
+def plot_quasi_stationary(found: QuasiStationary, compartments: Sequence[str], *, ax: Axes | None) -> Figure:
+    """Draw the distribution of the sum of some compartments, or of the infected."""
+    marginal = found.marginal(*compartments)
+    figure, ((axes,),) = style.panels(1, 1, 7, 4.2, ax)
     axes.bar(marginal.index, marginal, width=1)
-    axes.set(xlabel="Infected (count)", ylabel="Probability, given survival")
-    style.headline(figure, f"{model.title}: quasi-stationary distribution")
-    return figure
+    axes.set(xlabel=f"{' + '.join(compartments) or 'Infected'} (count)", ylabel="Probability, given survival")
+    return style.finish(figure, ax, f"{found._title}: quasi-stationary distribution")
+
+
+@style.styled
+def plot_estimate(estimate: Estimate, *, ax: Axes | None) -> Figure:
+    """Draw a point with its limits, on a new row. An arrowhead says that there is no upper limit."""
+    figure, ((axes,),) = style.panels(1, 1, 7, 2, ax)
+    value, low, high = digits(estimate.value, estimate.low, estimate.high)
+    lines = [f"{estimate.method}: {value}"]
+    if low != high:
+        lines.append(f"{estimate.interval} {low} to {high}")
+    if not estimate.converged:
+        lines.append("not converged")
+    rows = [label.get_text() for label in axes.get_yticklabels()] if axes.containers else []
+    unbounded = estimate.high == math.inf
+    spread = [[estimate.value - estimate.low], [0 if unbounded else estimate.high - estimate.value]]
+    axes.errorbar(estimate.value, len(rows), xerr=np.abs(spread), fmt=">" if unbounded else "o", lw=2)
+    axes.set_yticks(range(len(rows) + 1), [*rows, "\n".join(lines)], parse_math=False)
+    axes.set_ylim(len(rows) + 0.5, -0.5)
+    return style.finish(figure, ax, textwrap.fill(estimate.question, 70))

@@ -23,7 +23,7 @@ from .flow_layout import layout
 
 MAX_BOXES, MAX_ARROWS = 40, 150
 # Lengths are in inches, and points are complex numbers.
-_CELL, _HALF, _STUB = 2.3 + 1.7j, 0.36 + 0.22j, 0.36
+_CELL, _HALF, _OPEN_ARROW = 2.3 + 1.7j, 0.36 + 0.22j, 0.36
 _LONGEST_RATE = 48
 _INK = "#222222"
 
@@ -62,7 +62,7 @@ def plot_flow(model: Model) -> Figure:
     }
     for (a, b), arrow in arrows.items():
         if not (a and b):
-            canvas.stub(places[a or b], bool(a), arrow)
+            canvas.birth_or_death(places[a or b], bool(a), arrow)
     for ends, curve in curves.items():
         canvas.label(curve, arrows[ends])
     keys = [Patch(facecolor=fills[kind], edgecolor=_INK, label=kind) for kind in kinds]
@@ -100,10 +100,9 @@ def _rate(reaction: Reaction, source: str) -> str:
 def _size(text: str, points: float) -> complex:
     """Return half the width and half the height of a text."""
     boxes = [TextPath((0, 0), line, size=points).vertices for line in text.split("\n")]
-    return (
-        complex(max(np.ptp(b[:, 0]) for b in boxes), sum(max(np.ptp(b[:, 1]), points) + 2 for b in boxes))
-        / 144
-    )
+    width = max(np.ptp(box[:, 0]) for box in boxes)
+    height = sum(max(np.ptp(box[:, 1]), points) + 2 for box in boxes)
+    return complex(width, height) / 2 / 72  # There are 72 points to the inch.
 
 
 class _Canvas:
@@ -137,26 +136,26 @@ class _Canvas:
         self.ink = np.append(self.ink, curve)
 
     def link(
-        self, start: complex, end: complex, twin: bool, boxes: list[complex], arrow: _Arrow
+        self, start: complex, end: complex, two_way: bool, boxes: list[complex], arrow: _Arrow
     ) -> np.ndarray:
         """Draw an arrow between boxes, bent just enough to clear the others and its own reverse."""
         s, normal = np.linspace(0, 1, 160), 1j * (end - start) / abs(end - start)
-        bends = (0.1, 0.5, 0.8, 1.1) if twin else (0, 0.25, -0.25, 0.5, -0.5, 0.8, -0.8)
-        curves = [start + s * (end - start) + normal * (0.06 * twin + 4 * b * s * (1 - s)) for b in bends]
+        bends = (0.1, 0.5, 0.8, 1.1) if two_way else (0, 0.25, -0.25, 0.5, -0.5, 0.8, -0.8)
+        curves = [start + s * (end - start) + normal * (0.06 * two_way + 4 * b * s * (1 - s)) for b in bends]
         others = [box for box in boxes if box not in (start, end)]
         curve = min(curves, key=lambda c: sum(_within(c - box, 0.1).sum() for box in others))
         curve = curve[~_within(curve - start, 0.02) & ~_within(curve - end, 0.02)]
         self._draw(curve, style.RED if arrow.infects else _INK)
         return curve
 
-    def stub(self, place: complex, out: bool, arrow: _Arrow) -> None:
+    def birth_or_death(self, place: complex, out: bool, arrow: _Arrow) -> None:
         """Draw a death or a birth on the freest side of its box."""
         text, options = _text(arrow), []
         half = _size(text, 10)
         for turn in (0, 6, 2, -2, 3, -3, 1, -1, 4, -4, 5, -5):
             way = (-1j if out else -1) * np.exp(1j * np.pi * turn / 6)
             ray = way * np.linspace(0, 1, 60)
-            ray = place + ray[~_within(ray, 0.02)][: round(_STUB * 60)]
+            ray = place + ray[~_within(ray, 0.02)][: round(_OPEN_ARROW * 60)]
             centre = ray[-1] + way * (
                 0.03 + min(half.real / max(abs(way.real), 1e-9), half.imag / max(abs(way.imag), 1e-9))
             )
@@ -178,10 +177,10 @@ class _Canvas:
             normal = 1j * np.exp(1j * np.angle(curve[i + 1] - curve[i]))
             reach = 0.06 + abs(normal.real) * half.real + abs(normal.imag) * half.imag
             options += [curve[i] + side * reach * normal for side in (1, -1)]
-        centre = min(options, key=lambda p: 20 * self._covered(p, half) + self._strangers(p, half, curve))
+        centre = min(options, key=lambda p: 20 * self._covered(p, half) + self._crowding(p, half, curve))
         self._write(centre, half, text, style.RED if arrow.infects else _INK)
 
-    def _strangers(self, centre: complex, half: complex, own: np.ndarray) -> int:
+    def _crowding(self, centre: complex, half: complex, own: np.ndarray) -> int:
         """Count other ink close enough to be taken for the label's own arrow."""
         gap = self.ink[~np.isin(self.ink, own)] - centre
         return int(np.sum((np.abs(gap.real) < half.real + 0.15) & (np.abs(gap.imag) < half.imag + 0.12)))
@@ -211,10 +210,10 @@ def _frame(figure: Figure, canvas: _Canvas, model: Model, keys: list[Patch]) -> 
     canvas.axes.set(position=(0, 0, 1, 1), xlim=(left, left + width), ylim=(bottom, top))
     canvas.axes.set_axis_off()
     canvas.axes.text(left + 0.15, top - 0.15, model.title, va="top", size=12, weight="bold", parse_math=False)
-    note = "Arrows that leave a box show rates per head" + (
-        ", or [whole rates]." if any(t.get_text().count("[$") for t in canvas.axes.texts) else "."
-    )
-    note += " Red arrows are new infections." * bool(keys)
+    bracketed = any("[$" in text.get_text() for text in canvas.axes.texts)
+    note = "Arrows that leave a box show rates per head" + (", or [whole rates]." if bracketed else ".")
+    if keys:
+        note += " Red arrows are new infections."
     canvas.axes.text(left + 0.15, bottom + 0.1, note, size=8, color=style.GREY)
     if keys:
         anchor = (0.05 / width, 0.22 / (top - bottom))

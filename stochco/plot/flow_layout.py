@@ -39,11 +39,11 @@ def _anneal(count: int, edges: np.ndarray, steps: int) -> np.ndarray:
     random = np.random.default_rng(0)
     cost = least = _cost(cells[:count], edges)
     best = cells[:count].copy()
-    for heat in np.geomspace(5, 0.15, steps):
+    for temperature in np.geomspace(5, 0.15, steps):
         swap = [random.integers(count), random.integers(len(cells))]
         cells[swap] = cells[swap[::-1]]
         trial = _cost(cells[:count], edges)
-        if trial - cost > heat * random.exponential():
+        if trial - cost > temperature * random.exponential():
             cells[swap] = cells[swap[::-1]]
         elif (cost := trial) < least:
             least, best = cost, cells[:count].copy()
@@ -51,8 +51,10 @@ def _anneal(count: int, edges: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _cost(places: np.ndarray, edges: np.ndarray) -> float:
+    """Penalise long arrows, boxes that lie on an arrow, crossings, and arrows that point left or up."""
     start = places[edges[:, 0]]
     span = places[edges[:, 1]] - start
+    # Each box in each arrow's own coordinates, in which the arrow runs from 0 to 1.
     seen = (places - start[:, None]) / span[:, None]
     hidden = (seen.real > 0.01) & (seen.real < 0.99) & (np.abs(seen.imag) * np.abs(span)[:, None] < 0.3)
     straddles = seen.imag[:, edges[:, 0]] * seen.imag[:, edges[:, 1]] < -1e-9

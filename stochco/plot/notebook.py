@@ -1,6 +1,6 @@
-"""How results look in a notebook.
+"""How results look in a notebook. Each function is named for the ``_kind`` of result that it shows.
 
-Only `_table`, `_line` and `_page` write markup, and they escape all text.
+Only `_table`, `_line` and `_page` write markup, and they escape all text. So does pandas, for its own table.
 """
 
 from __future__ import annotations
@@ -17,8 +17,12 @@ if TYPE_CHECKING:
     from ..deterministic.analysis import Analysis
     from ..deterministic.continuation.bifurcation import Bifurcation
     from ..ensemble.result import Ensemble
+    from ..ensemble.tracing import TransmissionTree
+    from ..extinction.action.path import ExtinctionPath
     from ..extinction.estimate import Estimate
+    from ..extinction.map import ExtinctionMap
     from ..extinction.quasi import QuasiStationary
+    from ..extinction.survival import SurvivalCurve
     from ..study.result import Sweep
 
 ROWS = 30
@@ -64,19 +68,14 @@ def estimate(answer: Estimate) -> str:
 def analysis(found: Analysis) -> str:
     """Show R0 with its formula, the invasion numbers and the equilibria."""
     try:
-        numbers = [
-            (name, value, "no simple one" if found.formulas[name] is None else found.formulas[name])
-            for name, value in found.r0.items()
-        ]
+        numbers = [(name, value, found.formulas[name] or "no simple one") for name, value in found.r0.items()]
         caption = "Reproduction numbers at the start" if found.at_start else "Basic reproduction numbers"
         parts = [_table(caption, ("pathogen", "R0", "formula"), numbers)]
     except StochcoError as error:
         parts = [_line(f"No R0: {error}")]
     try:
-        names = found.model.compartments
-        states = [
-            (" + ".join(e.pathogens) or "none", e.stability, *e.state.values()) for e in found.equilibria
-        ]
+        names, rows = found.model.compartments, found.to_frame().itertuples(index=False)
+        states = [(pathogens or "none", stability, *counts) for stability, pathogens, *counts in rows]
         parts.append(_table("Equilibria of the ODE", ("infection", "stability", *names), states))
         if not all(math.isfinite(count) for e in found.equilibria for count in e.state.values()):
             parts.append(_line(TALLY_NOTE))
@@ -90,25 +89,42 @@ def analysis(found: Analysis) -> str:
 
 def bifurcation(diagram: Bifurcation) -> str:
     """Show the threshold, its direction, the bistable window and the critical points."""
-    name, parts = diagram.parameter, []
-    if diagram.threshold is not None:
-        parts.append(_line(f"R0 of {diagram.pathogen} is 1 at {name} = {diagram.threshold:.6g}."))
-    if diagram.direction:
-        parts.append(
-            _line(f"The bifurcation there is {diagram.direction}: a = {diagram.a:.6g}, b = {diagram.b:.6g}.")
-        )
-    if window := diagram.window:
-        parts.append(_line(f"It can persist with R0 < 1 for {name} from {window[0]:.6g} to {window[1]:.6g}."))
+    title, *findings = diagram._findings(digits=6)
     kinds = {"fold": diagram.folds, "Hopf point": diagram.hopfs, "crossing": diagram.crossings}
     rows = [
         (kind, point.value, point.r0, " + ".join(point.pathogens) or "none", point.period)
         for kind, points in kinds.items()
         for point in points
     ]
-    table = _table("Critical points", ("kind", name, "R0", "infection", "period"), rows)
-    low, high = diagram.span
-    title = f"Bifurcations of {diagram.model.title}, for {name} from {low:g} to {high:g}"
+    table = _table("Critical points", ("kind", diagram.parameter, "R0", "infection", "period"), rows)
+    parts = [_line(f"{finding}.") for finding in findings]
     return _page(title, [*parts, table or _line("No critical point was found in this range.")], diagram.notes)
+
+
+def tree(found: TransmissionTree) -> str:
+    """Show the cases in each generation."""
+    groups = found.cases.groupby("generation")
+    rows = [(number, len(cases), cases["time"].min()) for number, cases in groups]
+    return _page(repr(found)[1:-1], [_table("By generation", ("generation", "cases", "first at"), rows)])
+
+
+def survival_curve(curve: SurvivalCurve) -> str:
+    """Show the table as pandas does, with the method and the notes."""
+    title = f"Survival in {curve.model.title}, by {curve.attrs['method']}"
+    return _page(title, [curve.to_frame()._repr_html_() or ""], curve.attrs["notes"])
+
+
+def extinction_path(path: ExtinctionPath) -> str:
+    """Show the same sentence as in a terminal, and the routes."""
+    return _page(repr(replace(path, notes=())), [], path.notes)
+
+
+def extinction_map(chart: ExtinctionMap) -> str:
+    """Show the probabilities, with a row for each R0."""
+    grid, attrs = chart.data["probability"].to_pandas().T, chart.data.attrs
+    rows = [(f"{r0:.4g}", *(f"{chance:.3g}" for chance in row)) for r0, *row in grid.itertuples()]
+    table = _table(f"By R0 and {grid.columns.name}", ("R0", *(f"{size:g}" for size in grid.columns)), rows)
+    return _page(f"{chart.diagram.model.title}: {attrs['question']}", [table], attrs["notes"])
 
 
 def quasi_stationary(found: QuasiStationary) -> str:
@@ -124,14 +140,9 @@ def sweep(study: Sweep) -> str:
     if frame[["mean", "ode"]].isna().all(axis=None):
         frame = study.outcome(study.model.compartments[-1])
     name: str = frame.attrs["name"]
-    rows = [
-        (*point, *_limits(mean, low, high), ode)
-        for point, (mean, low, high, ode) in zip(
-            study.points.itertuples(index=False),
-            frame[["mean", "mean_low", "mean_high", "ode"]].to_numpy(),
-            strict=True,
-        )
-    ]
+    points = study.points.itertuples(index=False)
+    values = frame[["mean", "mean_low", "mean_high", "ode"]].to_numpy()
+    rows = [(*point, *_limits(*limits), ode) for point, (*limits, ode) in zip(points, values, strict=True)]
     if name in study.data["variable"].values:
         caption, columns = f"{name} at t = {study.data['time'].values[-1]:g}", ("mean", "95% interval")
     else:

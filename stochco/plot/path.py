@@ -40,8 +40,5 @@ def plot_path(path: ExtinctionPath) -> Figure:
             axes.axvline(edge, color=style.GREY, lw=1, ls=":")
     subject = Question(path.model, path.pathogen).subject
     state = "" if path.converged else ", not converged"
-    style.headline(
-        figure, f"{path.model.title}: likeliest extinction of {subject} (action {path.action:.5g}{state})"
-    )
-    style.legend_below(figure, 7)
-    return figure
+    title = f"{path.model.title}: likeliest extinction of {subject} (action {path.action:.5g}{state})"
+    return style.finish(figure, None, title, 7)

@@ -27,37 +27,20 @@ def plot_tree(tree: TransmissionTree) -> Figure:
     _branches(main := figure.add_subplot(grid[:, 0]), cases, colours)
     main.set_xlabel(label)
     over = caught[caught["end"].notna()]
-    for panel, frame, column in ((counts, over, "offspring"), (delays, caught, "generation_time")):
-        if len(frame):
-            top = frame[column].max()
-            bins = (
-                np.arange(0, top + 2, 1 + top // 40) - 0.5
-                if column == "offspring"
-                else np.linspace(0, top or 1, 31)
-            )
-            for name, group in frame.groupby("compartment"):
-                panel.hist(
-                    group[column],
-                    bins,
-                    histtype="step",
-                    lw=1.6,
-                    color=colours[name],
-                    log=column == "offspring",
-                )
-    counts.set(
-        xlabel="Infections caused",
-        ylabel="Cases",
-        title=f"Offspring of the {len(over):,} finished secondary cases",
-    )
+    if len(over):
+        most = over["offspring"].max()
+        bins = np.arange(0, most + 2, 1 + most // 40) - 0.5
+        for name, group in over.groupby("compartment"):
+            counts.hist(group["offspring"], bins, histtype="step", lw=1.6, color=colours[name], log=True)
+    bins = np.linspace(0, caught["generation_time"].max() or 1, 31)
+    for name, group in caught.groupby("compartment"):
+        delays.hist(group["generation_time"], bins, histtype="step", lw=1.6, color=colours[name])
+    title = f"Offspring of the {len(over):,} finished secondary cases"
+    counts.set(xlabel="Infections caused", ylabel="Cases", title=title)
     counts.xaxis.set_major_locator(MaxNLocator(integer=True))
-    delays.set(
-        xlabel=label.replace("Time", "Time since the infector's infection"),
-        ylabel="Cases",
-        title="Generation times",
-    )
-    style.headline(figure, f"{tree.model.title}: who infected whom with {tree.pathogen}")
-    style.legend_below(figure)
-    return figure
+    label = label.replace("Time", "Time since the infector's infection")
+    delays.set(xlabel=label, ylabel="Cases", title="Generation times")
+    return style.finish(figure, None, f"{tree.model.title}: who infected whom with {tree.pathogen}")
 
 
 def _branches(axes: Axes, cases: pd.DataFrame, colours: dict[str, str]) -> None:
@@ -69,11 +52,12 @@ def _branches(axes: Axes, cases: pd.DataFrame, colours: dict[str, str]) -> None:
     for case, parent in zip(shown["case"], shown["parent"].fillna(-1), strict=True):
         lineage[case] = (*lineage.get(parent, ()), -case)
     rows = {case: row for row, case in enumerate(sorted(lineage, key=lineage.__getitem__))}
-    edge = (
-        1.05 * shown["time"].max()
-        if len(shown) < len(cases)
-        else np.fmax(shown["end"].max(), shown["time"].max())
-    )
+    if len(shown) < len(cases):
+        edge = 1.05 * shown["time"].max()
+        title = f"The first {len(early):,} transmissions, of {cases['parent'].count():,}"
+    else:
+        edge = np.fmax(shown["end"].max(), shown["time"].max())
+        title = f"All {len(cases):,} cases"
     for case in shown.itertuples():
         first = pd.isna(case.parent)
         colour = style.GREY if first else colours[case.compartment]
@@ -84,10 +68,4 @@ def _branches(axes: Axes, cases: pd.DataFrame, colours: dict[str, str]) -> None:
         if not first:
             axes.plot([case.time] * 2, [rows[case.parent], rows[case.case]], color="black", lw=0.5)
     axes.invert_yaxis()
-    axes.set(
-        yticks=[],
-        ylabel="One line for each case, while infected",
-        title=f"All {len(cases):,} cases"
-        if len(shown) == len(cases)
-        else f"The first {len(early):,} transmissions, of {cases['parent'].count():,}",
-    )
+    axes.set(yticks=[], ylabel="One line for each case, while infected", title=title)

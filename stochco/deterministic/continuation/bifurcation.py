@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ...arguments import public, real, whole
-from ...errors import ModelError, StochcoError, choose, warn
+from ...errors import ModelError, StochcoError, choose, collecting, warn
+from ...formats.results import Result, column_labels, describe
 from ...model.core import Model
 from ...model.individuals import spread_parameters
 from ..equilibria.search import present, verdict
@@ -25,6 +26,7 @@ from . import arclength
 from .branches import Axis, Branch, Family, all_branches, fold_equations, refine, valid_range
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _CUSP = math.log(1e6)
@@ -45,37 +47,69 @@ class CriticalPoint:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Bifurcation:
-    """A bifurcation diagram. Its points are listed with those of the pathogen alone first."""
+class Bifurcation(Result):
+    """A bifurcation diagram.
+
+    Each of its `folds`, `hopfs` and `crossings` has the parameter's ``value``, ``r0``, the ``state``, the
+    ``pathogens`` present and, at a Hopf point, the ``period``. Those of the pathogen alone are listed first.
+
+    Attributes
+    ----------
+    model : Model
+        The model, with the parameter at its own value.
+    parameter : str
+        The parameter that moves.
+    span : tuple of float
+        Its range.
+    pathogen : str or None
+        The pathogen whose R0 it moves.
+    threshold : float or None
+        The parameter's value at which R0 is 1.
+    direction : str or None
+        ``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide; `notes` say why.
+    a, b : float or None
+        The coefficients of Castillo-Chavez and Song (2004), with the infected part of w summing to 1 and
+        v.w = 1.
+    w, v : mapping or None
+        The Jacobian's right and left null vectors at the threshold, with stages apart and no tallies.
+    notes : tuple of str
+        Cautions.
+    provenance : dict
+        Plain JSON (the model's text, the settings and the versions) from which `rerun` repeats it.
+
+    Examples
+    --------
+    >>> diagram = sc.bifurcation(sc.load("sis-treatment"), "beta")
+    >>> diagram.direction, len(diagram.folds)
+    ('backward', 1)
+    """
 
     model: Model
     parameter: str
     span: tuple[float, float]
     pathogen: str | None
     threshold: float | None
-    """The parameter's value at which R0 is 1."""
     direction: str | None
-    """``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide; `notes` say why."""
     a: float | None
     b: float | None
-    """The coefficients of Castillo-Chavez and Song, with the infected part of w summing to 1 and v.w = 1."""
     w: Mapping[str, float] | None
     v: Mapping[str, float] | None
-    """The Jacobian's right and left null vectors at the threshold, with stages apart and no tallies."""
     notes: tuple[str, ...]
+    provenance: Mapping[str, Any]
     _branches: Sequence[Branch]
-    _response: Response | None
-    _analysed: Model
+    """Not saved: everything that is read from them is."""
+    _kind = "bifurcation"
+    _also_saved = ("folds", "hopfs", "crossings", "_table", "_fold_states")
 
     @cached_property
     def folds(self) -> list[CriticalPoint]:
         """Where a branch turns back."""
-        return self._points("fold")
+        return [point for point, _ in self._special("fold")]
 
     @cached_property
     def hopfs(self) -> list[CriticalPoint]:
         """Where a pair of complex eigenvalues crosses the imaginary axis."""
-        return self._points("hopf")
+        return [point for point, _ in self._special("hopf")]
 
     @cached_property
     def crossings(self) -> list[CriticalPoint]:
@@ -83,7 +117,7 @@ class Bifurcation:
 
         Also where two branches with the same classes meet, as at a pitchfork.
         """
-        return self._points("crossing")
+        return [point for point, _ in self._special("crossing")]
 
     @property
     def window(self) -> tuple[float, float] | None:
@@ -95,18 +129,44 @@ class Bifurcation:
         return min(fold, self.threshold), max(fold, self.threshold)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return rows of ``branch``, the parameter, ``r0``, ``stability``, ``pathogens`` and the counts.
+        """Return the points of every branch.
 
-        A label that the model also uses as a name gets a trailing underscore.
+        Returns
+        -------
+        pandas.DataFrame
+            Rows of ``branch``, the parameter, ``r0``, ``stability``, ``pathogens`` and the counts. A label
+            that the model also uses as a name gets a trailing underscore.
+
+        Examples
+        --------
+        >>> diagram = sc.bifurcation(sc.load("sis-treatment"), "beta")
+        >>> list(diagram.to_frame())
+        ['branch', 'beta', 'r0', 'stability', 'pathogens', 'S', 'I']
         """
-        labels = [name + "_" * (name in (self.parameter, *self.model.compartments)) for name in _LABELS]
-        columns = [labels[0], self.parameter, *labels[1:], *self.model.compartments]
-        return pd.DataFrame(self._rows, columns=columns)
+        return self._table.copy()
 
     def fold_curve(self, parameter: str, span: tuple[float, float], fold: int = 0) -> pd.DataFrame:
         """Follow one of the `folds` as a second parameter moves.
 
-        Return both parameters, ``r0`` and the counts.
+        Parameters
+        ----------
+        parameter : str
+            The second parameter.
+        span : tuple of float
+            Its range, which must hold its value in the model.
+        fold : int, optional
+            The fold's place in `folds`. By default the first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Rows of both parameters, ``r0`` and the counts.
+
+        Examples
+        --------
+        >>> diagram = sc.bifurcation(sc.load("sis-treatment"), "beta")
+        >>> list(diagram.fold_curve("gamma", (0.9, 1.1)))
+        ['beta', 'gamma', 'r0', 'S', 'I']
         """
         second, first = _axis(self.model, parameter, span), Axis(self.parameter, *self.span)
         own = self.model.parameters[parameter]
@@ -118,7 +178,7 @@ class Bifurcation:
             raise ModelError(
                 f"The diagram has {len(self.folds)} fold(s), so there is no fold {fold} to follow."
             )
-        x = self._special("fold")[fold][1]
+        x = self._fold_states[fold]
         family = Family(self._analysed, [first, second], tuple(np.flatnonzero(x).tolist()))
         guess = np.append(np.log(x[x > 0]), [first.place(self.folds[fold].value), second.place(own)])
         start = arclength.correct(equations := fold_equations(family), guess, np.eye(guess.size)[-1])
@@ -134,17 +194,39 @@ class Bifurcation:
         for point in points:
             values = dict(zip((self.parameter, parameter), family.values(point.place), strict=True))
             rows.append([*values.values(), self._r0(values), *self._own(values, family.state(point.place))])
-        label = "r0" + "_" * ("r0" in (self.parameter, parameter, *self.model.compartments))
+        (label,) = column_labels(["r0"], (self.parameter, parameter, *self.model.compartments))
         return pd.DataFrame(rows, columns=[self.parameter, parameter, label, *self.model.compartments])
 
-    def plot(self, variable: str | None = None, against: str = "parameter") -> Figure:
-        """Draw a compartment, or by default all the infected, against the ``parameter`` or ``r0``."""
+    def plot(
+        self, variable: str | None = None, against: str = "parameter", *, ax: Axes | None = None
+    ) -> Figure:
+        """Draw stable branches solid and unstable ones dashed, with the bistable window shaded.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The compartment to draw. By default all the infected.
+        against : {"parameter", "r0"}, optional
+            The horizontal axis.
+        ax : matplotlib.axes.Axes, optional
+            Axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> diagram = sc.bifurcation(sc.load("sis-treatment"), "beta")
+        >>> diagram.plot("S").axes[0].get_ylabel()
+        'S (count)'
+        """
         from ...plot.bifurcation import plot_bifurcation
 
-        return plot_bifurcation(self, variable, against)
+        return plot_bifurcation(self, variable, against, ax=ax)
 
     @cached_property
-    def _rows(self) -> list[list[Any]]:
+    def _table(self) -> pd.DataFrame:
         rows = []
         for number, branch in enumerate(self._branches):
             refine(branch)
@@ -157,11 +239,29 @@ class Bifurcation:
                     stability = "marginal"
                 pathogens = " + ".join(present(self.model, x))
                 rows.append([number, value, self._r0({self.parameter: value}), stability, pathogens, *x])
-        return rows
+        names = self.model.compartments
+        first, *others = column_labels(("branch", "r0", "stability", "pathogens"), (self.parameter, *names))
+        return pd.DataFrame(rows, columns=[first, self.parameter, *others, *names])
+
+    @cached_property
+    def _fold_states(self) -> list[np.ndarray]:
+        """The state of `_analysed` at each fold."""
+        return [x for _, x in self._special("fold")]
+
+    @cached_property
+    def _analysed(self) -> Model:
+        """The model with stages and no tallies."""
+        with collecting():  # `bifurcation` has given its warnings.
+            return autonomous(self.model).model
+
+    @cached_property
+    def _response(self) -> Response:
+        with collecting():
+            return Response(self.model)
 
     def _r0(self, values: Mapping[str, float]) -> float:
         try:
-            return self._response.r0(self.pathogen, values) if self._response and self.pathogen else math.nan
+            return self._response.r0(self.pathogen, values) if self.pathogen else math.nan
         except StochcoError:
             return math.nan
 
@@ -170,20 +270,16 @@ class Bifurcation:
         same = self._analysed.compartments == self.model.compartments
         return x if same else own_counts(self.model.set(values), self._analysed, x)
 
-    def _points(self, wanted: str) -> list[CriticalPoint]:
-        return [point for point, _ in self._special(wanted)]
-
     def _special(self, wanted: str) -> list[tuple[CriticalPoint, np.ndarray]]:
+        """Return the critical points of one kind, each with its state in `_analysed`."""
         points = []
         for branch in self._branches:
             for point in (point for kind, point in branch.special if kind == wanted):
                 (value,), x = branch.family.values(point.place), branch.family.state(point.place)
                 period = None
                 if wanted == "hopf":
-                    pair = min(
-                        branch.family.spectrum(point),
-                        key=lambda z: abs(z.real) / (abs(z) or 1e-300) + (z == 0),
-                    )
+                    rotating = [z for z in branch.family.spectrum(point) if z.imag]
+                    pair = min(rotating, key=lambda z: abs(z.real) / abs(z))
                     period = 2 * math.pi / abs(pair.imag)
                 own, r0 = self._own({self.parameter: value}, x), self._r0({self.parameter: value})
                 state = dict(zip(self.model.compartments, own.tolist(), strict=True))
@@ -192,50 +288,63 @@ class Bifurcation:
             points, key=lambda p: (len(p[0].pathogens), self.pathogen not in p[0].pathogens, p[0].value)
         )
 
-    def _repr_html_(self) -> str:
-        from ...plot import notebook
-
-        return notebook.bifurcation(self)
-
-    def __repr__(self) -> str:
-        lines = [
-            f"Bifurcations of {self.model.title}, for {self.parameter} from {self.span[0]:g} to "
-            f"{self.span[1]:g}"
-        ]
+    def _findings(self, digits: int) -> list[str]:
+        """Return a title, then a sentence each on the threshold, its direction and the window."""
+        name, (low, high) = self.parameter, self.span
+        lines = [f"Bifurcations of {self.model.title}, for {name} from {low:g} to {high:g}"]
         if self.threshold is not None:
-            lines.append(f"R0 of {self.pathogen} is 1 at {self.parameter} = {self.threshold:.8g}")
+            lines.append(f"R0 of {self.pathogen} is 1 at {name} = {self.threshold:.{digits}g}")
         if self.direction:
             lines.append(f"The bifurcation there is {self.direction}: a = {self.a:.6g}, b = {self.b:.6g}")
         if self.window:
-            lines.append(
-                f"It can persist with R0 < 1 for {self.parameter} from {self.window[0]:.8g} to "
-                f"{self.window[1]:.8g}"
-            )
+            low, high = self.window
+            lines.append(f"It can persist with R0 < 1 for {name} from {low:.{digits}g} to {high:.{digits}g}")
+        return lines
+
+    def __repr__(self) -> str:
+        lines = self._findings(digits=8)
         for kind, points in (("Fold", self.folds), ("Hopf point", self.hopfs), ("Crossing", self.crossings)):
             for point in points:
-                facts = [f"R0 = {point.r0:.7g}"] * (self.pathogen is not None)
-                facts += [f"with {' + '.join(point.pathogens) or 'no infection'}"] * bool(
-                    self.model.pathogens
-                )
-                facts += [f"period {point.period:.6g}"] if point.period else []
-                lines.append(", ".join([f"{kind} at {self.parameter} = {point.value:.8g}", *facts]))
+                facts = [f"{kind} at {self.parameter} = {point.value:.8g}"]
+                if self.pathogen is not None:
+                    facts += [f"R0 = {point.r0:.7g}", f"with {' + '.join(point.pathogens) or 'no infection'}"]
+                if point.period:
+                    facts.append(f"period {point.period:.6g}")
+                lines.append(", ".join(facts))
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
-
-
-_LABELS = ("branch", "r0", "stability", "pathogens")
 
 
 @public
 def bifurcation(
     model: Model, parameter: str, span: tuple[float, float] | None = None, *, pathogen: str | None = None
 ) -> Bifurcation:
-    """Follow every branch of equilibria while `parameter` moves over `span`.
+    """Follow every branch of equilibria while a parameter moves, by pseudo-arclength continuation.
 
-    By default the span reaches from a tenth of the lesser to 1.5 times the greater of the parameter's
-    value and its threshold. `pathogen` is needed only if the parameter changes the R0 of several.
+    Parameters
+    ----------
+    model : Model
+        Its events are left out, and rates that depend on time are held at t = 0.
+    parameter : str
+        The parameter to move.
+    span : tuple of float, optional
+        Its range. By default from a tenth of the lesser to 1.5 times the greater of its value and its
+        threshold.
+    pathogen : str, optional
+        Needed only if the parameter changes the R0 of several.
+
+    Returns
+    -------
+    Bifurcation
+
+    Examples
+    --------
+    >>> diagram = sc.bifurcation(sc.load("sis"), "beta", (0.5, 2))
+    >>> diagram.direction, round(diagram.threshold, 6)
+    ('forward', 1.0)
     """
     choose("parameter", parameter, model.parameters)
     given = None if span is None else _axis(model, parameter, span)
+    settings = {"parameter": parameter, "span": given and (given.low, given.high), "pathogen": pathogen}
     response = Response(model) if model.pathogens or pathogen else None
     critical, found, direction, notes = None, None, None, []
     if response:
@@ -270,21 +379,10 @@ def bifurcation(
     a, b, *vectors = found or (None,) * 4
     names = analysed.compartments
     w, v = (None if x is None else dict(zip(names, x.tolist(), strict=True)) for x in vectors)
+    provenance = describe("bifurcation", model, settings)
+    span = (axis.low, axis.high)
     return Bifurcation(
-        model,
-        parameter,
-        (axis.low, axis.high),
-        pathogen,
-        critical,
-        direction,
-        a,
-        b,
-        w,
-        v,
-        tuple(notes),
-        branches,
-        response,
-        analysed,
+        model, parameter, span, pathogen, critical, direction, a, b, w, v, tuple(notes), provenance, branches
     )
 
 

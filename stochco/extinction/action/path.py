@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ...deterministic.equilibria.totals import drift_advice
 from ...deterministic.faces import closure
 from ...deterministic.vector_field import VectorField
 from ...errors import ModelError, SimulationError, warn
+from ...formats.results import Result, column_labels, describe
 from ...model.core import Model
 from ...model.lowered import lower
 from ..endemic import drift
@@ -27,36 +29,76 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ExtinctionPath:
-    """How a large population most likely loses a pathogen. The log mean time grows as `action` * scale."""
+class ExtinctionPath(Result):
+    """How a large population most likely loses a pathogen. The log mean time grows as `action` * scale.
+
+    Attributes
+    ----------
+    model : Model
+        The model, with any Erlang waiting times written as stages.
+    pathogen : str
+        What dies out: a name, ``any`` or ``all``.
+    action : float
+        Per unit of scale.
+    error : float
+        An estimate of the numerical error in `action`, from refining the mesh.
+    converged : bool
+        False if the action did not settle, or another route may be cheaper.
+    notes : tuple of str
+        The route taken, its rivals, and what is left out.
+    provenance : dict
+        Plain JSON (the model's text, the settings and the versions) from which `rerun` repeats it.
+
+    Examples
+    --------
+    >>> path = sc.extinction_path(sc.load("sis"))
+    >>> path.converged
+    True
+    """
 
     model: Model
     pathogen: str
     action: float
-    """Per unit of scale."""
     error: float
-    """An estimate of the numerical error in `action`, from refining the mesh."""
     converged: bool
     notes: tuple[str, ...]
-    _rows: np.ndarray = field(repr=False)
+    _table: pd.DataFrame
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    _kind = "extinction_path"
+    _also_saved = ("_table",)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return rows of ``stage``, the ``action`` so far in it, the counts and their momenta ``p_X``.
+        """Return the points of the path.
 
-        Where a total is conserved, one of its compartments has momentum 0 and the others are relative to
-        it. A tally is NaN, since the path takes unbounded time.
-        A label that the model also uses as a name gets a trailing underscore.
+        Returns
+        -------
+        pandas.DataFrame
+            Rows of ``stage``, the ``action`` so far in it, the counts and their momenta ``p_X``. Where a
+            total is conserved, one of its compartments has momentum 0 and the others are relative to it.
+            A tally is NaN, since the path takes unbounded time. A label that the model also uses as a name
+            gets a trailing underscore.
+
+        Examples
+        --------
+        >>> path = sc.extinction_path(sc.load("sis"))
+        >>> list(path.to_frame())
+        ['stage', 'action', 'S', 'I', 'p_S', 'p_I']
         """
-        names = list(self.model.compartments)
-        labels = ["stage", "action", *(f"p_{name}" for name in names)]
-        for i in range(len(labels)):
-            while labels[i] in (*names, *labels[:i]):
-                labels[i] += "_"
-        frame = pd.DataFrame(self._rows, columns=[*labels[:2], *names, *labels[2:]], copy=True)
-        return frame.astype({labels[0]: int})
+        return self._table.copy()
 
     def plot(self) -> Figure:
-        """Draw the counts, the momenta and the action along the path."""
+        """Draw the counts, the momenta and the action along the path.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> path = sc.extinction_path(sc.load("sis"))
+        >>> len(path.plot().axes)
+        3
+        """
         from ...plot.path import plot_path
 
         return plot_path(self)
@@ -74,19 +116,40 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
 
     This is the large-population (WKB) limit of the jump process. Paths over each saddle and paths on
     which infection fades out directly are minimised, and the cheapest is returned; no search can prove
-    that there is none cheaper. `pathogen` may be a name, ``any`` or ``all``.
+    that there is none cheaper.
+
+    Parameters
+    ----------
+    model : Model
+        Its ODE must have a stable endemic state.
+    pathogen : str, optional
+        Needed if there are several; also ``any`` or ``all``.
+
+    Returns
+    -------
+    ExtinctionPath
+
+    Examples
+    --------
+    For SIS among N hosts, the action is N (log R0 - 1 + 1 / R0). Here N is 100 and R0 is 2.
+
+    >>> round(sc.extinction_path(sc.load("sis")).action, 3)
+    19.315
     """
+    ask(model, pathogen)
+    provenance = describe("extinction_path", model, {"pathogen": pathogen})
     lower(model).warned()  # Unlike the ODE, the path would also depend on any dispersion.
     model = lower(model, "ode").flat
-    ask(model, pathogen)
     unit = autonomous(replace(model, scale=1.0))
     question = ask(unit.model, pathogen)
-    notes = ["Events are left out."] * bool(model.network.events)
-    notes += ["The rates are held at their values at t = 0."] * bool(unit.system.timed)
+    notes = []
     if model.network.events:
+        notes.append("Events are left out.")
         warn("The path to extinction leaves out the model's events.")
-    rests = [np.array(list(rest.state.values())) for rest in equilibria(unit.model)]
-    state: np.ndarray | None = _endemic(question, unit, rests, notes, drift(model))
+    if unit.system.timed:
+        notes.append("The rates are held at their values at t = 0.")
+    steady_states = [np.array(list(rest.state.values())) for rest in equilibria(unit.model)]
+    state: np.ndarray | None = _endemic(question, unit, steady_states, notes, drift(model))
     stages: list[Route] = []
     doubts: list[str] = []
     while state is not None and not _extinct(question, state):
@@ -100,15 +163,15 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
             raise ModelError(
                 f"A total that drifts at no cost leaves the time to extinction no action. {advice}"
             )
-        found = routes(face, rests, mortal)
+        found = routes(face, steady_states, mortal)
         if not found:
             raise SimulationError(
                 "No path to extinction was found on which all rates are finite and not negative."
             )
         best, rivals = found[0], found[1:]
         stages.append(best)
-        notes.append(f"Stage {len(stages)}: {_describe(best)}.")
-        notes += [f"Less likely: {_describe(rival)}." for rival in rivals if rival.converged]
+        notes.append(f"Stage {len(stages)}: {_in_words(best)}.")
+        notes += [f"Less likely: {_in_words(rival)}." for rival in rivals if rival.converged]
         if not best.converged:
             doubts.append("Refining the mesh did not settle the action.")
         if any(not r.converged and r.action - 10 * r.error < best.action for r in rivals):
@@ -127,8 +190,12 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     if doubts:
         warn(f"The path to extinction has not converged. {' '.join(doubts)}")
     rows = np.vstack([_rows(number, stage, model) for number, stage in enumerate(stages, 1)])
+    names = model.compartments
+    stage, action, *momenta = column_labels(["stage", "action", *(f"p_{name}" for name in names)], names)
+    table = pd.DataFrame(rows, columns=[stage, action, *names, *momenta]).astype({stage: int})
+    remarks = (*notes, *doubts)
     return ExtinctionPath(
-        model, question.pathogen, slowest.action, slowest.error, not doubts, (*notes, *doubts), rows
+        model, question.pathogen, slowest.action, slowest.error, not doubts, remarks, table, provenance
     )
 
 
@@ -137,7 +204,7 @@ def _extinct(question: Question, x: np.ndarray) -> bool:
 
 
 def _endemic(
-    question: Question, unit: VectorField, rests: list[np.ndarray], notes: list[str], advice: str
+    question: Question, unit: VectorField, steady_states: list[np.ndarray], notes: list[str], advice: str
 ) -> np.ndarray:
     """Return the stable endemic state. Other pathogens count only if the model starts with them."""
     occupied = np.isin(np.arange(unit.size), closure(unit, np.flatnonzero(unit.start)))
@@ -148,7 +215,7 @@ def _endemic(
     face = Face(unit, unit.start, np.flatnonzero(~occupied).tolist())
     stable = [
         x
-        for x in rests
+        for x in steady_states
         if not x[~occupied].any() and not _extinct(question, x) and verdict(spectrum(face, x)) == "stable"
     ]
     if not stable:
@@ -169,7 +236,7 @@ def _endemic(
     return chosen
 
 
-def _describe(route: Route) -> str:
+def _in_words(route: Route) -> str:
     manner = "fades out directly" if route.downhill is None else "crosses a saddle and then dies out unaided"
     return f"{route.pathogen} {manner}, with action {route.action:.6g}"
 

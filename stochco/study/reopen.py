@@ -1,0 +1,105 @@
+"""`open_result` and `rerun`, which know every kind of result and the function that makes it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._version import __version__
+from ..arguments import public
+from ..deterministic.analysis import analyze
+from ..deterministic.continuation.bifurcation import CriticalPoint, bifurcation
+from ..deterministic.equilibria.search import Equilibrium
+from ..ensemble.simulate import simulate
+from ..ensemble.summaries import summarize
+from ..ensemble.tracing import TransmissionTree
+from ..errors import ModelError, choose, warn
+from ..extinction.action.path import extinction_path
+from ..extinction.api import extinction_probability, extinction_time, survival_curve
+from ..extinction.map import extinction_map
+from ..extinction.quasi import quasi_stationary
+from ..formats import netcdf
+from ..formats.loading import loads
+from ..formats.results import Result
+from ..model.core import Model
+from .sweep import sweep
+
+
+def _tree(model: Model, pathogen: str, run: int, **settings: Any) -> TransmissionTree:
+    return simulate(model, **settings).tree(pathogen, run=run)
+
+
+_PARTS = {"Equilibrium": Equilibrium, "CriticalPoint": CriticalPoint}
+"""The plain dataclasses that results hold."""
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "simulate": simulate,
+    "summarize": summarize,
+    "tree": _tree,
+    "sweep": sweep,
+    "analyze": analyze,
+    "bifurcation": bifurcation,
+    "extinction_probability": extinction_probability,
+    "extinction_time": extinction_time,
+    "survival_curve": survival_curve,
+    "quasi_stationary": quasi_stationary,
+    "extinction_path": extinction_path,
+    "extinction_map": extinction_map,
+}
+"""By their names in a provenance. Importing them has also defined every subclass of `Result`."""
+
+
+@public
+def open_result(path: str | os.PathLike[str]) -> Any:
+    """Read back a result that ``save`` wrote, without computing it again.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The netCDF file.
+
+    Returns
+    -------
+    result
+        Of the class that was saved, with its model, notes and provenance.
+
+    Examples
+    --------
+    >>> sc.simulate(sc.load("sir"), runs=3, seed=1).save("runs.nc")
+    >>> runs = sc.open_result("runs.nc")
+    >>> len(runs), runs.seed
+    (3, 1)
+    """
+    return netcdf.read(path, {**{result._kind: result for result in Result.__subclasses__()}, **_PARTS})
+
+
+def rerun(provenance: Mapping[str, Any]) -> Any:
+    """Compute a result again, with the model, the settings and the seed that it had.
+
+    The same release of stochco gives the same numbers. Another release gives a warning.
+
+    Parameters
+    ----------
+    provenance : mapping or str
+        A result's ``provenance``, or that as JSON text.
+
+    Returns
+    -------
+    result
+        What the original call returned.
+
+    Examples
+    --------
+    >>> runs = sc.simulate(sc.load("sir"), runs=3)
+    >>> sc.rerun(runs.provenance).data.identical(runs.data)
+    True
+    """
+    if isinstance(provenance, str) and provenance.startswith("{"):
+        provenance = json.loads(provenance)
+    if not isinstance(provenance, Mapping) or not {"function", "model", "settings"} <= provenance.keys():
+        raise ModelError("rerun() needs a result's provenance: a mapping with function, model and settings.")
+    function = _FUNCTIONS[choose("function", provenance["function"], _FUNCTIONS)]
+    if (made_by := provenance.get("versions", {}).get("stochco", __version__)) != __version__:
+        warn(f"This result was made by stochco {made_by}. With {__version__}, its seed may give other runs.")
+    return function(loads(provenance["model"]), **provenance["settings"])
