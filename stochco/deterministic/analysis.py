@@ -13,11 +13,12 @@ from ..errors import warn
 from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
 from .equilibria import search
-from .equilibria.search import Equilibrium, resting_states, spectrum, verdict, whole_space
+from .equilibria.search import Equilibrium, resting_states, whole_space
 from .equilibria.steady import Face
-from .equilibria.totals import own_counts
+from .equilibria.totals import original_counts
 from .reproduction.next_generation import reproduction_number, reproduction_numbers, warn_of_omissions
 from .reproduction.threshold import Response
+from .stability import is_stable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +64,7 @@ class Analysis(Result):
     @cached_property
     def disease_free(self) -> dict[str, float]:
         """Where the start settles once its cases are removed; if `at_start`, the start without its cases."""
-        counts = own_counts(self.model, self._response.model, self._response.state, not self.at_start)
+        counts = original_counts(self._response.field, self._response.state, not self.at_start)
         return dict(zip(self.model.compartments, counts.tolist(), strict=True))
 
     @cached_property
@@ -122,7 +123,7 @@ class Analysis(Result):
         field, found = self._response.field, []
         for equilibrium, x in zip(self.equilibria, self._states, strict=True):
             face = Face(field, x, np.flatnonzero(x == 0).tolist())
-            if equilibrium.pathogens and verdict(spectrum(face, x)) == "stable":
+            if equilibrium.pathogens and is_stable(face, x):
                 found.append((equilibrium, x))
         return found
 

@@ -26,6 +26,7 @@ from ..model.core import Model, start_counts
 from ..model.counts import with_whole_counts
 from .api import extinction_probability
 from .estimate import Estimate
+from .registry import find
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -199,7 +200,7 @@ def extinction_map(
     sizes = _axis(axis, scales, positive) if scales is not None else _axis(axis, infections, whole)
     seed = driver.settings("ssa", seed, threads).seed
     options: dict[str, Any] = {"by": "inf" if by == math.inf else by, "before": before, "pathogen": name}
-    options |= {"method": method, "runs": None if method in ("master", "branching", "splitting") else runs}
+    options |= {"method": method, "runs": runs if "runs" in find(method).options else None}
     cells: list[Estimate] = []
     rounded = False
     with bar(progress, "Extinction map", len(targets) * len(sizes)) as report:

@@ -16,12 +16,13 @@ from ...errors import ModelError, StochcoError, choose, collecting, warn
 from ...formats.results import Result, column_labels, describe
 from ...model.core import Model
 from ...model.individuals import spread_parameters
-from ..equilibria.search import present, verdict
+from ..equilibria.search import present
 from ..equilibria.steady import autonomous
 from ..equilibria.totals import own_counts
 from ..reproduction import threshold
 from ..reproduction.next_generation import unlike_start, warn_of_omissions
 from ..reproduction.threshold import Response
+from ..stability import verdict
 from . import arclength
 from .branches import Axis, Branch, Family, all_branches, fold_equations, refine, valid_range
 
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
 
 _CUSP = math.log(1e6)
 """A fold has met the threshold when its log counts have fallen this far. Further on, rounding hides it."""
+_LOCATED = 1e-9
+"""A critical point is only located approximately, so its zero eigenvalue may be this share of the largest."""
 
 
 @dataclass(frozen=True)
@@ -235,7 +238,7 @@ class Bifurcation(Result):
                 x = self._own({self.parameter: value}, branch.family.state(point.place))
                 critical = any(point is special for _, special in branch.special)
                 stability = verdict(eigenvalues := branch.family.spectrum(point))
-                if critical and not eigenvalues[0].real > 1e-9 * np.abs(eigenvalues).max():
+                if critical and not eigenvalues[0].real > _LOCATED * np.abs(eigenvalues).max():
                     stability = "marginal"
                 pathogens = " + ".join(present(self.model, x))
                 rows.append([number, value, self._r0({self.parameter: value}), stability, pathogens, *x])

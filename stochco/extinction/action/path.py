@@ -11,10 +11,11 @@ import pandas as pd
 
 from ...arguments import public
 from ...deterministic.equilibria.relevance import widened
-from ...deterministic.equilibria.search import equilibria, present, spectrum, verdict
+from ...deterministic.equilibria.search import equilibria, present
 from ...deterministic.equilibria.steady import Face, autonomous, cured
 from ...deterministic.equilibria.totals import drift_advice
 from ...deterministic.faces import closure
+from ...deterministic.stability import is_stable
 from ...deterministic.vector_field import VectorField
 from ...errors import ModelError, SimulationError, warn
 from ...formats.results import Result, column_labels, describe
@@ -213,11 +214,8 @@ def _endemic(
         seeds = set(unit.network.carriers(*question.pathogens)) - set(unit.network.carriers(*others))
         occupied = np.isin(np.arange(unit.size), closure(unit, {*np.flatnonzero(unit.start), *seeds}))
     face = Face(unit, unit.start, np.flatnonzero(~occupied).tolist())
-    stable = [
-        x
-        for x in steady_states
-        if not x[~occupied].any() and not _extinct(question, x) and verdict(spectrum(face, x)) == "stable"
-    ]
+    endemic = [x for x in steady_states if not x[~occupied].any() and not _extinct(question, x)]
+    stable = [x for x in endemic if is_stable(face, x)]
     if not stable:
         what = "every pathogen" if question.pathogen == "any" else " or ".join(question.pathogens)
         raise ModelError(
