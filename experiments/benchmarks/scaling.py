@@ -15,7 +15,7 @@ from peers import Copasi, Rebop, RoadRunner, Stochco
 from timing import WORKLOADS, seconds, table, workload
 
 import stochco as sc
-from stochco.engine.exact import sparse
+from stochco.engine.exact import composition_rejection
 from stochco.ensemble import driver
 
 RUNS = dict(zip(WORKLOADS, (20_000, 4000, 1200, 480), strict=True))
@@ -46,7 +46,7 @@ def lanes() -> None:
     lane_group = driver.execute(config.plan(model), job, config)[0].argument
     short, long = np.quantile(job.steps, (0.25, 0.75))
     print(f"Quartiles of events per run: {short:g} and {long:g}.", end=" ")
-    print(f"Lanes busy: {job.steps.sum() / (lane_group.clock * lane_group.members.size):.1%}")
+    print(f"Lanes busy: {job.steps.sum() / (lane_group.iterations * lane_group.addresses.size):.1%}")
 
 
 def single() -> None:
@@ -59,18 +59,19 @@ def single() -> None:
     table(["One run, ms", "stochco", "Fastest peer"], rows)
 
 
-def ring_text(size: int) -> str:
-    counts = "\n".join(f"X{i} = 10" for i in range(size))
-    hops = "\n".join(f'r{i} = "X{i} -> X{(i + 1) % size} @ k * X{i}"' for i in range(size))
-    return (
-        f"[model]\nuntil = {1e5 / size}\n[parameters]\nk = 1\n[compartments]\n{counts}\n[reactions]\n{hops}"
+def ring(size: int) -> sc.Model:
+    return sc.build(
+        parameters={"k": 1},
+        compartments={f"X{i}": 10 for i in range(size)},
+        reactions={f"r{i}": f"X{i} -> X{(i + 1) % size} @ k * X{i}" for i in range(size)},
+        until=1e5 / size,
     )
 
 
 def rings() -> None:
-    costs = {size: per_event(sc.loads(ring_text(size)), 48) for size in (10, 100, 1000)}
-    with mock.patch.object(sparse, "suits", return_value=True):
-        tabled = per_event(sc.loads(ring_text(10)), 48)
+    costs = {size: per_event(ring(size), 48) for size in (10, 100, 1000)}
+    with mock.patch.object(composition_rejection, "suits", return_value=True):
+        tabled = per_event(ring(10), 48)
     table(
         ["Ring", "10", "10, from tables", "100", "1,000"],
         [["ns per event", costs[10], tabled, costs[100], costs[1000]]],
@@ -83,8 +84,8 @@ def starts() -> None:
         "import sys, stochco as s; _, m, x = sys.argv; s.simulate(s.load(m).scaled(int(x)), 100, 64).data"
     )
     with tempfile.TemporaryDirectory() as folder:
-        ring, cache = Path(folder, "ring.toml"), Path(folder, "cache")
-        ring.write_text(ring_text(1000))
+        file, cache = Path(folder, "ring.toml"), Path(folder, "cache")
+        file.write_text(sc.dumps(ring(1000)))
 
         def run(*arguments: object) -> list[float]:
             before, start = len(list(cache.glob("*"))), time.perf_counter()
@@ -100,7 +101,7 @@ def starts() -> None:
             ["A new 12-compartment model", *run("-c", script, "mukandavire2009", 1)],
             ["The same, from the cache", *min(run("-c", script, "mukandavire2009", 1) for _ in range(3))],
             ["The same, at another scale", *run("-c", script, "mukandavire2009", 2)],
-            ["The first ring of 1,000", *run("-c", ring_script, ring)],
+            ["The first ring of 1,000", *run("-c", ring_script, file)],
             ["stochco --help", *min(run("-m", "stochco", "--help") for _ in range(3))],
         ]
     table(["Start", "Seconds", "Functions compiled"], rows)

@@ -1,4 +1,4 @@
-"""The simulation methods, behind one contract: given a job, return a worker for each thread."""
+"""The simulation methods, behind one contract: given a job, return the worker for one thread."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ from ..arguments import public
 from ..errors import ModelError
 from ..model.core import Model
 from .agents import simulation as agents
-from .backend.structs import Struct, scratch
-from .exact import direct, lanes, sparse, thinning
+from .agents.transmission import AgentPlan
+from .backend.structs import Struct
+from .exact import composition_rejection, direct, lanes, thinning
 from .leaping import hybrid, langevin, leap, tau
+from .leaping.sensitivity import LeapingPlan
 from .runtime.job import Job, Run
 from .runtime.plan import Plan, plan_of
 
@@ -37,52 +39,43 @@ class Worker(NamedTuple):
 
 
 class Method(NamedTuple):
-    workers_for: Callable[[Plan, Job, int], list[Worker]]
+    worker: Callable[[Any, Job, int], Worker]
+    """From a plan, a job and the number of threads that share it."""
     family: str
-    """``exact``, ``leaping`` or ``agents``: what its plan must hold."""
+    """A key of `PLANS`."""
     whole: bool
     """Whether its counts are whole numbers."""
 
 
-def _exact(plan: Plan, job: Job, threads: int) -> list[Worker]:
+def _worker(function: Any, workspace: Any) -> Worker:
+    return Worker(function, workspace, [workspace.run])
+
+
+def _exact(plan: Plan, job: Job, threads: int) -> Worker:
     if plan.timed:
-        clocks = [thinning.workspace(plan, job) for _ in range(threads)]
-        return [Worker(thinning.simulate, clock, [clock.run]) for clock in clocks]
-    if sparse.suits(plan):
-        return [
-            Worker(sparse.simulate, g, [g.run]) for g in [sparse.workspace(plan, job) for _ in range(threads)]
-        ]
+        return _worker(thinning.simulate, thinning.workspace(plan, job))
+    if composition_rejection.suits(plan):
+        return _worker(composition_rejection.simulate, composition_rejection.workspace(plan, job))
     if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
-        return [Worker(direct.simulate, run, [run]) for run in [plan.run(job) for _ in range(threads)]]
+        run = plan.run(job)
+        return Worker(direct.simulate, run, [run])
     width = lanes.WIDTH if job.runs >= _FEWEST_FOR_LANES * threads else 1
-    return [Worker(lanes.simulate, *lanes.workspace(plan, job, width)) for _ in range(threads)]
+    return Worker(lanes.simulate, *lanes.workspace(plan, job, width))
 
 
-def _leaping(function: Any, plan: Plan, job: Job, threads: int) -> list[Worker]:
-    leapers = [leap.workspace(plan, job) for _ in range(threads)]
-    return [Worker(function, leaper, [leaper.run]) for leaper in leapers]
+def _leaping(function: Any, plan: LeapingPlan, job: Job, threads: int) -> Worker:
+    return _worker(function, leap.workspace(plan, job))
 
 
-def _hybrid(plan: Plan, job: Job, threads: int) -> list[Worker]:
-    return [
-        worker._replace(
-            argument=hybrid.Hybrid(
-                leaper=worker.argument, base=scratch(plan.system.size), opening=scratch(len(plan.changes))
-            )
-        )
-        for worker in _leaping(hybrid.simulate, plan, job, threads)
-    ]
+def _agents(plan: AgentPlan, job: Job, threads: int) -> Worker:
+    return _worker(agents.simulate, agents.workspace(plan, job, threads))
 
 
-def _agents(plan: Plan, job: Job, threads: int) -> list[Worker]:
-    populations = [agents.workspace(plan, job, threads) for _ in range(threads)]
-    return [Worker(agents.simulate, population, [population.run]) for population in populations]
-
-
+PLANS = {"exact": Plan, "leaping": LeapingPlan, "agents": AgentPlan}
 METHODS = {
     "ssa": Method(_exact, "exact", whole=True),
     "tau": Method(partial(_leaping, tau.simulate), "leaping", whole=True),
-    "hybrid": Method(_hybrid, "leaping", whole=True),
+    "hybrid": Method(partial(_leaping, hybrid.simulate), "leaping", whole=True),
     "langevin": Method(partial(_leaping, langevin.simulate), "leaping", whole=False),
     "agents": Method(_agents, "agents", whole=True),
 }
@@ -90,8 +83,31 @@ METHODS = {
 
 @public
 def kernel_source(model: Model) -> str:
-    """Return the Python source of the model's exact kernel, for reading."""
+    """Return the Python source of the model's exact kernel, for reading.
+
+    The kernel is Gillespie's direct method, written out for this network. It holds generated names, and
+    none of the model's own names or values.
+
+    Parameters
+    ----------
+    model : Model
+        The model whose kernel is wanted.
+
+    Returns
+    -------
+    str
+
+    Raises
+    ------
+    ModelError
+        If the model has no generated kernel: it is large, depends on ``t``, or has no reactions.
+
+    Examples
+    --------
+    >>> print(sc.kernel_source(sc.load("sir")).splitlines()[0])
+    def advance(Z, C, live, budget):
+    """
     plan = plan_of(model.network)
-    if plan.timed or not plan.changes or sparse.suits(plan):
+    if plan.timed or not plan.changes or composition_rejection.suits(plan):
         raise ModelError("This model runs from tables: it is large, depends on t, or has no reactions.")
-    return lanes.source_of(plan, plan.registers(model)).text
+    return lanes.source_of(plan, plan.initial(model)).text

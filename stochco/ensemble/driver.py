@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import os
 import secrets
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +15,12 @@ from ..engine import methods
 from ..engine.backend.streams import stream_key
 from ..engine.backend.structs import scratch
 from ..engine.runtime import schedule
-from ..engine.runtime.failures import PopulationFull, Unscheduled, explain
+from ..engine.runtime.failures import POPULATION_FULL, UNSCHEDULED, explain
 from ..engine.runtime.firing import assign_address
-from ..engine.runtime.job import CANCEL, CANCELLED, DONE, Job
+from ..engine.runtime.job import CANCEL, CANCELLED, Job
 from ..engine.runtime.plan import Plan, plan_of
 from ..engine.runtime.rounding import rounding_of
+from ..engine.runtime.threads import ThreadPool
 from ..model import individuals
 from ..model.core import Model
 from ..model.expressions.tree import Expr
@@ -28,7 +28,6 @@ from .progress import Report
 
 MAX_EVENTS = 1_000_000_000
 EPSILON = 0.03
-_POLL = 0.1
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,8 @@ class Settings:
 
     def plan(self, model: Model, counted: Sequence[str] = (), stops: Sequence[Expr] = ()) -> Plan:
         """Return the plan that this method needs."""
-        return plan_of(model.network, counted, stops, methods.METHODS[self.method].family)
+        kind = methods.PLANS[methods.METHODS[self.method].family]
+        return plan_of(model.network, tuple(counted), tuple(stops), kind)
 
 
 def settings(
@@ -69,7 +69,7 @@ def make_job(
     times: np.ndarray | Sequence[float] = (),
     first: int = 0,
 ) -> Job:
-    """Lay out runs number `first` on, with room for their results."""
+    """Lay out runs number `first` on, with arrays for their results."""
     tables, points = plan.tables, len(times)
     recorded = tables.recorded.size
     memory.require(
@@ -79,11 +79,10 @@ def make_job(
     )
     is_whole = methods.METHODS[config.method].whole
     integers = tables.tracked if is_whole else 0
-    if plan.transmission:
+    if config.method == "agents":
         individuals.check(model)
     job = Job(
-        tables=tables,
-        initial=plan.registers(model),
+        initial=plan.initial(model),
         key=stream_key(config.seed),
         first=first,
         runs=runs,
@@ -94,7 +93,7 @@ def make_job(
         assign=assign_address() if model.network.events else 0,
         rounding=rounding_of(model),
         whole=is_whole,
-        room=min(2 * sum(model.initial.values()) + 100_000, 2**40),
+        capacity=min(2 * sum(model.initial.values()) + 100_000, 2**40),
         control=scratch(CANCEL + 1, np.int64),
         counts=np.empty((integers, runs, points), np.int64),
         reals=np.empty((recorded - integers, runs, points)),
@@ -104,68 +103,52 @@ def make_job(
         status=np.empty(runs, np.int64),
         steps=np.empty(runs, np.int64),
     )
-    _list_schedule(plan, job, schedule.FIRST_LENGTH)
+    schedule.fill(job, plan.network, until, schedule.FIRST_LENGTH)
     return job
-
-
-def _list_schedule(plan: Plan, job: Job, length: int) -> None:
-    firings = schedule.listed(plan.network, job.initial, job.until, length)
-    job.event_times = np.array([*(firing.time for firing in firings), np.inf])
-    job.event_order = np.array([firing.event for firing in firings])
 
 
 def execute(plan: Plan, job: Job, config: Settings, report: Report | None = None) -> list[methods.Worker]:
     """Simulate the job's runs, or raise `SimulationError`."""
-    length = schedule.FIRST_LENGTH
-    while True:
-        workers = methods.METHODS[config.method].workers_for(plan, job, min(config.threads, job.runs))
+    return Executor(plan, job, config).run(report)
+
+
+class Executor:
+    """A job's workers and threads. They are kept, so the job can be changed and run again at little cost."""
+
+    def __init__(self, plan: Plan, job: Job, config: Settings) -> None:
+        self.plan, self.job, self.config = plan, job, config
+        self._horizon, self._listed = job.until, schedule.FIRST_LENGTH
+        self._pool, self._workers = ThreadPool(), self._new_workers()
+
+    def run(self, report: Report | None = None, past: float = -np.inf) -> list[methods.Worker]:
+        """Simulate the job's runs, or raise `SimulationError`. An executor that has raised is spent.
+
+        Events that are scheduled up to the time `past` do not fire.
+        """
+        job = self.job
         try:
-            work(workers, plan, job, config, report)
-            return workers
-        except PopulationFull:
-            job.room *= 4
-        except Unscheduled:
-            if length >= schedule.LONGEST:
-                raise
-            length *= 8
-            _list_schedule(plan, job, length)
-        job.control[:] = 0
+            while True:
+                job.control[:] = 0
+                # The mark at the end of an incomplete schedule is never skipped.
+                job.first_scheduled = int(np.sum((job.event_times[:-1] <= past) & (job.event_order >= 0)))
+                self._pool.run([worker.ready() for worker in self._workers], job, report)
+                failed = [run for worker in self._workers for run in worker.runs if run.status < CANCELLED]
+                if not failed:
+                    return self._workers
+                run = min(failed, key=lambda run: run.index)
+                if run.status == POPULATION_FULL:
+                    job.capacity *= 4
+                elif run.status == UNSCHEDULED and self._listed < schedule.LONGEST:
+                    self._listed *= 8
+                    schedule.fill(job, self.plan.network, self._horizon, self._listed)
+                else:
+                    raise explain(self.plan, run, self.config.seed)
+                self._workers = self._new_workers()
+        except BaseException:
+            self._pool.close()
+            raise
 
-
-def work(
-    workers: Sequence[methods.Worker], plan: Plan, job: Job, config: Settings, report: Report | None = None
-) -> None:
-    """Simulate the job's runs with workers that were hired for it."""
-    _on_threads([worker.ready() for worker in workers], job, report)
-    failed = [run for worker in workers for run in worker.runs if run.status < CANCELLED]
-    if failed:
-        raise explain(plan, min(failed, key=lambda run: run.index), config.seed)
-
-
-def _on_threads(tasks: Sequence[Callable[[], None]], job: Job, report: Report | None) -> None:
-    """The calling thread only waits, so that it can show progress and hear Ctrl-C."""
-    errors: list[BaseException] = []
-    finished = threading.Semaphore(0)
-
-    def attempt(task: Callable[[], None]) -> None:
-        try:
-            task()
-        except BaseException as error:
-            errors.append(error)
-            job.control[CANCEL] = 1
-        finally:
-            finished.release()
-
-    try:
-        for task in tasks:
-            threading.Thread(target=attempt, args=(task,), daemon=True).start()
-        waiting = len(tasks)
-        while waiting:
-            waiting -= finished.acquire(timeout=_POLL)
-            if report:
-                report(job.first + int(job.control[DONE]))
-    except BaseException:
-        job.control[CANCEL] = 1
-        raise
-    if errors:
-        raise errors[0]
+    def _new_workers(self) -> list[methods.Worker]:
+        threads = min(self.config.threads, self.job.runs)
+        worker = methods.METHODS[self.config.method].worker
+        return [worker(self.plan, self.job, threads) for _ in range(threads)]

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import stats
 
 from ..ensemble import driver, intervals
-from ..ensemble.stepper import Stepper
-from ..errors import ModelError, SimulationError, warn
+from ..errors import Kind, ModelError, Note, SimulationError, warn
 from .endemic import drift
 from .estimate import Estimate
 from .question import Question
 from .splitting.landscape import Landscape
+from .splitting.walkers import Walkers
 
 GROUPS, _SNAPSHOTS = 10, 50
 
@@ -21,10 +21,12 @@ GROUPS, _SNAPSHOTS = 10, 50
 def sample(
     question: Question, config: driver.Settings, size: int, until: float | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Estimate]:
-    stepper, land = (
-        Stepper(question.model, question.stops, config, "A quasi-stationary distribution"),
-        Landscape(question),
-    )
+    """Return the states visited, their probabilities, the mean counts with their limits, and the decay rate.
+
+    There are `GROUPS` independent systems of `size` walkers. The spread between them gives the intervals.
+    """
+    walkers = Walkers(question, config, "A quasi-stationary distribution")
+    land = Landscape(question)
     if not all(land.start[group].any() for group in question.groups):
         raise ModelError(f"The model starts without {question.subject}.")
     period = (until or 30 * land.relaxation) / (1.5 * _SNAPSHOTS)
@@ -32,31 +34,34 @@ def sample(
     advice = drift(question.model)
     endemic = bool(land.attractors) and not advice
     start = land.core() if endemic else land.start
-    states, group = np.tile(start, (GROUPS * size, 1)), np.repeat(np.arange(GROUPS), size)
+    walkers.restart(np.tile(start, (GROUPS * size, 1)))
+    group = np.repeat(np.arange(GROUPS), size)
     snapshots, deaths, lived, parts = [], np.zeros(GROUPS), np.zeros(GROUPS), 4
     for number in range(-_SNAPSHOTS // 2, _SNAPSHOTS):
         lost = 0
         for _ in range(parts):
-            step = stepper(states, period / parts)
-            states, lost = step.states, lost + step.stopped.sum()
+            step = walkers.step(period / parts)
+            lost += step.stopped.sum()
+            parents = np.arange(group.size)
             for g in np.unique(group[step.stopped]):
                 alive, dead = (np.flatnonzero((group == g) & mask) for mask in (~step.stopped, step.stopped))
                 if not alive.size:
                     raise SimulationError(
                         "Every walker died out in one step. Give more runs, or a shorter until."
                     )
-                states[dead] = states[stepper.rng.choice(alive, dead.size)]
+                parents[dead] = walkers.rng.choice(alive, dead.size)
+            walkers.runs.reorder(parents)
             if number >= 0:
                 deaths += np.bincount(group, step.stopped)
                 lived += np.bincount(group, step.elapsed)
-        parts = max(1, math.ceil(20 * lost / len(states)))
-        snapshots += [states] * (number >= 0)
+        parts = max(1, math.ceil(20 * lost / group.size))
+        if number >= 0:
+            snapshots.append(walkers.runs.counts.copy())
     by_group = np.reshape(snapshots, (2, -1, GROUPS, size, land.start.size)).mean(axis=(1, 3))
     means, change = by_group.mean(axis=0), by_group[1] - by_group[0]
     half = intervals.half_width(means.std(axis=0, ddof=1), GROUPS)
-    settled = bool(
-        np.all(np.abs(change.mean(axis=0)) <= 3 * intervals.half_width(change.std(axis=0, ddof=1), GROUPS))
-    )
+    noise = 3 * intervals.half_width(change.std(axis=0, ddof=1), GROUPS)
+    settled = np.all(np.abs(change.mean(axis=0)) <= noise)
     notes = [f"Restarting from the other {size - 1} walkers of a group leaves a bias of order 1/{size}."]
     if endemic:
         notes.append("The walkers began at the ODE's endemic state, taken to be reachable from the start.")
@@ -66,7 +71,7 @@ def sample(
     elif not settled:
         doubts.append("The counts were still drifting; give a longer until.")
     if doubts:
-        notes.insert(0, " ".join(["Not converged.", *doubts]))
+        notes.insert(0, Note(" ".join(["Not converged.", *doubts]), Kind.NOT_CONVERGED))
         warn(notes[0])
     total, value = deaths.sum(), deaths.sum() / lived.sum()
     reach = float(intervals.half_width((deaths / lived).std(ddof=1), GROUPS))

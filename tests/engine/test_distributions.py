@@ -12,6 +12,7 @@ RUNS = 20_000
 METHODS = ["ssa", "tau", "hybrid", "agents"]
 CASES = {
     "birth-death": (sc.load("birth-death").set(X=3), 2, "X", birth_death_pmf(1.2, 1, 2, 3, 200)),
+    # An M/M/infinity queue that starts empty is Poisson, with mean (8 / 0.5) (1 - exp(-0.5 t)).
     "immigration-death": (
         build(["-> X @ 8", "X -> @ 0.5 * X"], {"X": 0}),
         1.5,
@@ -65,7 +66,8 @@ def test_the_check_tells_a_wrong_sampler_from_a_right_one(case, fault):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_extinction_times_are_exact_whatever_the_grid(method):
-    model = build(["X -> @ 0.5 * X"], {"X": 5}, extra='[pathogens]\nx = ["X"]')
+    """The last of five exponential lifetimes of mean 2."""
+    model = build(["X -> @ 0.5 * X"], {"X": 5}, pathogens={"x": ["X"]})
     times = sc.simulate(model, 1e6, 5000, 2, method, seed=2).outcomes["extinction_time"].values[:, 0]
     assert stats.kstest(times, lambda t: (1 - np.exp(-t / 2)) ** 5).pvalue > ALPHA
 

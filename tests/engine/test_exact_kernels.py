@@ -17,6 +17,8 @@ MASK = 2**64 - 1
 
 
 def python_stream(seed, run):
+    """xoshiro256+ (Blackman and Vigna), seeded through the finaliser of SplitMix64."""
+
     def mix(z):
         z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 & MASK
         z = (z ^ z >> 27) * 0x94D049BB133111EB & MASK
@@ -95,9 +97,8 @@ def test_kernels_agree_on_random_networks(monkeypatch, seed):
         arrow = f"{rng.integers(1, 4)} {source} -> {rng.integers(1, 8)} {target}"
         reactions.append(f"{arrow} @ {source} * min({rate}, 2)")
     reactions += [f"{name} -> @ {name}^2" for name in names]
-    events = '[[events]]\nat = 0.5\nset = { k = 3, A = "A + 4" }\n'
-    events += '[[events]]\nwhen = "B > 6"\nset = { k = "k / 2" }'
-    model = build(reactions, dict.fromkeys(names, 5), {"k": 1}, f'[pathogens]\np = ["A", "B"]\n{events}')
+    events = [{"at": 0.5, "set": {"k": 3, "A": "A + 4"}}, {"when": "B > 6", "set": {"k": "k / 2"}}]
+    model = build(reactions, dict.fromkeys(names, 5), {"k": 1}, pathogens={"p": ["A", "B"]}, events=events)
     assert by_each_kernel(monkeypatch, model, until=3, runs=40).outcomes["events"].sum() > 400
 
 
@@ -105,7 +106,7 @@ def test_kernels_agree_where_the_population_empties(monkeypatch):
     model = build(
         ["S -> I @ 2 * V / N * S", "-> X @ where(I / N < 0.5, 1, 3)", "S -> @ S", "I -> @ I", "-> S @ 0.3"],
         {"S": 2, "I": 1, "V": 3, "X": 0},
-        extra='[expressions]\nN = "S + I"',
+        expressions={"N": "S + I"},
     )
     data = by_each_kernel(monkeypatch, model, until=30, runs=40).data
     assert ((data["S"] + data["I"]) == 0).mean() > 0.5
@@ -125,7 +126,7 @@ def test_a_run_depends_on_nothing_but_its_seed_and_number():
 
 
 def test_neighbouring_seeds_and_runs_are_unrelated():
-    model = build(["X -> @ X"], {"X": 1}, extra='[pathogens]\nx = ["X"]')
+    model = build(["X -> @ X"], {"X": 1}, pathogens={"x": ["X"]})
     a, b = (sc.simulate(model, 100, 20_000, 2, "ssa", seed).outcomes["end_time"].values for seed in (1, 2))
     assert np.unique([a, b]).size == 40_000
     assert stats.spearmanr(a, b).pvalue > ALPHA

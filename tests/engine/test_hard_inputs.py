@@ -20,6 +20,7 @@ def test_pure_death_returns_zeros_to_a_far_horizon(method):
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_rates_far_apart(method):
+    """There are 5 * 2 + 5 * 3 jumps, and a row each for the start and the end."""
     model = build(["A -> B @ 1e8 * A", "B -> @ 1e-8 * B", "C -> A @ 1e-8 * C"], {"A": 5, "B": 0, "C": 5})
     data = sc.simulate(model, 1e11, 20, method=method, seed=1).data
     assert ((data["A"] + data["B"] + data["C"])[:, -1] == 0).all()
@@ -30,6 +31,7 @@ def test_rates_far_apart(method):
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_an_empty_population_infects_nobody_and_births_follow(method):
+    """Once I is gone, S is immigration and death, with mean 0.2 / 1."""
     model = build(["S -> I @ 2 * S * I / (S + I)", "S -> @ S", "I -> @ I", "-> S @ 0.2"], {"S": 1, "I": 1})
     assert_mean(final(sc.simulate(model, 50, 2000, method=method, seed=1), "S"), 0.2)
 
@@ -59,6 +61,7 @@ def test_a_rate_of_minus_zero_is_zero(method):
 
 @pytest.mark.parametrize("method", [method for method in ALL if method != "agents"])
 def test_billions_do_not_overflow(method):
+    """The rate stays at 1e-17 (4e9)^2 = 160."""
     model = build(["S + I -> 2 I @ 1e-17 * S * I"], {"S": 4e9, "I": 4e9})
     assert_mean(final(sc.simulate(model, 1, 500, method=method, seed=1), "I") - 4e9, 160)
 
@@ -71,6 +74,7 @@ def test_growth_past_exact_counts_is_an_error(method):
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_a_compartment_that_appears_only_in_a_rate(method):
+    """The mean is the integral of 2 E[V] = 20 exp(-t)."""
     model = build(["-> X @ 2 * V", "V -> @ V"], {"X": 0, "V": 10})
     assert_mean(final(sc.simulate(model, 1, 4000, method=method, seed=1), "X"), 20 * (1 - np.exp(-1)))
 
@@ -92,8 +96,6 @@ def test_censored_runs_and_reinfection_are_marked():
     assert (runs.outcomes["status"] == "horizon").all()
     assert np.isinf(runs.outcomes["extinction_time"]).all()
     assert not any("return" in note for note in runs.notes)
-    imported = build(
-        {"arrive": "-> I @ 0.1", "leave": "I -> @ I"}, {"I": 1}, extra='[pathogens]\nflu = ["I"]'
-    )
+    imported = build({"arrive": "-> I @ 0.1", "leave": "I -> @ I"}, {"I": 1}, pathogens={"flu": ["I"]})
     assert "can return from zero through reaction 'arrive'" in repr(sc.simulate(imported, seed=1))
     assert "can return" in repr(sc.extinction_probability(imported, by=1, seed=1))

@@ -67,6 +67,7 @@ def leaps(model, until, runs, method, **options):
 @pytest.mark.parametrize("method", ALL)
 @pytest.mark.slow
 def test_a_fast_compartment_at_equilibrium_keeps_its_variance(method):
+    """Immigration and death is Poisson at equilibrium, with mean 1e8 / 100."""
     samples = final(leaps(build(["-> X @ 1e8", "X -> @ 100 * X"], {"X": 1e6}), 0.1, 20_000, method), "X")
     assert_mean(samples, 1e6)
     assert_variance(samples, 1e6)
@@ -74,6 +75,7 @@ def test_a_fast_compartment_at_equilibrium_keeps_its_variance(method):
 
 @pytest.mark.parametrize("method", ALL)
 def test_growth_has_kendalls_mean_and_variance(method):
+    """Kendall (1948): mean n g and variance n g (g - 1) (b + d) / (b - d), for g = exp((b - d) t)."""
     samples = final(leaps(build(["X -> 2 X @ 2 * X", "X -> @ X"], {"X": 1000}), 3, 4000, method), "X")
     assert_mean(samples, 1000 * np.exp(3))
     assert_variance(samples, 3000 * np.exp(3) * np.expm1(3))
@@ -89,6 +91,7 @@ def test_a_slow_and_a_fast_reaction_follow_the_linear_ode(method):
 
 @pytest.mark.parametrize("method", ALL)
 def test_a_rate_that_is_steep_although_its_count_is_large(method):
+    """Each of 1e6 sites fills at rate 10 and empties at rate 0.01, so X is binomial with p = 1 / 1.001."""
     model = build(["-> X @ 10 * (1e6 - X)", "X -> @ 0.01 * X"], {"X": 999_000})
     samples = final(leaps(model, 2, 4000, method), "X")
     assert_mean(samples, 1e6 / 1.001)
@@ -110,13 +113,15 @@ def test_competing_exits_never_overdraw(method, epsilon):
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_extinction_from_a_million_has_the_exact_law(method):
-    model = build(["X -> @ X"], {"X": 1e6}, extra='[pathogens]\nx = ["X"]')
+    """The largest of n exponential lifetimes tends to a Gumbel law at log n."""
+    model = build(["X -> @ X"], {"X": 1e6}, pathogens={"x": ["X"]})
     times = leaps(model, 50, 2000, method).outcomes["extinction_time"].values[:, 0]
     assert stats.kstest(times, stats.gumbel_r(np.log(1e6)).cdf).pvalue > ALPHA
 
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_a_small_count_feels_a_large_one_move(method):
+    """With V = 1e6 exp(-t), each X survives with chance exp(-(1 - exp(-t)))."""
     model = build(["V -> @ V", "X -> @ 1e-6 * V * X"], {"V": 1e6, "X": 20})
     samples = final(leaps(model, 2, 20_000, method, epsilon=0.04), "X")
     assert fit(samples, stats.binom.pmf(range(21), 20, np.exp(np.expm1(-2)))) > ALPHA
@@ -133,6 +138,7 @@ def test_a_large_count_feels_a_small_one_jump(method):
 @pytest.mark.parametrize("runs", [3000, pytest.param(100_000, marks=pytest.mark.heavy)])
 @pytest.mark.parametrize(("case", "value"), [("I_M", 0.3852110), ("I_V", 0.2181799)])
 def test_one_case_in_a_hundred_million(method, runs, case, value):
+    """The values are the fixed point of the multitype branching process, computed separately."""
     start = {"S_H": 1e8, "E_M": 0, "I_M": 0, "S_V": round(78_000 * 6 / 0.1429), "E_V": 0, "I_V": 0, case: 1}
     model = sc.load("mukandavire2009-malaria", "fig6b").scaled(78_000).set(start)
     estimate = sc.extinction_probability(model, before="I_M >= 40", method=method, runs=runs, seed=1)
@@ -143,6 +149,7 @@ def test_one_case_in_a_hundred_million(method, runs, case, value):
 @pytest.mark.heavy
 @pytest.mark.parametrize("method", WHOLE)
 def test_the_headline_probability(method):
+    """Computed separately by a plain direct-method simulator: 0.6287, with standard error 0.0028."""
     model = sc.load("mukandavire2009-malaria", "fig5")
     estimate = sc.extinction_probability(model, by=36500, method=method, runs=4000, seed=1)
     print(estimate)
@@ -187,12 +194,14 @@ def test_auto_says_what_it_chose():
 
 
 def test_linear_noise_is_exact_for_a_linear_network():
+    """X has the variance of Kendall (1948). Y is Poisson with mean 1.5, doubled, plus one of mean 4.5."""
     model = build(
         {"split": "X -> 2 X @ 2 * X", "die": "X -> @ X", "arrive": "-> Y @ 3 * t"},
         {"X": 10, "Y": 0},
-        extra='[expressions]\nZ = "2 * X + Y"\n[[events]]\nat = 1\nset = { Y = "2 * Y" }',
+        expressions={"Z": "2 * X + Y"},
+        outputs=["Z"],
+        events=[{"at": 1, "set": {"Y": "2 * Y"}}],
     )
-    model = sc.loads(sc.dumps(model).replace("[model]", '[model]\noutputs = ["Z"]'))
     table = sc.compare(sc.simulate(model, 2, 3, 3, "ssa", seed=1, count="arrive")).sel(time=2)
     x, y = 30 * np.exp(2) * np.expm1(2), 4 * 1.5 + 4.5
     assert table["lna_variance"].values == pytest.approx([x, y, 6, 4 * x + y], rel=1e-5)
@@ -205,12 +214,13 @@ def test_linear_noise_predicts_the_variance_of_a_large_population():
 
 
 def test_linear_noise_stops_at_an_event_whose_time_is_random():
-    model = build(["-> X @ 100"], {"X": 0}, extra='[[events]]\nwhen = "X > 150"\nset = { X = 0 }')
+    model = build(["-> X @ 100"], {"X": 0}, events=[{"when": "X > 150", "set": {"X": 0}}])
     table = sc.compare(sc.simulate(model, 2, 3, 3, seed=1))
     assert table["lna_variance"].values[0] == pytest.approx([0, 100, np.nan], nan_ok=True)
 
 
 def test_the_mean_of_survivors():
+    """A critical birth-death process survives with chance 1 / (1 + t), and its mean stays 1."""
     runs = sc.simulate(sc.load("birth-death").set(X=1, birth=1), 4, 20_000, 3, seed=1)
     table = sc.compare(runs).sel(time=4, variable="X")
     assert abs(table["survivor_mean"] - 5) < Z / 1.96 * (table["survivor_high"] - table["survivor_mean"])
@@ -239,14 +249,14 @@ def test_a_steep_smooth_switch_is_not_leapt_into(method):
 @pytest.mark.parametrize("method", WHOLE)
 @pytest.mark.parametrize("when", ["X == 50000", "49999 < X < 50003", "X >= 50000 and t > 0 and X <= 50000"])
 def test_a_narrow_condition_is_not_leapt_over(method, when):
-    event = f'[[events]]\nwhen = "{when}"\nset = {{ seen = "X" }}\n'
-    model = build(["-> X @ 1e5"], {"X": 0, "seen": 0}, extra=event, until=1)
+    event = {"when": when, "set": {"seen": "X"}}
+    model = build(["-> X @ 1e5"], {"X": 0, "seen": 0}, events=[event], until=1)
     runs = sc.simulate(model, runs=20, points=2, method=method, seed=1, threads=1)
     assert np.all((final(runs, "seen") >= 50_000) & (final(runs, "seen") <= 50_002))
 
 
 def test_real_counts_warn_of_an_equality():
-    model = build(["-> X @ 100"], {"X": 0}, extra='[[events]]\nwhen = "X == 50"\nset = { X = 0 }\n')
+    model = build(["-> X @ 100"], {"X": 0}, events=[{"when": "X == 50", "set": {"X": 0}}])
     with pytest.warns(sc.StochcoWarning, match="unnoticed"):
         sc.simulate(model, runs=2, method="langevin", seed=1, threads=1)
     with pytest.warns(sc.StochcoWarning, match="unnoticed"):
@@ -256,8 +266,8 @@ def test_real_counts_warn_of_an_equality():
 @pytest.mark.parametrize("when", ["X >= 50", "X == 50"])
 @pytest.mark.parametrize(("scale", "count"), [(1.1, 55), (0.14, 7), (2.3, 115)])
 def test_rounding_does_not_move_a_scaled_threshold(when, scale, count):
-    event = f'[[events]]\nwhen = "{when}"\nset = {{ seen = "X" }}\n'
-    model = build(["-> X @ 1"], {"X": 0, "seen": 0}, extra=event, until=400).scaled(scale)
+    event = {"when": when, "set": {"seen": "X"}}
+    model = build(["-> X @ 1"], {"X": 0, "seen": 0}, events=[event], until=400).scaled(scale)
     runs = sc.simulate(model, runs=2, points=2, method="tau", seed=1, threads=1)
     assert np.all(final(runs, "seen") == count)
 

@@ -11,6 +11,7 @@ from stochco.model.system import System
 
 WHOLE = ["ssa", "tau", "hybrid", "agents"]
 ALL = [*WHOLE, "langevin", "ode"]
+# Each rate's integral from 0 to 10, in closed form. The number of arrivals is Poisson with that mean.
 INTEGRALS = {
     "2 * t": 100,
     "where(mod(t, 2) < 0.5, 8, 1)": 27.5,
@@ -32,6 +33,7 @@ def paths(model, method, until, points, runs=3):
 @pytest.mark.parametrize("method", WHOLE)
 @pytest.mark.parametrize("points", [2, 50])
 def test_a_rising_rate_on_any_grid(method, points):
+    """Poisson, with the integral of 2 t up to 3 as its mean."""
     runs = sc.simulate(build(["-> X @ 2 * t"], {"X": 0}), 3, 10_000, points, method, seed=1)
     assert fit(final(runs, "X"), stats.poisson.pmf(range(50), 9)) > ALPHA
 
@@ -49,6 +51,7 @@ def test_steps_pulses_and_seasons(rate):
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_a_seasonal_death_rate_beside_a_fast_reaction(method):
+    """Each of 9 survives with chance exp(-t - sin(3 t) / 3)."""
     model = build(["X -> @ (1 + cos(3 * t)) * X", "-> Y @ 200"], {"X": 9, "Y": 0})
     samples = final(sc.simulate(model, 1.5, 5000, 2, method, seed=1), "X")
     assert fit(samples, stats.binom.pmf(range(10), 9, np.exp(-1.5 - np.sin(4.5) / 3))) > ALPHA
@@ -71,18 +74,20 @@ def test_a_rate_that_time_makes_negative_is_an_error(method):
 @pytest.mark.parametrize("method", ALL)
 def test_events_at_the_start_on_the_grid_together_and_with_no_rate(method):
     events = [(0, "X + 1"), (2, "X * 10"), (2, "X + 3"), (2.5, "X + 100"), (4, "X + 1000"), (5, "0")]
-    extra = "".join(f'[[events]]\nat = {at}\nset = {{ X = "{value}" }}\n' for at, value in events)
-    data = paths(build(["X -> @ k * X"], {"X": 1}, {"k": 0}, extra), method, 4, 5)
+    events = [{"at": at, "set": {"X": value}} for at, value in events]
+    data = paths(build(["X -> @ k * X"], {"X": 1}, {"k": 0}, events=events), method, 4, 5)
     assert (data["X"] == [2, 2, 23, 123, 1123]).all()
 
 
 @pytest.mark.parametrize("method", ALL)
 @pytest.mark.parametrize("background", [0, 1000])
 def test_conditions_on_the_time(method, background):
-    extra = '[[events]]\nwhen = "1 <= mod(t, 2) < 1.000001"\nset = { X = "X + 1" }\n'
-    extra += '[[events]]\nwhen = "t > 2 * X + 1.5"\nset = { Y = "Y + 1" }\n'
-    extra += '[[events]]\nwhen = "t^2 >= 5 * X + 3"\nset = { Z = "floor(1000 * t + 0.5)" }\n'
-    model = build([f"-> B @ {background}"], {"X": 0, "Y": 0, "Z": 0, "B": 0}, extra=extra)
+    events = [
+        {"when": "1 <= mod(t, 2) < 1.000001", "set": {"X": "X + 1"}},
+        {"when": "t > 2 * X + 1.5", "set": {"Y": "Y + 1"}},
+        {"when": "t^2 >= 5 * X + 3", "set": {"Z": "floor(1000 * t + 0.5)"}},
+    ]
+    model = build([f"-> B @ {background}"], {"X": 0, "Y": 0, "Z": 0, "B": 0}, events=events)
     data = paths(model, method, 4.5, [0.5, 1, 2.9, 4.5])
     assert (data["X"] == [0, 1, 1, 2]).all()
     assert not data["Y"].any()
@@ -91,14 +96,15 @@ def test_conditions_on_the_time(method, background):
 
 @pytest.mark.parametrize("method", ALL)
 def test_a_threshold_on_a_count_fires_on_time(method):
-    extra = '[[events]]\nwhen = "X >= 2"\nset = { k = 0 }\n'
-    data = paths(build(["X -> 2 X @ k * X"], {"X": 1}, {"k": 1}, extra).scaled(1e5), method, 3, 2)
+    events = [{"when": "X >= 2", "set": {"k": 0}}]
+    data = paths(build(["X -> 2 X @ k * X"], {"X": 1}, {"k": 1}, events=events).scaled(1e5), method, 3, 2)
     assert np.allclose(data["X"][:, -1], 2e5, rtol=1.5 * 0.03**2 if method not in ("ssa", "ode") else 1e-8)
 
 
 @pytest.mark.parametrize("method", ALL)
 def test_an_intervention_changes_a_parameter(method):
-    model = build(["X -> @ k * X"], {"X": 5000}, {"k": 0.1}, '[[events]]\nat = 1.3\nset = { k = "5 * k" }')
+    """The hazard adds up to 0.1 * 1.3 + 0.5 * 0.7 = 0.48."""
+    model = build(["X -> @ k * X"], {"X": 5000}, {"k": 0.1}, events=[{"at": 1.3, "set": {"k": "5 * k"}}])
     samples, mean = paths(model, method, 2, 2, 400)["X"].values[:, -1], 5000 * np.exp(-0.48)
     if method == "ode":
         assert samples == pytest.approx(mean, rel=1e-8)
@@ -108,14 +114,14 @@ def test_an_intervention_changes_a_parameter(method):
 
 @pytest.mark.parametrize("method", ALL)
 def test_events_that_never_settle_are_an_error(method):
-    extra = '[[events]]\nwhen = "X > 0"\nset = { X = 0 }\n[[events]]\nwhen = "X < 1"\nset = { X = 1 }\n'
+    events = [{"when": "X > 0", "set": {"X": 0}}, {"when": "X < 1", "set": {"X": 1}}]
     with pytest.raises(sc.SimulationError, match="keep triggering"):
-        paths(build([], {"X": 1}, extra=extra), method, 1, 2)
+        paths(build([], {"X": 1}, events=events), method, 1, 2)
 
 
 @pytest.mark.parametrize("method", WHOLE)
 def test_extinction_before_a_condition_on_the_time(method):
-    model = build(["X -> @ X * (t < 5)"], {"X": 1}, extra='[pathogens]\nx = ["X"]')
+    model = build(["X -> @ X * (t < 5)"], {"X": 1}, pathogens={"x": ["X"]})
     for before, limit in (("t >= 0.7", 0.7), ("X > 1", 5)):
         estimate = sc.extinction_probability(model, before=before, method=method, runs=5000, seed=1)
         assert_share(estimate.value, 5000, 1 - np.exp(-limit))

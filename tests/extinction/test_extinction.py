@@ -14,7 +14,6 @@ from scipy import stats
 
 import stochco as sc
 from stochco.ensemble import driver
-from stochco.ensemble.stepper import Stepper
 from stochco.extinction.estimator import Estimator
 from stochco.extinction.question import ask
 from stochco.extinction.registry import ESTIMATORS
@@ -101,11 +100,10 @@ def test_fleming_viot_agrees_with_the_master_equation():
 
 def test_resampling_keeps_every_expectation_when_levels_tie():
     question = ask(clinic(1, 10), None)
-    walkers = Walkers(
-        Stepper(question.model, question.stops, driver.settings("ssa", 1, 1), ""), np.zeros(2), 20_000
-    )
+    walkers = Walkers(question, driver.settings("ssa", 1, 1), "")
     weights, heights = np.array([0.5, 0.2, 0.1, 0.15, 0.05]), np.array([0.3, 0.3, 0.3, 1.0, 2.5])
-    walkers.states = np.tile(np.arange(5.0), 20_000)[:, None]
+    walkers.restart(np.tile(np.arange(5.0), 20_000)[:, None])
+    walkers.replicates = 20_000
     walkers.replicate, walkers.weights, walkers.ages = (
         np.arange(100_000) // 5,
         np.tile(weights, 20_000),
@@ -115,7 +113,7 @@ def test_resampling_keeps_every_expectation_when_levels_tie():
         np.tile(heights, 20_000), lambda replicate, level, mass: np.choose(level.astype(int), [2, 3, 0.3])
     )
     for k, weight in enumerate(weights):
-        share = walkers.total(walkers.states[:, 0] == k)
+        share = walkers.total(walkers.runs.counts[:, 0] == k)
         assert abs(share.mean() - weight) <= Z * stats.sem(share) + 1e-12
 
 

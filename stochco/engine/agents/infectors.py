@@ -12,23 +12,18 @@ from .population import Population
 @kernel
 def draw_infector(population: Population, reaction: int) -> int:
     """Draw an individual by its share of the reaction's rate. Return its number, or -1 for an import."""
-    run, first, last = (
-        population.run,
-        population.attribution_start[reaction],
-        population.attribution_start[reaction + 1],
-    )
+    run, starts = population.run, population.attribution_start
+    first, last = starts[reaction], starts[reaction + 1]
     if first == last:
         return -1
     tape.execute(population.attribution_tape, run.registers)
     target = uniform(population.tracing) * run.rates[reaction]
     for i in range(first, last):
         target -= run.registers[population.attribution_node[i]]
-        if target < 0.0 and population.sizes[population.attribution_of[i]]:
-            return signed(
-                population.names[
-                    _by_weight(population, population.attribution_of[i], population.moves[reaction, 3])
-                ]
-            )
+        compartment = population.attribution_of[i]
+        if target < 0.0 and population.sizes[compartment]:
+            row = _by_weight(population, compartment, population.moves[reaction, 3])
+            return signed(population.names[row])
     return -1
 
 
@@ -38,11 +33,9 @@ def _by_weight(population: Population, compartment: int, p: int) -> int:
     members, size, stream = population.members, population.sizes[compartment], population.tracing
     for _ in range(size):
         row = signed(members[compartment, int(uniform(stream) * size)])
-        if (
-            p < 0
-            or population.totals[p, compartment] < 0
-            or uniform(stream) * population.strongest[p] < population.infectiousness[row, p]
-        ):
+        if p < 0 or population.totals[p, compartment] < 0:
+            return row
+        if uniform(stream) * population.strongest[p] < population.infectiousness[row, p]:
             return row
     so_far = 0.0
     for i in range(size):

@@ -12,8 +12,9 @@ from ..backend.jit import inline, kernel
 from ..backend.samplers import gamma, normal
 from ..backend.streams import exponential, uniform
 from ..backend.structs import Bits, Floats, Floats2, Ints, Ints2, Slots, Slots2, Struct, prefetch, signed
-from ..exact.thinning import Clock
-from ..runtime.job import POPULATION_FULL, Run
+from ..exact.thinning import ThinningWorkspace
+from ..runtime.failures import POPULATION_FULL
+from ..runtime.job import Run
 from ..runtime.lifecycle import fail, now
 from . import event_queue
 from .event_queue import EventQueues
@@ -27,7 +28,7 @@ class Population(Struct):
     """One thread's individuals. A dead one's row is used again, but never its number."""
 
     run: Run
-    clock: Clock
+    exact: ThinningWorkspace
     moves: Ints2
     """By reaction: source, target, number of individuals, and which infectiousness it transmits."""
     wait_start: Ints
@@ -66,9 +67,8 @@ class Population(Struct):
     named: int
     tracing: Bits
     """A stream for choosing infectors, so that tracing a run does not change it."""
-    lines: Floats2
-    """Rows of time, cause, person, source, target and infector, for as many as fit."""
     written: int
+    """How many rows the line list has, whether or not they fit in `Job.lines`."""
 
 
 @kernel
@@ -77,14 +77,12 @@ def empty(population: Population) -> None:
     population.spares = population.rows = population.named = population.written = 0
     for i in range(population.sizes.size):
         population.sizes[i], population.picks[i] = 0, uniform(population.run.stream)
-    for i in range(population.timed.size):
-        population.queues.near[i] = 0
-    for p in range(population.strongest.size):
-        population.strongest[p] = 0.0
+    population.queues.near[:] = 0
+    population.strongest[:] = 0.0
 
 
 @inline
-def anyone(population: Population, compartment: int) -> int:
+def random_member(population: Population, compartment: int) -> int:
     """Return the place of a member drawn at random."""
     size, picks = population.sizes[compartment], population.picks
     place, picks[compartment] = int(picks[compartment] * size), uniform(population.run.stream)
@@ -122,13 +120,13 @@ def reaction_due(population: Population, compartment: int) -> int:
 def transfer(population: Population, place: int, source: int, target: int) -> int:
     """Move the individual at a place of one list to another; from `OUTSIDE` it is born.
 
-    Return its row, or -1 if there is no room.
+    Return its row, or -1 if the population is full.
     """
-    row = _bear(population) if source == OUTSIDE else _leave(population, source, place)
+    row = _new_row(population) if source == OUTSIDE else _leave(population, source, place)
     if row < 0:
         return row
     for p in range(population.dispersion.size):
-        _carry(population, p, row, source, target)
+        _update_infectiousness(population, p, row, source, target)
     if target == OUTSIDE:
         population.spare[population.spares], population.spares = row, population.spares + 1
         return row
@@ -143,7 +141,7 @@ def transfer(population: Population, place: int, source: int, target: int) -> in
 
 
 @inline
-def _bear(population: Population) -> int:
+def _new_row(population: Population) -> int:
     if population.spares:
         population.spares -= 1
         row = signed(population.spare[population.spares])
@@ -174,7 +172,7 @@ def _leave(population: Population, compartment: int, place: int) -> int:
 
 
 @inline
-def _carry(population: Population, p: int, row: int, source: int, target: int) -> None:
+def _update_infectiousness(population: Population, p: int, row: int, source: int, target: int) -> None:
     """Draw an infectiousness for a new case, and keep each compartment's sum of them."""
     registers, had = population.run.registers, source != OUTSIDE and population.carries[p, source] != 0
     if had and population.totals[p, source] >= 0:

@@ -20,111 +20,94 @@ from ..backend.streams import seed_stream
 from ..backend.structs import scratch, signed
 from ..exact import thinning
 from ..exact.direct import jump
-from ..runtime import failures
+from ..runtime import failures, schedule
 from ..runtime.job import EVENT, RUNNING, START, Job
 from ..runtime.lifecycle import claim, may_go_on, now, respond
-from ..runtime.plan import Plan, offsets
+from ..runtime.plan import offsets
 from .event_queue import EventQueues
 from .infectors import draw_infector
-from .population import OUTSIDE, SHARED, Population, anyone, empty, next_due, reaction_due, transfer
+from .population import OUTSIDE, SHARED, Population, empty, next_due, random_member, reaction_due, transfer
+from .transmission import AgentPlan
 
 
-def workspace(plan: Plan, job: Job, threads: int) -> Population:
-    """Return one thread's working space, for `job.room` individuals. Only what is used takes memory."""
-    network, transmission, room = plan.network, plan.transmission, job.room
-    assert transmission is not None
-    size, varied, index = plan.system.size, len(transmission.varied), network.index
-    if room >= 2**32:
+def workspace(plan: AgentPlan, job: Job, threads: int) -> Population:
+    """Return one thread's working space, for `job.capacity` individuals. Only what is used takes memory."""
+    network, capacity = plan.network, job.capacity
+    size, varied, index = plan.system.size, len(plan.varied), network.index
+    if capacity >= 2**32:
         raise ModelError(
             "'agents' cannot hold more than two billion individuals. Use a method that only counts."
         )
     memory.require(
-        threads * room * (3 + varied + size / 16),
-        f"Room for {room:,} individuals on each of {threads} thread(s)",
+        threads * capacity * (3 + varied + size / 16),
+        f"Room for {capacity:,} individuals on each of {threads} thread(s)",
         "Use a smaller population, fewer threads, or a method that only counts.",
     )
     waits = _waits(plan, job)
     exits = np.reshape([row for group in waits for row in group], (-1, 4))
-    attribution = [(i, node) for shares in transmission.attribution for i, node in shares.items()]
-    job.pausing = True
-    clock, clocked = thinning.workspace(plan, job), [i for i, group in enumerate(waits) if group]
+    attribution = [(i, node) for shares in plan.attribution for i, node in shares.items()]
+    exact = thinning.workspace(plan, job)
+    timed = [i for i, group in enumerate(waits) if group]
+    moves = [
+        (index.get(source or "", OUTSIDE), index.get(target or "", OUTSIDE), number, kind)
+        for (source, target, number), kind in zip(plan.moves, plan.kind, strict=True)
+    ]
+    carries = [np.isin(range(size), network.carriers(name)) for name in plan.varied]
     return Population(
-        run=clock.run,
-        clock=clock,
-        moves=np.reshape(
-            [
-                (
-                    index.get(str(source), OUTSIDE) if source else OUTSIDE,
-                    index[target] if target else OUTSIDE,
-                    number,
-                    kind,
-                )
-                for (source, target, number), kind in zip(transmission.moves, transmission.kind, strict=True)
-            ],
-            (-1, 4),
-        ),
+        run=exact.run,
+        exact=exact,
+        moves=np.reshape(moves, (-1, 4)),
         wait_start=offsets(waits),
         wait_reaction=exits[:, 0],
         wait_kind=exits[:, 1],
         wait_mean=exits[:, 2],
         wait_spread=exits[:, 3],
-        attribution_start=offsets(transmission.attribution),
+        attribution_start=offsets(plan.attribution),
         attribution_of=[i for i, _ in attribution],
         attribution_node=[node for _, node in attribution],
         attribution_tape=tape.moving(plan.graph, [node for _, node in attribution]),
         dispersion=[job.initial[plan.spreads[variation.k]] for variation in network.dispersion.values()],
-        carries=np.reshape(
-            [np.isin(range(size), network.carriers(name)) for name in transmission.varied], (-1, size)
-        ),
-        totals=np.reshape(
-            [[totals.get(i, -1) for i in range(size)] for totals in transmission.totals], (-1, size)
-        ),
-        members=np.empty((size, room), np.uint32),
+        carries=np.reshape(carries, (-1, size)),
+        totals=np.reshape([[totals.get(i, -1) for i in range(size)] for totals in plan.totals], (-1, size)),
+        members=np.empty((size, capacity), np.uint32),
         sizes=scratch(size, np.int64),
         picks=scratch(size),
-        timed=clocked,
-        queue_of=[clocked.index(i) if group else -1 for i, group in enumerate(waits)],
+        timed=timed,
+        queue_of=[timed.index(i) if group else -1 for i, group in enumerate(waits)],
         queues=EventQueues(
-            times=np.empty((len(clocked), room)),
-            near=scratch(len(clocked), np.int64),
-            limit=scratch(len(clocked)),
+            times=np.empty((len(timed), capacity)),
+            near=scratch(len(timed), np.int64),
+            limit=scratch(len(timed)),
         ),
-        names=np.empty(room, np.uint32),
-        due=np.empty(room, np.uint32),
-        infectiousness=np.empty((room, varied)),
+        names=np.empty(capacity, np.uint32),
+        due=np.empty(capacity, np.uint32),
+        infectiousness=np.empty((capacity, varied)),
         strongest=scratch(varied),
-        spare=np.empty(room, np.uint32),
+        spare=np.empty(capacity, np.uint32),
         tracing=scratch(4, np.uint64),
-        lines=job.lines if job.tracing else np.empty((0, 6)),
     )
 
 
-def _waits(plan: Plan, job: Job) -> list[list[tuple[int, int, float, float]]]:
+def _waits(plan: AgentPlan, job: Job) -> list[list[tuple[int, int, float, float]]]:
     """Return each compartment's timed exits: the reaction, the kind of clock, its mean and its spread."""
-    network, transmission = plan.network, plan.transmission
-    assert transmission is not None
+    network = plan.network
     numbers = {reaction.name: r for r, reaction in enumerate(network.reactions)}
     waits: list[list[tuple[int, int, float, float]]] = [[] for _ in network.compartments]
     for name, wait in network.waiting.items():
         exits = [numbers[other] for other in network.clocks[name]]
-        rates = [float(job.initial[transmission.per_head[r]]) for r in exits]
+        rates = [float(job.initial[plan.per_head[r]]) for r in exits]
         for r, rate in zip(exits, rates, strict=True):
             if not 0 <= rate < math.inf:
                 raise SimulationError(failures.bad_rate(network, r, rate, "per head"))
+        # 1 / (1 / 49) is just over 49, and a fixed wait of that length would miss day 49.
+        mean = schedule.shortened(1 / sum(rates), 1e-15) if any(rates) else math.inf
         spread = job.initial[plan.spreads[wait.spread]] if wait.spread else 0.0
-        group = waits[network.index[str(transmission.moves[exits[0]].source)]]
-        group.append((exits[0], list(DISTRIBUTIONS).index(wait.distribution), _mean(sum(rates)), spread))
+        group = waits[network.index[str(plan.moves[exits[0]].source)]]
+        group.append((exits[0], list(DISTRIBUTIONS).index(wait.distribution), mean, spread))
         group += [
             (exits[i], SHARED, 0.0, rates[i] / (sum(rates[: i + 1]) or 1.0)) for i in range(1, len(exits))
         ]
     return waits
-
-
-def _mean(rate: float) -> float:
-    """Undo the rounding in 1 / (1 / 49), after which a fixed wait would end just too late for day 49."""
-    mean = 1 / rate if rate else math.inf
-    short = float(f"{mean:.12g}")
-    return short if math.isclose(short, mean, rel_tol=1e-15) else mean
 
 
 @entry
@@ -133,9 +116,10 @@ def simulate(population: Population) -> None:
     run = population.run
     while claim(run):
         empty(population)
-        population.clock.width = 1.0
+        population.exact.width = 1.0
         seed_stream(population.tracing, run.stream, 0)
         _populate(population)
+        run.pausing = 1
         while may_go_on(run):
             if run.fired:
                 _follow_event(population, run.event)
@@ -151,7 +135,7 @@ def _step(population: Population) -> None:
     deadline, compartment = next_due(population)
     if deadline < math.inf and deadline == run.job.event_times[run.scheduled]:
         deadline = after(deadline)  # The event goes first, not between two clocks that run out together.
-    reaction = thinning.next_jump(population.clock, deadline)
+    reaction = thinning.next_jump(population.exact, deadline)
     if reaction == thinning.DEADLINE:
         place, reaction = 0, reaction_due(population, compartment)
     if reaction < 0:
@@ -168,11 +152,11 @@ def _step(population: Population) -> None:
 def _move(population: Population, place: int, source: int, target: int, cause: int, infector: int) -> None:
     """Move the individual at `place`, or if that is -1 any member of `source`."""
     if place < 0 and source != OUTSIDE:
-        place = anyone(population, source)
+        place = random_member(population, source)
     row = transfer(population, place, source, target)
     if row >= 0 and population.run.job.tracing:
-        if population.written < population.lines.shape[0]:
-            lines, i = population.lines, population.written
+        if population.written < population.run.job.lines.shape[0]:
+            lines, i = population.run.job.lines, population.written
             lines[i, 0], lines[i, 1], lines[i, 2] = now(population.run), cause, population.names[row]
             lines[i, 3], lines[i, 4], lines[i, 5] = source, target, infector
         population.written += 1
@@ -193,14 +177,14 @@ def _follow_event(population: Population, event: int) -> None:
     assignments. The rest die or are born.
     """
     while population.run.status == RUNNING:
-        source, target = _first_off(population, event, -1.0), _first_off(population, event, 1.0)
+        source, target = _first_mismatch(population, event, -1.0), _first_mismatch(population, event, 1.0)
         if source == OUTSIDE and target == OUTSIDE:
             return
         _move(population, -1, source, target, EVENT, -1)
 
 
 @inline
-def _first_off(population: Population, event: int, sign: float) -> int:
+def _first_mismatch(population: Population, event: int, sign: float) -> int:
     """Return the first of an event's compartments whose count exceeds its list in the direction of `sign`."""
     tables = population.run.tables
     for i in range(tables.set_start[event], tables.set_start[event + 1]):

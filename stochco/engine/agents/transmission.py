@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from ...errors import ModelError
 from ...model.individuals import move_of, rate_per_head
-from ...model.system import System
-from .attribution import Shares, Split
+from ..runtime.plan import Plan
+from .attribution import Attribution, Shares
 
 
-class Transmission:
+class AgentPlan(Plan):
     """Rewrites the system's propensities for `agents`.
 
     A reaction with a waiting time gets rate zero, since clocks drive it. Under dispersion, each
     compartment's share of an infection rate is multiplied by its members' mean infectiousness.
     """
 
-    def __init__(self, system: System) -> None:
-        graph, network = system.graph, system.network
-        self.system, self.moves = system, [move_of(reaction, network) for reaction in network.reactions]
+    def extend(self, conditions: Sequence[int]) -> list[int]:
+        system, graph, network = self.system, self.graph, self.network
+        self.moves = [move_of(reaction, network) for reaction in network.reactions]
         self.per_head = {
             r: rate_per_head(system, r)
             for r, reaction in enumerate(network.reactions)
@@ -34,13 +36,10 @@ class Transmission:
         self.kind: list[int] = []
         """For each reaction, which of `varied` it transmits; -1 for none."""
         for r, rate in enumerate(system.propensities):
-            caught = [
-                name for name in network.pathogens if network.infections(name)[r] and r not in self.per_head
-            ]
-            source = network.index.get(self.moves[r].source or "")
-            shares = (
-                Split(system, system.rates[r], network.carriers(*caught), source).shares if caught else {}
-            )
+            infects = [name for name in network.pathogens if network.infections(name)[r]]
+            caught = [] if r in self.per_head else infects
+            source, carriers = network.index.get(self.moves[r].source or ""), network.carriers(*caught)
+            shares = Attribution(system, system.rates[r], carriers, source).shares if caught else {}
             kinds = [i for i, name in enumerate(self.varied) if name in caught]
             if len(kinds) > 1 and shares:
                 raise ModelError(
@@ -50,16 +49,14 @@ class Transmission:
             self.kind.append(kinds[0] if kinds else -1)
             if self.kind[r] >= 0:
                 totals = self.totals[self.kind[r]]
-                outside = graph.apply(
-                    "max", graph.apply("sub", graph.one, graph.fold("add", shares.values())), graph.zero
-                )
+                imported = graph.apply("sub", graph.one, graph.fold("add", shares.values()))
+                imported = graph.apply("max", imported, graph.zero)
                 shares = {
                     i: graph.apply("mul", share, graph.apply("div", totals[i], i)) if i in totals else share
                     for i, share in shares.items()
                 }
-                system.propensities[r] = graph.apply(
-                    "mul", rate, graph.fold("add", [outside, *shares.values()])
-                )
+                factor = graph.fold("add", [imported, *shares.values()])
+                system.propensities[r] = graph.apply("mul", rate, factor)
             self.attribution.append({i: graph.apply("mul", rate, share) for i, share in shares.items()})
             if r in self.per_head:
                 system.propensities[r] = graph.zero
@@ -74,8 +71,8 @@ class Transmission:
                     f"caused by {listed}. "
                     "If it spreads through a reservoir, list the reservoir under [pathogens] too."
                 )
-
-    @property
-    def nodes(self) -> list[int]:
-        """What the plan must be able to compute, besides the rates."""
-        return [*self.per_head.values(), *(node for shares in self.attribution for node in shares.values())]
+        trees = [*(w.spread for w in network.waiting.values()), *(d.k for d in network.dispersion.values())]
+        self.spreads = {tree: system.scaled.value(tree) for tree in trees if tree}
+        """The node of each parameter that shapes a waiting time or a dispersion."""
+        caused = [node for shares in self.attribution for node in shares.values()]
+        return [*self.per_head.values(), *self.spreads.values(), *caused]

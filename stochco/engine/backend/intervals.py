@@ -60,7 +60,9 @@ def _range(op: int, a0: float, a1: float, b0: float, b1: float, same: bool) -> t
     if op == MUL or op == DIV or op == POW:
         least, most = math.inf, -math.inf
         for corner in range(5 if op == POW and a0 < 0.0 < a1 else 4):
-            a = 0.0 if corner == 4 else a1 if corner & 1 else a0
+            a = a1 if corner & 1 else a0
+            if corner == 4:  # A power can also be extreme where its base is zero.
+                a = 0.0
             value = operate(op, a, b1 if corner & 2 else b0, 0.0)
             if value != value:
                 return -math.inf, math.inf
@@ -94,14 +96,14 @@ def first_change(
     tape: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
-    clock: int,
+    time_slot: int,
     nodes: np.ndarray,
     start: float,
     end: float,
 ) -> float:
     """Return the first time after `start`, up to `end`, at which one of `nodes` may differ; else infinity.
 
-    `low` and `high` hold the tape's sources, and register `clock` is the time. Where the bounds are too
+    `low` and `high` hold the tape's sources, and register `time_slot` is the time. Where the bounds are too
     loose to make progress, an earlier time is returned, and the caller finds nothing changed there.
     """
     width = end - start if end < math.inf else max(start, 1.0)
@@ -109,7 +111,7 @@ def first_change(
         if start >= end:
             return math.inf
         stop = min(max(start + width, after(start)), end)
-        low[clock], high[clock] = start, stop
+        low[time_slot], high[time_slot] = start, stop
         enclose(tape, low, high)
         steady = True
         for i in range(nodes.size):

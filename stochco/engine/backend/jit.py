@@ -7,12 +7,13 @@ same runs) and switch off reference counting, so a kernel cannot allocate.
 from __future__ import annotations
 
 import hashlib
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numba
 from numba import types
-from numba.core import ccallback, sigutils
+from numba.core import ccallback
 
 from .cache import KernelCache
 
@@ -20,6 +21,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 _INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_COMPILING = threading.Lock()
+_callbacks: dict[str, Any] = {}
+"""By name. They are kept for good, since kernels hold their addresses."""
 
 
 def entry(function: F) -> F:
@@ -51,20 +55,26 @@ def _plain(kind: Any) -> Any:
     return types.int64 if kind == types.uint32 else kind
 
 
-def compile_source(source: str, name: str, signature: Any, namespace: Mapping[str, Any]) -> Any:
+def compile_source(source: str, name: str, arguments: tuple, namespace: Mapping[str, Any]) -> Any:
     """Compile the generated function `name` to a `callback`."""
     scope = {**namespace, "__name__": __name__}
     exec(compile(source, "<stochco kernel>", "exec"), scope)
     # The machine-code symbol comes from the function's name, so it must differ between kernels.
-    unique = f"{name}_{hashlib.sha256(f'{source}{signature}'.encode()).hexdigest()[:32]}"
+    unique = f"{name}_{hashlib.sha256(f'{source}{arguments}'.encode()).hexdigest()[:32]}"
     function = scope[name]
     function.__name__ = function.__qualname__ = unique
-    return callback(function, signature, unique)
+    return callback(function, arguments, unique)
 
 
-def callback(function: Callable[..., Any], signature: Any, name: str) -> Any:
-    """Compile a function to a C callback, whose ``address`` kernels can call. It is cached as `name`."""
-    compiled: Any = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, dict(_OPTIONS))
-    compiled._cache = KernelCache(name)
-    compiled.compile()
-    return compiled
+def callback(function: Callable[..., Any], arguments: tuple, name: str) -> Any:
+    """Compile a function of these argument types, which returns an integer, to a C callback.
+
+    Kernels can call its ``address``. It is cached as `name`.
+    """
+    with _COMPILING:
+        if name not in _callbacks:
+            compiled: Any = ccallback.CFunc(function, (arguments, types.int64), {}, dict(_OPTIONS))
+            compiled._cache = KernelCache(name)
+            compiled.compile()
+            _callbacks[name] = compiled
+    return _callbacks[name]

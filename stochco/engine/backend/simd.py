@@ -55,14 +55,14 @@ class Block(types.Type):
 
 @register_model(Lanes)
 @register_model(Block)
-class _Model(models.PrimitiveModel):
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(
             manager, kind, kind.llvm if isinstance(kind, Lanes) else ir.DoubleType().as_pointer()
         )
 
 
-def _spread(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, given: Any, wanted: Lanes) -> Any:
     """Return `value` as a vector, copying a plain number into every lane."""
     if isinstance(given, Lanes):
         return value
@@ -88,7 +88,7 @@ def _operator(op: Callable[[Any, Any], Any]) -> None:
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         lanes = common(sig.args)
-        a, b = (_spread(context, builder, *pair, lanes) for pair in zip(args, sig.args, strict=True))
+        a, b = (_broadcast(context, builder, *pair, lanes) for pair in zip(args, sig.args, strict=True))
         if op not in _COMPARISONS:
             return getattr(builder, _ARITHMETIC[op][lanes.kind])(a, b)
         return (builder.fcmp_unordered if op is operator.ne else builder.fcmp_ordered)(_COMPARISONS[op], a, b)
@@ -151,7 +151,7 @@ def where(typing: Any, flag: Any, a: Any, b: Any) -> Any:
     result = Lanes("bits" if whole else "float", flag.width)
 
     def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        yes, no = (_spread(context, builder, args[i], sig.args[i], result) for i in (1, 2))
+        yes, no = (_broadcast(context, builder, args[i], sig.args[i], result) for i in (1, 2))
         return builder.select(args[0], yes, no)
 
     return result(flag, a, b), generate
@@ -189,16 +189,3 @@ def store(typing: Any, block: Any, row: Any, value: Any) -> Any:
         builder.store(args[2], _row(builder, args[0], args[1], block.width), align=min(64, 8 * block.width))
 
     return types.void(block, types.int64, value), generate
-
-
-@intrinsic
-def call_kernel(typing: Any, address: Any, block: Any, constants: Any, live: Any, budget: Any) -> Any:
-    """Call a generated kernel by its address, with two float arrays and two integers."""
-
-    def generate(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        arrays = [context.make_array(sig.args[i])(context, builder, args[i]).data for i in (1, 2)]
-        values = [*arrays, *args[3:]]
-        kind = ir.FunctionType(ir.IntType(64), [value.type for value in values])
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
-
-    return types.int64(types.int64, block, constants, types.int64, types.int64), generate

@@ -105,7 +105,7 @@ class Struct:
 
 
 @register_model(StructType)
-class _Model(models.PrimitiveModel):
+class _StructModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: StructType) -> None:
         super().__init__(manager, kind, WORD.as_pointer())
 
@@ -160,14 +160,21 @@ def struct_at(typing: Any, like: Any, address: Any) -> Any:
 
 
 @intrinsic
-def call_with(typing: Any, address: Any, struct: Any, number: Any) -> Any:
-    """Call the callback at `address` with a struct and an integer, and return its integer."""
+def call_at(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the callback at `address` with a tuple of arguments, and return its integer.
+
+    An array is passed as a pointer to its data.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(WORD, [WORD.as_pointer(), WORD])
-        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), args[1:])
+        values = [
+            context.make_array(kind)(context, builder, value).data if isinstance(kind, types.Array) else value
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[1]), strict=True)
+        ]
+        function = ir.FunctionType(WORD, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), values)
 
-    return types.int64(types.int64, struct, types.int64), generate
+    return types.int64(types.int64, arguments), generate
 
 
 @intrinsic

@@ -1,8 +1,8 @@
 """The source of a network's exact kernel, which advances several runs in step, one per SIMD lane.
 
 The source holds generated names and whole numbers only, never the user's text or values. The kernel
-has no branch but its exit: it jumps in every lane until one needs attention, and `lanes` then takes
-that lane's last jump back and deals with it.
+has no branch but its exit: it jumps in every lane until one passes its barrier (an output
+time, event or horizon), changes a condition or meets an invalid rate. `lanes` then redoes that lane's jump.
 """
 
 from __future__ import annotations
@@ -14,11 +14,11 @@ import numpy as np
 from ...model.expressions.graph import EVENTS, STATE
 from ..runtime.plan import Plan
 
-TIME, BARRIER, BEFORE, WAIT, SHARE, CHOICE, VERDICT, STREAM = range(8)
-"""Rows of the kernel's block. The stream takes four; the mirrored registers and watched conditions follow."""
-MIRROR = STREAM + 4
-CHANGED, UNSOUND = 1.0, 2.0
-"""Verdicts other than 0, which means that the lane only passed its barrier."""
+TIME, BARRIER, BEFORE, WAIT, SHARE, CHOICE, OUTCOME, STREAM = range(8)
+"""Rows of the kernel's block. The stream takes four; the lanes' registers and watched conditions follow."""
+REGISTERS = STREAM + 4
+CHANGED, INVALID = 1.0, 2.0
+"""Outcomes other than 0, which means that the lane only passed its barrier."""
 INDEX_BITS = 12
 MASK_BITS = 32
 
@@ -41,9 +41,9 @@ _CAREFUL = {
 class Source:
     """The kernel's text, and the registers that it expects in its block and its constants."""
 
-    def __init__(self, plan: Plan, suspects: Sequence[int]) -> None:
-        """`suspects` are the reactions whose rates must be checked for a negative sign."""
-        self.plan, self.graph, self.suspects = plan, plan.graph, suspects
+    def __init__(self, plan: Plan, signed: Sequence[int]) -> None:
+        """`signed` are the reactions whose rates must be checked for a negative sign."""
+        self.plan, self.graph, self.signed = plan, plan.graph, signed
         varies = self.graph.varies
         self.rates = plan.system.propensities
         self.watched = [(i, node) for i, node in enumerate(plan.watched) if varies[node] & STATE]
@@ -51,15 +51,15 @@ class Source:
         computed = [i for i in self.graph.needed(roots) if varies[i] & STATE]
         sources = {*roots, *(arg for i in computed for arg in self.graph.nodes[i].args)}
         self.constants = sorted(i for i in sources if not varies[i])
-        self.mirror = [*plan.tracked, *sorted(i for i in sources if varies[i] == EVENTS)]
+        self.slots = [*plan.tracked, *sorted(i for i in sources if varies[i] == EVENTS)]
         self.names = {i: f"C[{j}]" for j, i in enumerate(self.constants)}
-        self.names |= {i: f"x{j}" for j, i in enumerate(self.mirror)}
+        self.names |= {i: f"x{j}" for j, i in enumerate(self.slots)}
         self.text = "\n".join(self._function()) + "\n"
 
     def _function(self) -> Iterator[str]:
         rows = list(enumerate(["time", "barrier"]))
-        rows += [(MIRROR + j, f"x{j}") for j in range(len(self.mirror))]
-        rows += [(MIRROR + len(self.mirror) + i, f"seen{i}") for i, _ in self.watched]
+        rows += [(REGISTERS + j, f"x{j}") for j in range(len(self.slots))]
+        rows += [(REGISTERS + len(self.slots) + i, f"seen{i}") for i, _ in self.watched]
         yield "def advance(Z, C, live, budget):"
         yield from (f"    {name} = load(Z, {row})" for row, name in rows)
         yield from (f"    s{i} = as_bits(load(Z, {STREAM + i}))" for i in range(4))
@@ -69,13 +69,13 @@ class Source:
         for part in (self._draw, self._rates, self._choose, self._update, self._watch):
             yield from (f"        {line}" for line in part())
         yield "        steps += 1"
-        yield "        due = ~bitmask(sound & calm & (time <= barrier)) & live"
+        yield "        due = ~bitmask(valid & unchanged & (time <= barrier)) & live"
         yield "        if due != 0 or steps == budget:"
         yield "            break"
         results = {TIME: "time", BEFORE: "before", WAIT: "wait", SHARE: "share", CHOICE: "as_float(word0)"}
-        results[VERDICT] = f"where(sound, where(calm, 0.0, {CHANGED}), {UNSOUND})"
+        results[OUTCOME] = f"where(valid, where(unchanged, 0.0, {CHANGED}), {INVALID})"
         results |= {STREAM + i: f"as_float(s{i})" for i in range(4)}
-        results |= {MIRROR + j: f"x{j}" for j in range(len(self.plan.tracked))}
+        results |= {REGISTERS + j: f"x{j}" for j in range(len(self.plan.tracked))}
         yield from (f"    store(Z, {row}, {value})" for row, value in results.items())
         yield f"    return steps << {MASK_BITS} | due"
 
@@ -91,14 +91,16 @@ class Source:
         careful = self._careful()
         for r, rate in enumerate(self.rates):
             yield from self._compute(rate, names, "v", careful)
-            start = f"c{r - 1} + " if r else "" if self.graph.varies[rate] else "zero + "
-            yield f"c{r} = {start}{names[rate]}"
+            if r:
+                yield f"c{r} = c{r - 1} + {names[rate]}"
+            else:  # Adding zero turns a constant into a vector.
+                yield f"c0 = {'' if self.graph.varies[rate] else 'zero + '}{names[rate]}"
         yield f"total = c{len(self.rates) - 1}"
         yield "delay = wait / total"
         yield "before = time"
         yield "time = time + delay"
-        checks = [f" & (zero <= {names[self.rates[r]]})" for r in self.suspects]
-        yield f"sound = (zero < delay) & (zero < total){''.join(checks)}"
+        checks = [f" & (zero <= {names[self.rates[r]]})" for r in self.signed]
+        yield f"valid = (zero < delay) & (zero < total){''.join(checks)}"
 
     def _choose(self) -> Iterator[str]:
         yield "# The reaction, as words that hold its number and its changes"
@@ -124,7 +126,7 @@ class Source:
         for _, node in self.watched:
             yield from self._compute(node, names, "w", careful)
         tests = [f"({names[node]} == seen{i})" for i, node in self.watched]
-        yield f"calm = {' & '.join(tests) or 'zero == zero'}"
+        yield f"unchanged = {' & '.join(tests) or 'zero == zero'}"
 
     def _compute(self, root: int, names: dict[int, str], prefix: str, careful: set[int]) -> Iterator[str]:
         for i in self.graph.needed([root]):
@@ -173,19 +175,19 @@ class Source:
         return [[code >> 64 * w & (2**64 - 1) for code in codes] for w in range(count)]
 
 
-def suspects(plan: Plan, registers: np.ndarray) -> tuple[int, ...]:
-    """Return the reactions whose rates are not plainly non-negative, given the constants' values."""
+def possibly_negative(plan: Plan, negative: np.ndarray) -> tuple[int, ...]:
+    """Return the reactions whose rates are not plainly non-negative, given which registers are negative."""
     graph, safe = plan.graph, {}
     for i in graph.needed(plan.system.propensities):
         op, args, _ = graph.nodes[i]
         if not graph.varies[i] & STATE:
-            safe[i] = not graph.varies[i] and not np.signbit(registers[i])
+            safe[i] = not graph.varies[i] and not negative[i]
         elif op in ("add", "mul", "div", "min", "floor", "atan", "tanh"):
             safe[i] = all(safe[arg] for arg in args)
-        elif op in ("where", "max", "pow"):
-            safe[i] = {"where": safe[args[1]] and safe[args[-1]], "max": any(map(safe.get, args))}.get(
-                op, safe[args[0]]
-            )
+        elif op == "where":
+            safe[i] = safe[args[1]] and safe[args[2]]
+        elif op in ("max", "pow"):
+            safe[i] = safe[args[0]] or (op == "max" and safe[args[1]])
         else:
             safe[i] = op in ("input", "lt", "le", "eq", "abs", "sqrt", "exp")
     return tuple(r for r, rate in enumerate(plan.system.propensities) if not safe[rate])

@@ -7,9 +7,11 @@ ratio of the two. The windows adapt to the rates alone, never to the output time
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
+from ...model.caching import cached
 from ...model.expressions.graph import TIME
 from ..backend import tape
 from ..backend.intervals import after, enclose, first_change
@@ -27,8 +29,8 @@ NEGATIVE_WEIGHT = 1000.0
 """Windows are narrowed where a rate might be negative, so that a stretch worth 1/1000 of an event is seen."""
 
 
-class Clock(Struct):
-    """A run, with what it takes to look ahead in time."""
+class ThinningWorkspace(Struct):
+    """A run, with bounds `low` and `high` on its registers over a window of time."""
 
     run: Run
     rate_tape: Slots2
@@ -43,127 +45,133 @@ class Clock(Struct):
     timed_conditions: int
 
 
-def workspace(plan: Plan, job: Job) -> Clock:
+def workspace(plan: Plan, job: Job) -> ThinningWorkspace:
     """Return one thread's working space."""
+    size = plan.register_count
+    return ThinningWorkspace(
+        run=plan.run(job), low=scratch(size), high=scratch(size), **_time_dependence(plan)
+    )
+
+
+@cached
+def _time_dependence(plan: Plan) -> dict[str, Any]:
+    """Return the fields of the workspace that say what depends on the time."""
     graph, rates = plan.graph, plan.system.propensities
-    if Clock not in plan.memo:
-        tapes = [tape.moving(graph, roots, TIME) for roots in (rates, plan.watched)]
-        read = {*rates, *plan.watched, *np.vstack(tapes)[:, 2:].ravel().tolist()}
-        plan.memo[Clock] = {
-            "rate_tape": tapes[0],
-            "watch_tape": tapes[1],
-            "sources": sorted(i for i in read if not graph.varies[i] & TIME),
-            "timed_rates": any(graph.varies[i] & TIME for i in rates),
-            "timed_conditions": any(graph.varies[i] & TIME for i in plan.watched),
-        }
-    size = plan.blank.size
-    return Clock(run=plan.run(job), low=scratch(size), high=scratch(size), **plan.memo[Clock])
+    tapes = [tape.moving(graph, roots, TIME) for roots in (rates, plan.watched)]
+    read = {*rates, *plan.watched, *np.vstack(tapes)[:, 2:].ravel().tolist()}
+    return {
+        "rate_tape": tapes[0],
+        "watch_tape": tapes[1],
+        "sources": sorted(i for i in read if not graph.varies[i] & TIME),
+        "timed_rates": any(graph.varies[i] & TIME for i in rates),
+        "timed_conditions": any(graph.varies[i] & TIME for i in plan.watched),
+    }
 
 
 @entry
-def simulate(clock: Clock) -> None:
+def simulate(work: ThinningWorkspace) -> None:
     """Work through the job's runs."""
-    while claim(clock.run):
-        clock.width = 1.0
-        while may_go_on(clock.run):
-            step(clock)
+    while claim(work.run):
+        work.width = 1.0
+        while may_go_on(work.run):
+            step(work)
 
 
 @inline
-def step(clock: Clock) -> None:
+def step(work: ThinningWorkspace) -> None:
     """Move on to the next candidate jump, event or end of a window, whichever is first."""
-    reaction = next_jump(clock, math.inf)
+    reaction = next_jump(work, math.inf)
     if reaction >= 0:
-        direct.jump(clock.run, reaction)
+        direct.jump(work.run, reaction)
 
 
 @kernel
-def next_jump(clock: Clock, deadline: float) -> int:
+def next_jump(work: ThinningWorkspace, deadline: float) -> int:
     """Move time on, to `deadline` at most.
 
     Return the reaction that is to fire now, `DEADLINE` or `NOTHING`.
     """
-    run = clock.run
+    run = work.run
     ceiling, start, end = update_rates(run), now(run), math.inf
     if run.status != RUNNING:
         return NOTHING
-    if clock.timed_rates:
-        ceiling, end = _window(clock, start)
+    if work.timed_rates:
+        ceiling, end = _window(work, start)
     candidate = start + exponential(run.stream) / ceiling if ceiling > 0.0 else math.inf
-    if not reach(clock, min(candidate, end, deadline)):
+    if not reach(work, min(candidate, end, deadline)):
         return NOTHING
     if deadline <= min(candidate, end):
         return DEADLINE
     if candidate > end:
-        clock.width = 2.0 * (end - start)
+        work.width = 2.0 * (end - start)
         run.steps += 1
         return NOTHING
     target = uniform(run.stream) * ceiling
-    if target < (update_rates(run) if clock.timed_rates else ceiling) and run.status == RUNNING:
+    if target < (update_rates(run) if work.timed_rates else ceiling) and run.status == RUNNING:
         return direct.pick(run.rates, target)
     return NOTHING
 
 
 @kernel
-def _window(clock: Clock, start: float) -> tuple[float, float]:
+def _window(work: ThinningWorkspace, start: float) -> tuple[float, float]:
     """Return a bound on the total rate, and the time up to which it holds."""
-    slots = clock.run.tables.rates
-    hold(clock)
+    slots = work.run.tables.rates
+    freeze_counts(work)
     while True:
-        end = max(start + clock.width, after(start))
-        look_ahead(clock, start, end)
-        ceiling = floor = doubt = 0.0
+        end = max(start + work.width, after(start))
+        bound_rates(work, start, end)
+        ceiling = floor = negative = 0.0
         for r in range(slots.size):
-            ceiling += max(clock.high[slots[r]], 0.0)
-            floor += max(clock.low[slots[r]], 0.0)
-            doubt += max(-clock.low[slots[r]], 0.0)
-        if ceiling + doubt == 0.0:
-            look_ahead(clock, start, math.inf)
-            quiet = True
+            ceiling += max(work.high[slots[r]], 0.0)
+            floor += max(work.low[slots[r]], 0.0)
+            negative += max(-work.low[slots[r]], 0.0)
+        if ceiling + negative == 0.0:
+            bound_rates(work, start, math.inf)
+            always_zero = True
             for r in range(slots.size):
-                quiet = quiet and clock.low[slots[r]] == 0.0 and clock.high[slots[r]] == 0.0
-            return 0.0, math.inf if quiet else end
+                always_zero = always_zero and work.low[slots[r]] == 0.0 and work.high[slots[r]] == 0.0
+            return 0.0, math.inf if always_zero else end
         if ceiling < math.inf and (ceiling - 1.5 * floor) * (end - start) <= 1.0:  # noqa: SIM102
-            if NEGATIVE_WEIGHT * doubt * (end - start) <= 1.0:
+            if NEGATIVE_WEIGHT * negative * (end - start) <= 1.0:
                 return ceiling, end
         if end <= after(start):
             return ceiling if ceiling < math.inf else 0.0, end
-        clock.width = 0.5 * min(clock.width, 1e300)
+        work.width = 0.5 * min(work.width, 1e300)
 
 
 @kernel
-def hold(clock: Clock) -> None:
+def freeze_counts(work: ThinningWorkspace) -> None:
     """Take the values that do not move with time from the run, whose rates must be up to date."""
-    registers, sources = clock.run.registers, clock.sources
+    registers, sources = work.run.registers, work.sources
     for i in range(sources.size):
-        clock.low[sources[i]] = clock.high[sources[i]] = registers[sources[i]]
+        work.low[sources[i]] = work.high[sources[i]] = registers[sources[i]]
 
 
 @inline
-def look_ahead(clock: Clock, start: float, end: float) -> None:
-    """Bound the rates from `start` to `end`, with the counts as they were at `hold`."""
-    clock.low[clock.run.tables.size], clock.high[clock.run.tables.size] = start, end
-    enclose(clock.rate_tape, clock.low, clock.high)
+def bound_rates(work: ThinningWorkspace, start: float, end: float) -> None:
+    """Bound the rates from `start` to `end`, with the counts as they were at `freeze_counts`."""
+    work.low[work.run.tables.size], work.high[work.run.tables.size] = start, end
+    enclose(work.rate_tape, work.low, work.high)
 
 
 @kernel
-def next_change(clock: Clock, end: float) -> float:
+def next_change(work: ThinningWorkspace, end: float) -> float:
     """Return when time alone next changes a condition, if it does by `end`; otherwise infinity."""
-    if not clock.timed_conditions:
+    if not work.timed_conditions:
         return math.inf
-    run = clock.run
+    run = work.run
     tape.execute(run.tables.watch_tape, run.registers)
-    hold(clock)
+    freeze_counts(work)
     return first_change(
-        clock.watch_tape, clock.low, clock.high, run.tables.size, run.tables.watched, now(run), end
+        work.watch_tape, work.low, work.high, run.tables.size, run.tables.watched, now(run), end
     )
 
 
 @kernel
-def reach(clock: Clock, time: float) -> bool:
+def reach(work: ThinningWorkspace, time: float) -> bool:
     """Like `lifecycle.reach`, but also stop short for a condition that changes on the way."""
-    run = clock.run
-    change = next_change(clock, min(time, next_stop(run)))
+    run = work.run
+    change = next_change(work, min(time, next_stop(run)))
     if change == math.inf:
         return lifecycle.reach(run, time)
     record(run, change)

@@ -13,61 +13,58 @@ from ..backend.jit import entry, inline, kernel
 from ..backend.samplers import normal
 from ..exact import thinning
 from ..runtime.job import RUNNING, Run
-from ..runtime.lifecycle import may_go_on, now, react, update_rates
+from ..runtime.lifecycle import copy, now, react, update_rates
 from . import leap, step_size
-from .leap import Leaper
+from .leap import LeapWorkspace
 
 
 @entry
-def simulate(leaper: Leaper) -> None:
+def simulate(work: LeapWorkspace) -> None:
     """Work through the job's runs."""
-    while leap.begin(leaper):
-        while may_go_on(leaper.run):
-            total = update_rates(leaper.run)
-            if leaper.run.status == RUNNING:
-                _step(leaper, total)
+    while leap.next_step(work):
+        _step(work)
 
 
 @inline
-def _step(leaper: Leaper, total: float) -> None:
-    run, amounts = leaper.run, leaper.fired
-    if total == 0.0 and not leaper.clock.timed_rates:
-        thinning.reach(leaper.clock, math.inf)
+def _step(work: LeapWorkspace) -> None:
+    run, amounts, total = work.run, work.fired, work.run.rates.sum()
+    if total == 0.0 and not work.exact.timed_rates:
+        thinning.reach(work.exact, math.inf)
         return
-    start, end = now(run), step_size.step_end(leaper, step_size.longest_step(leaper, False), False)
+    start, end = now(run), step_size.step_end(work, step_size.longest_step(work, False), False)
     if end == math.inf:
         end = 2.0 * start + 1.0 / max(total, 1e-300)
     span = end - start
     run.registers[run.tables.size] = start + 0.5 * span
-    if leaper.clock.timed_rates:
+    if work.exact.timed_rates:
         update_rates(run)
     if run.status != RUNNING:
         return
-    leap.save(leaper)
+    copy(work.saved, run.registers)
     for r in range(amounts.size):
-        rate = leaper.reference[r] = run.rates[r]
+        rate = work.reference[r] = run.rates[r]
         amounts[r] = rate * span + math.sqrt(rate * span) * normal(run.stream) if rate > 0.0 else 0.0
-    _move(leaper)
+    _move(work)
     update_rates(run)
     if run.status != RUNNING:
         return
     for r in range(amounts.size):
-        amounts[r] += 0.5 * span * (run.rates[r] - leaper.reference[r])
-    _move(leaper)
+        amounts[r] += 0.5 * span * (run.rates[r] - work.reference[r])
+    _move(work)
     run.registers[run.tables.size] = end
-    leap.arrive(leaper, -1)
+    leap.accept_step(work, -1)
 
 
 @kernel
-def _move(leaper: Leaper) -> None:
+def _move(work: LeapWorkspace) -> None:
     """Set the counts to the saved ones plus the amounts fired, under the boundary rule."""
-    run, amounts = leaper.run, leaper.fired
-    _restore(leaper)
+    run, amounts = work.run, work.fired
+    copy(run.registers, work.saved)
     for r in range(amounts.size):
         react(run, r, amounts[r])
-    if leap.inside(run):
+    if leap.non_negative(run):
         return
-    _restore(leaper)
+    copy(run.registers, work.saved)
     for takes in range(2):
         for r in range(amounts.size):
             most = _available(run, r, amounts[r])
@@ -75,12 +72,6 @@ def _move(leaper: Leaper) -> None:
                 react(run, r, math.copysign(min(abs(amounts[r]), most), amounts[r]))
     for i in range(run.tables.size):
         run.registers[i] = max(run.registers[i], 0.0)
-
-
-@inline
-def _restore(leaper: Leaper) -> None:
-    for i in range(leaper.run.tables.tracked):
-        leaper.run.registers[leaper.run.tables.recorded[i]] = leaper.saved[i]
 
 
 @inline

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from ...model.counts import MAX_COUNT
 from ..backend import tape
 from ..backend.jit import inline, kernel
 from ..backend.samplers import normal, poisson
@@ -14,24 +13,24 @@ from ..backend.streams import uniform
 from ..backend.structs import Floats, Ints, Slots, Slots2, Struct, scratch
 from ..exact import thinning
 from ..exact.direct import jump, pick
-from ..exact.thinning import Clock
-from ..runtime.job import ABSORBED, HORIZON, RUNNING, TOO_LARGE, Job, Run
-from ..runtime.lifecycle import claim, fail, finish, may_go_on, now, react, respond
-from ..runtime.plan import Plan
+from ..exact.thinning import ThinningWorkspace
+from ..runtime.job import ABSORBED, HORIZON, RUNNING, Job, Run
+from ..runtime.lifecycle import claim, copy, countable, finish, may_go_on, now, react, respond, update_rates
+from .sensitivity import LeapingPlan
 
-WORTH_A_LEAP = 6.0
+LEAP_COST = 6.0
 """A leap costs about as much as this many exact steps."""
 _BURST = 64
 
 
-class Leaper(Struct):
+class LeapWorkspace(Struct):
     """One thread's working space. Arrays are by compartment or by reaction."""
 
     run: Run
-    clock: Clock
-    epsilon: float
-    caution: float
-    """A factor on the step, which is halved each time that a leap has to be taken back."""
+    exact: ThinningWorkspace
+    """For exact steps, and for bounds on the rates."""
+    step_factor: float
+    """A factor on the step, which is halved each time that a leap is rejected."""
     order: Floats
     slope_tape: Slots2
     slope_of: Slots
@@ -39,126 +38,127 @@ class Leaper(Struct):
     steep: int
     """How many of `slopes` belong to rates; the rest belong to comparisons and kinks."""
     abrupt: int
-    room: Floats
+    scale: Floats
     """The change in each count that would change some rate by as much as its own size."""
     allowed: Floats
     """How far a step may move each count."""
-    surge: Floats
+    flow_change: Floats
     """How much the flows through each count could change within a step."""
     drift: Floats
     spread: Floats
     gross: Floats
+    """The mean, the variance and the turnover of each count, per unit of time, from the leaping reactions."""
     saved: Floats
+    """The registers at the start of the step."""
     critical: Ints
     """Which reactions fire exactly."""
     midway: Floats
     """The rates at the middle time of the step, with the counts held still."""
     means: Floats
     reference: Floats
+    """The rates from which the change over a step is measured."""
     fired: Floats
-    carry: Floats
-    """Fractions of a firing that are owed to the next leap."""
+    base: Floats
+    """For `hybrid`: the counts without their drift through the step."""
 
 
-def workspace(plan: Plan, job: Job) -> Leaper:
+def workspace(plan: LeapingPlan, job: Job) -> LeapWorkspace:
     """Return one thread's working space."""
-    sense, clock = plan.sensitivity, thinning.workspace(plan, job)
-    assert sense is not None
-    slopes = [*sense.steep, *sense.edges]
-    names = ("room", "allowed", "surge", "drift", "spread", "gross")
-    by_count = {name: scratch(plan.system.size) for name in names}
-    by_reaction = {
-        name: scratch(len(plan.changes)) for name in ("midway", "means", "reference", "fired", "carry")
-    }
-    return Leaper(
-        run=clock.run,
-        clock=clock,
-        epsilon=job.epsilon,
-        order=sense.order,
+    exact, slopes = thinning.workspace(plan, job), [*plan.steep, *plan.edges]
+    by_count = ("scale", "allowed", "flow_change", "drift", "spread", "gross", "base")
+    return LeapWorkspace(
+        run=exact.run,
+        exact=exact,
+        order=plan.order,
         slope_tape=tape.moving(plan.graph, [node for _, node in slopes]),
         slope_of=[i for i, _ in slopes],
         slopes=[node for _, node in slopes],
-        steep=len(sense.steep),
-        abrupt=sense.abrupt,
-        saved=scratch(len(plan.tracked) + 1),
+        steep=len(plan.steep),
+        abrupt=plan.abrupt,
+        saved=scratch(plan.register_count),
         critical=scratch(len(plan.changes), np.int64),
-        **by_count,
-        **by_reaction,
+        **{name: scratch(plan.system.size) for name in by_count},
+        **{name: scratch(len(plan.changes)) for name in ("midway", "means", "reference", "fired")},
     )
 
 
 @kernel
-def begin(leaper: Leaper) -> bool:
-    """Start the job's next run, if there is one."""
-    leaper.caution = leaper.clock.width = 1.0
-    for r in range(leaper.carry.size):
-        leaper.carry[r] = 0.0
-    return claim(leaper.run)
+def next_step(work: LeapWorkspace) -> bool:
+    """Update the rates for a step, starting the next run if need be. Return False if no run is left."""
+    run = work.run
+    while True:
+        if not may_go_on(run):
+            work.step_factor = work.exact.width = 1.0
+            if not claim(run):
+                return False
+        update_rates(run)
+        if run.status == RUNNING:
+            return True
 
 
 @kernel
-def critical_ceiling(leaper: Leaper) -> float:
+def critical_ceiling(work: LeapWorkspace) -> float:
     """Return a bound on the critical reactions' total rate while the large counts move through a step."""
-    run, total = leaper.run, 0.0
+    run, total = work.run, 0.0
     for r in range(run.rates.size):
-        if leaper.critical[r]:
-            total += leaper.clock.high[run.tables.rates[r]] if leaper.clock.timed_rates else run.rates[r]
-    return total * (1.0 + 8.0 * leaper.epsilon)
+        if work.critical[r]:
+            total += work.exact.high[run.tables.rates[r]] if work.exact.timed_rates else run.rates[r]
+    return total * (1.0 + 8.0 * run.job.epsilon)
 
 
 @inline
-def leaping_rate(leaper: Leaper) -> float:
+def leaping_rate(work: LeapWorkspace) -> float:
     """Return the total rate of the reactions that are not critical."""
     total = 0.0
-    for r in range(leaper.critical.size):
-        total += 0.0 if leaper.critical[r] else leaper.run.rates[r]
+    for r in range(work.critical.size):
+        total += 0.0 if work.critical[r] else work.run.rates[r]
     return total
 
 
 @kernel
-def thin(leaper: Leaper, ceiling: float) -> int:
+def thin(work: LeapWorkspace, ceiling: float) -> int:
     """Return the critical reaction that a candidate jump turns out to be, or -1 for none."""
-    run, weights, total = leaper.run, leaper.fired, 0.0
+    run, weights, total = work.run, work.fired, 0.0
     for r in range(weights.size):
-        weights[r] = run.rates[r] if leaper.critical[r] else 0.0
+        weights[r] = run.rates[r] if work.critical[r] else 0.0
         total += weights[r]
     target = uniform(run.stream) * max(ceiling, total)
     return pick(weights, target) if target < total else -1
 
 
 @kernel
-def exact_steps(leaper: Leaper) -> None:
+def exact_steps(work: LeapWorkspace) -> None:
     """Take some exact steps, where leaping would gain nothing."""
-    leaper.caution = 1.0
+    work.step_factor = 1.0
     for _ in range(_BURST):
-        if may_go_on(leaper.run):
-            thinning.step(leaper.clock)
+        if may_go_on(work.run):
+            thinning.step(work.exact)
 
 
 @kernel
-def sound_rates(run: Run) -> bool:
+def valid_rates(run: Run) -> bool:
     """Compute `run.rates` at a trial state. Return whether it and they are finite and not negative."""
-    registers, slots, sound = run.registers, run.tables.rates, inside(run)
+    registers, slots, valid = run.registers, run.tables.rates, non_negative(run)
     tape.execute(run.tables.rate_tape, registers)
     for r in range(slots.size):
         rate = run.rates[r] = registers[slots[r]]
-        sound &= (rate >= 0.0) & (rate < math.inf)
-    return sound
+        valid &= (rate >= 0.0) & (rate < math.inf)
+    return valid
 
 
 @kernel
-def leap(leaper: Leaper, span: float, continuous: float) -> bool:
-    """Fire the other reactions `means` times on average. Return whether the result is a sound state.
+def leap(work: LeapWorkspace, span: float, continuous: float) -> bool:
+    """Fire the other reactions `means` times on average. Return whether the result is a valid state.
 
     A mean from `continuous` up gets a normal number, and a smaller one a Poisson number. The firings
     are then corrected for the change in the rates from `reference`, as in Heun's method. That makes the
     leap of second order, and keeps the variance of a fast compartment at its equilibrium.
     """
-    run, fired, carry = leaper.run, leaper.fired, leaper.carry
+    run, fired, carry = work.run, work.fired, work.run.carry
     for r in range(fired.size):
-        mean = leaper.means[r] + carry[r]
+        mean = work.means[r] + carry[r]
         fired[r] = carry[r] = 0.0
-        if leaper.critical[r] or leaper.means[r] <= 0.0:
+        if work.critical[r] or work.means[r] <= 0.0:
             continue
         if mean >= continuous:
             amount = max(mean + math.sqrt(mean) * normal(run.stream), 0.0)
@@ -169,19 +169,19 @@ def leap(leaper: Leaper, span: float, continuous: float) -> bool:
         else:
             carry[r] = mean
         react(run, r, fired[r])
-    if not sound_rates(run):
+    if not valid_rates(run):
         return False
     for r in range(fired.size):
-        if not leaper.critical[r]:
-            owed = carry[r] + 0.5 * span * (run.rates[r] - leaper.reference[r])
+        if not work.critical[r]:
+            owed = carry[r] + 0.5 * span * (run.rates[r] - work.reference[r])
             paid = max(np.trunc(owed), -fired[r])
             carry[r] = owed - paid
             react(run, r, paid)
-    return inside(run)
+    return non_negative(run)
 
 
 @inline
-def inside(run: Run) -> bool:
+def non_negative(run: Run) -> bool:
     """Return whether no count is negative."""
     result = True
     for i in range(run.tables.size):
@@ -189,37 +189,23 @@ def inside(run: Run) -> bool:
     return result
 
 
-@inline
-def save(leaper: Leaper) -> None:
-    """Remember the counts and the time."""
-    run = leaper.run
-    for i in range(run.tables.tracked):
-        leaper.saved[i] = run.registers[run.tables.recorded[i]]
-    leaper.saved[run.tables.tracked] = now(run)
-
-
 @kernel
-def take_back(leaper: Leaper) -> None:
-    """Return to the saved state, and make the next step shorter."""
-    run = leaper.run
-    for i in range(run.tables.tracked):
-        run.registers[run.tables.recorded[i]] = leaper.saved[i]
-    run.registers[run.tables.size] = leaper.saved[run.tables.tracked]
-    for r in range(leaper.carry.size):
-        leaper.carry[r] = 0.0
-    leaper.caution *= 0.5
+def reject_step(work: LeapWorkspace) -> None:
+    """Return to the saved counts and time, and make the next step shorter."""
+    run = work.run
+    copy(run.registers, work.saved)
+    run.carry[:] = 0.0
+    work.step_factor *= 0.5
     run.steps += 1
 
 
 @kernel
-def arrive(leaper: Leaper, reaction: int) -> None:
+def accept_step(work: LeapWorkspace, reaction: int) -> None:
     """Close a step, with one firing of a critical `reaction` unless that is -1."""
-    run = leaper.run
-    leaper.caution = min(1.0, 2.0 * leaper.caution)
-    for i in range(run.tables.tracked):
-        if run.registers[run.tables.recorded[i]] >= MAX_COUNT:
-            fail(run, TOO_LARGE, i, run.registers[run.tables.recorded[i]])
-            return
+    run = work.run
+    work.step_factor = min(1.0, 2.0 * work.step_factor)
+    if not countable(run):
+        return
     if reaction >= 0:
         jump(run, reaction)
     else:

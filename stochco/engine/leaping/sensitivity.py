@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from ...model.expressions.derivative import differentiate
 from ...model.expressions.graph import STATE, SWITCHES, Graph
 from ...model.system import System
+from ..runtime.plan import Plan
 
 Elasticities = dict[int, tuple[float, float]]
 """By compartment, limits on d log(value) / d log(count)."""
 _ABRUPT = (*SWITCHES, "min", "max", "abs", "pow", "exp", "atan", "tanh")
 
 
-class Sensitivity:
+class LeapingPlan(Plan):
     """Generalises the order g of Cao, Gillespie and Petzold (2006) from mass action to any rate.
 
     Products, quotients and sums of counts have a fixed `order`. For other rates, such as b (N - I),
@@ -21,8 +22,10 @@ class Sensitivity:
     or to a kink. `abrupt` says whether a rate can change far faster than its present slope suggests.
     """
 
-    def __init__(self, system: System, conditions: Sequence[int]) -> None:
-        graph, network = system.graph, system.network
+    leaps = True
+
+    def extend(self, conditions: Sequence[int]) -> list[int]:
+        system, graph, network = self.system, self.graph, self.network
         known = _elasticities(graph, system.rates)
         self.order = [0.0] * system.size
         for i in graph.needed([*system.propensities, *conditions, *network.carriers(*network.pathogens)]):
@@ -52,6 +55,7 @@ class Sensitivity:
             graph.nodes[node].op in _ABRUPT and graph.varies[node] & STATE
             for node in graph.needed(system.rates)
         )
+        return [node for _, node in (*self.steep, *self.edges)]
 
 
 def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
@@ -69,7 +73,7 @@ def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
 def _windows(
     graph: Graph, first: list[tuple[int, int]], second: list[tuple[int, int]]
 ) -> list[tuple[int, int]]:
-    """Where joined comparisons read one count, as in a < X < b, its room is the sum of their gaps."""
+    """Where joined comparisons read one count, as in a < X < b, it may move by the sum of their gaps."""
 
     def inverse(node: int) -> int:
         return graph.apply("div", graph.one, node)

@@ -10,43 +10,39 @@ import math
 
 from ..backend.jit import entry, inline
 from ..backend.streams import exponential
-from ..runtime.job import RUNNING
-from ..runtime.lifecycle import may_go_on, now, update_rates
+from ..runtime.lifecycle import copy, now
 from . import leap, step_size
-from .leap import Leaper
+from .leap import LeapWorkspace
 
 
 @entry
-def simulate(leaper: Leaper) -> None:
+def simulate(work: LeapWorkspace) -> None:
     """Work through the job's runs."""
-    while leap.begin(leaper):
-        while may_go_on(leaper.run):
-            update_rates(leaper.run)
-            if leaper.run.status == RUNNING:
-                _step(leaper)
+    while leap.next_step(work):
+        _step(work)
 
 
 @inline
-def _step(leaper: Leaper) -> None:
-    run, clock = leaper.run, leaper.run.tables.size
-    start, end = now(run), step_size.step_end(leaper, step_size.longest_step(leaper, True), True)
-    ceiling = leap.critical_ceiling(leaper)
-    if not leap.WORTH_A_LEAP <= leap.leaping_rate(leaper) * min(end - start, 1.0 / ceiling) < math.inf:
-        leap.exact_steps(leaper)
+def _step(work: LeapWorkspace) -> None:
+    run = work.run
+    start, end = now(run), step_size.step_end(work, step_size.longest_step(work, True), True)
+    ceiling = leap.critical_ceiling(work)
+    if not leap.LEAP_COST <= leap.leaping_rate(work) * min(end - start, 1.0 / ceiling) < math.inf:
+        leap.exact_steps(work)
         return
-    leap.save(leaper)
+    copy(work.saved, run.registers)
     candidate = start + exponential(run.stream) / ceiling if ceiling > 0.0 else math.inf
-    span, sound = min(candidate, end) - start, True
-    if leaper.clock.timed_rates:
-        run.registers[clock] = start + 0.5 * span
-        sound = leap.sound_rates(run)
+    span, valid = min(candidate, end) - start, True
+    if work.exact.timed_rates:
+        run.registers[run.tables.size] = start + 0.5 * span
+        valid = leap.valid_rates(run)
     for r in range(run.rates.size):
-        leaper.reference[r], leaper.means[r] = run.rates[r], run.rates[r] * span
-    sound = sound and leap.leap(leaper, span, math.inf)
-    run.registers[clock] = min(candidate, end)
-    if sound and candidate > end:
-        leap.arrive(leaper, -1)
-    elif sound and leap.sound_rates(run):
-        leap.arrive(leaper, leap.thin(leaper, ceiling))
+        work.reference[r], work.means[r] = run.rates[r], run.rates[r] * span
+    valid = valid and leap.leap(work, span, math.inf)
+    run.registers[run.tables.size] = min(candidate, end)
+    if valid and candidate > end:
+        leap.accept_step(work, -1)
+    elif valid and leap.valid_rates(run):
+        leap.accept_step(work, leap.thin(work, ceiling))
     else:
-        leap.take_back(leaper)
+        leap.reject_step(work)

@@ -1,4 +1,4 @@
-"""Putting a failed run into words."""
+"""The ways in which a run can fail, and their messages."""
 
 from __future__ import annotations
 
@@ -9,21 +9,17 @@ import numpy as np
 
 from ...errors import SimulationError, shorten
 from ...model.network import Network
-from .job import BAD_EVENT, BAD_MOVE, BAD_RATE, EVENT_LOOP, POPULATION_FULL, TOO_LONG, UNSCHEDULED, Run
+from .job import Run
 from .plan import Plan
 from .schedule import LONGEST
+
+BAD_RATE, BAD_EVENT, BAD_MOVE, EVENT_LOOP, TOO_LONG, TOO_LARGE = range(-3, -9, -1)
+POPULATION_FULL, UNSCHEDULED = -9, -10
+"""After these two, the driver enlarges the population or lists more of the schedule, and tries again."""
 
 
 class LimitError(SimulationError):
     """A run took too many events, or a count grew too large."""
-
-
-class PopulationFull(SimulationError):
-    """A run of ``agents`` needs more room; the driver gives it that."""
-
-
-class Unscheduled(LimitError):
-    """A run has reached the end of the schedule as listed; the driver lists more, up to a limit."""
 
 
 def where(network: Network, time: float, state: Sequence[float] | np.ndarray) -> str:
@@ -75,13 +71,11 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
     place = where(network, run.registers[tables.size], run.registers)
     if seed is not None:
         place += f" (run {run.job.first + run.index}, seed {seed})"
-    if run.status == POPULATION_FULL:
-        return PopulationFull()
     if run.status == BAD_RATE:
-        overshoot = " A diffusion can also overshoot a limit that whole counts keep to; use max(0, ...)."
-        return SimulationError(
-            bad_rate(network, run.culprit, run.value, place) + overshoot * (not run.job.whole)
-        )
+        message = bad_rate(network, run.culprit, run.value, place)
+        if not run.job.whole:
+            message += " A diffusion can also overshoot a limit that whole counts keep to; use max(0, ...)."
+        return SimulationError(message)
     if run.status == BAD_EVENT:
         event = bisect.bisect_right(tables.set_start.tolist(), run.culprit)
         name = next(n for n, slot in plan.system.inputs.items() if slot == tables.set_slot[run.culprit])
@@ -89,7 +83,7 @@ def explain(plan: Plan, run: Run, seed: int | None = None) -> SimulationError:
     if run.status == BAD_MOVE:
         return SimulationError(bad_move(network, run.culprit, run.value, place))
     if run.status == UNSCHEDULED:
-        return Unscheduled(unscheduled(place))
+        return LimitError(unscheduled(place))
     if run.status == EVENT_LOOP:
         return SimulationError(event_loop(run.culprit, place))
     if run.status == TOO_LONG:

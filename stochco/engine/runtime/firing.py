@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import threading
-from typing import Any
 
 import numpy as np
 from numba import types
@@ -15,21 +12,14 @@ from ..backend.jit import callback, kernel
 from ..backend.samplers import binomial, hypergeometric
 from ..backend.streams import uniform
 from ..backend.tape import execute
-from .job import BAD_EVENT, BAD_MOVE, BY_SHARE, NO_MOVE, RUNNING, Run
+from .failures import BAD_EVENT, BAD_MOVE
+from .job import BY_SHARE, NO_MOVE, RUNNING, Run
 from .rounding import round_group
-
-_COMPILING = threading.Lock()
 
 
 def assign_address() -> int:
     """Return the address of `_assign`. Kernels call it by that, so only a model with events compiles it."""
-    with _COMPILING:
-        return _compiled().address
-
-
-@functools.cache
-def _compiled() -> Any:
-    return callback(_assign, types.int64(Run._numba_type_, types.int64), f"{__name__}.assign")
+    return callback(_assign, (Run._numba_type_, types.int64), f"{__name__}.assign").address
 
 
 def _assign(run: Run, event: int) -> int:

@@ -10,13 +10,16 @@ from ..backend.structs import Bits, Floats, Floats2, Floats3, Ints, Ints3, Slots
 
 HORIZON, ABSORBED, STOPPED = 0, 1, 2
 """Why a run ended: it reached the horizon, no reaction could fire any more, or the stop condition held."""
-RUNNING, CANCELLED, BAD_RATE, BAD_EVENT, EVENT_LOOP, TOO_LONG, TOO_LARGE, POPULATION_FULL = range(-1, -9, -1)
-BAD_MOVE, UNSCHEDULED = -9, -10
+RUNNING, CANCELLED = -1, -2
+"""A status below these is one of the `failures`."""
 
 NO_MOVE, BY_SHARE, BY_COUNT = range(3)
 
 CLAIMED, DONE, CANCEL = 0, 1, 16
 """Places in `Job.control`."""
+
+CHECK_INTERVAL = 1 << 16
+"""The most steps that a kernel takes between checks for cancellation and for runs over their limit."""
 
 START, EVENT, END = -1, -2, -3
 """Causes in the log other than a reaction's number."""
@@ -38,8 +41,6 @@ class Tables(Struct):
     watched: Slots
     """Conditions: each pathogen's absence, then the stop condition, then each event's trigger."""
     pathogens: int
-    armed: Floats
-    """The value that each watched condition is taken to have had before the start."""
     set_start: Slots
     set_slot: Slots
     set_value: Slots
@@ -48,6 +49,8 @@ class Tables(Struct):
     move_amount: Slots
     move_sources: Ints
     """By event: how many of its first assignments are to the sources of a move. The target's is next."""
+    carried: Slots
+    """The places in `Run.state` that must be kept for a run to be resumed."""
     fixed_tape: Slots2
     rate_tape: Slots2
     watch_tape: Slots2
@@ -66,17 +69,21 @@ class Rounding(Struct):
     direction_start: Ints
     directions: Floats
     """By group, a square matrix; or nothing, if only the group's sum is to be kept."""
-    room: int
+    work_size: int
     """The working space that the largest group needs."""
 
 
 class Job(Struct):
     """A batch of runs. Threads share it, and write only to the rows of their own runs."""
 
-    tables: Tables
     initial: Floats
+    """`Run.state` at time 0."""
     starts: Floats2
-    """If it has rows, the initial counts of each run."""
+    ends: Floats2
+    """For runs that can be resumed, the carried state of each before and after. Otherwise both are empty."""
+    start: float
+    first_scheduled: int
+    """How many of the scheduled events lie in the past at the time `start`."""
     key: Bits
     first: int
     """The number of the first run, which selects its random stream."""
@@ -104,13 +111,11 @@ class Job(Struct):
     log: Floats2
     """Rows of time, cause and recorded registers, for as many changes as fit."""
     logging: int
-    room: int
+    capacity: int
     """How many individuals a run of ``agents`` may hold at once."""
-    pausing: int
-    """Whether `respond` returns after each event, so that individuals can follow it."""
     tracing: int
     lines: Floats2
-    """If `tracing`, the line list of ``agents``."""
+    """If `tracing`, the line list of ``agents``: rows of time, cause, person, source, target and infector."""
     final: Floats2
     extinct_at: Floats2
     ended: Floats
@@ -131,6 +136,8 @@ class Run(Struct):
     scheduled: int
     """The next scheduled event's position."""
     logged: int
+    pausing: int
+    """Whether `respond` returns after each event, so that individuals can follow it."""
     fired: int
     """How many events have fired at this instant, if `respond` paused and must be called again; else 0."""
     event: int
@@ -139,6 +146,8 @@ class Run(Struct):
     """The reaction, event or compartment at fault, after a failure."""
     value: float
     """Its offending value."""
+    state: Floats
+    """`registers`, `seen` and `carry`, end to end."""
     registers: Floats
     rates: Floats
     stream: Bits
@@ -146,6 +155,8 @@ class Run(Struct):
     """A stream for the draws that events make, since the lanes keep `stream` to themselves."""
     seen: Floats
     """The watched conditions, as last evaluated."""
+    carry: Floats
+    """By reaction, the fraction of a firing that is owed to the next leap. Empty under exact methods."""
     pending: Ints
     """Which events are due."""
     assigned: Floats

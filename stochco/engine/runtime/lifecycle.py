@@ -4,30 +4,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ...model.counts import MAX_COUNT
 from ..backend.jit import inline, kernel
 from ..backend.streams import seed_stream
-from ..backend.structs import call_with, fetch_add, peek
+from ..backend.structs import call_at, fetch_add, peek
 from ..backend.tape import execute
-from .job import (
-    ABSORBED,
-    BAD_RATE,
-    CANCEL,
-    CANCELLED,
-    CLAIMED,
-    DONE,
-    END,
-    EVENT,
-    EVENT_LOOP,
-    HORIZON,
-    RUNNING,
-    START,
-    STOPPED,
-    TOO_LARGE,
-    TOO_LONG,
-    UNSCHEDULED,
-    Run,
-)
+from .failures import BAD_RATE, EVENT_LOOP, TOO_LARGE, TOO_LONG, UNSCHEDULED
+from .job import ABSORBED, CANCEL, CANCELLED, CLAIMED, DONE, END, EVENT, HORIZON, RUNNING, START, STOPPED, Run
 
 MAX_CASCADE = 10_000
 """How many events may fire at one instant."""
@@ -39,28 +24,37 @@ def now(run: Run) -> float:
     return run.registers[run.tables.size]
 
 
+@inline
+def copy(target: np.ndarray, source: np.ndarray) -> None:
+    """Copy as many entries as both arrays have. A slice assignment could allocate, which kernels cannot."""
+    for i in range(min(target.size, source.size)):
+        target[i] = source[i]
+
+
 @kernel
 def claim(run: Run) -> bool:
     """Start the next run of the job that has any simulating to do. Return whether there was one."""
-    job, registers = run.job, run.registers
+    job, tables = run.job, run.tables
     while peek(job.control, CANCEL) == 0:
         index = fetch_add(job.control, CLAIMED, 1)
         if index >= job.runs:
             break
         run.index, run.status = index, RUNNING
-        run.steps = run.point = run.scheduled = run.logged = run.fired = 0
+        run.steps = run.point = run.logged = run.fired = run.pausing = 0
+        run.scheduled = job.first_scheduled
         seed_stream(run.stream, job.key, job.first + index)
         seed_stream(run.event_stream, run.stream, 1)
-        for i in range(registers.size):
-            registers[i] = job.initial[i]
-        for i in range(job.starts.shape[1]):
-            registers[i] = job.starts[index, i]
-        for i in range(run.seen.size):
-            run.seen[i] = run.tables.armed[i]
-        for i in range(run.tables.pathogens):
+        copy(run.state, job.initial)
+        run.registers[tables.size] = job.start
+        if job.starts.size:
+            for i in range(tables.carried.size):
+                run.state[tables.carried[i]] = job.starts[index, i]
+            if run.pending.size:  # Events may have set parameters, on which constants depend.
+                execute(tables.fixed_tape, run.registers)
+        for i in range(tables.pathogens):
             job.extinct_at[index, i] = math.inf
         log(run, START)
-        _respond(run, False)  # There are no individuals yet to follow the events.
+        respond(run)
         if run.status == RUNNING:
             return True
     return False
@@ -84,20 +78,28 @@ def may_go_on(run: Run) -> bool:
     return run.status == RUNNING
 
 
+@inline
+def countable(run: Run) -> bool:
+    """Return whether every count is small enough for a float to hold exactly. If not, fail the run."""
+    for i in range(run.tables.tracked):
+        if run.registers[run.tables.recorded[i]] >= MAX_COUNT:
+            fail(run, TOO_LARGE, i, run.registers[run.tables.recorded[i]])
+            return False
+    return True
+
+
 @kernel
 def finish(run: Run, status: int) -> None:
     """Store how the run ended, and hold its state over any output times left."""
     job, tables, registers = run.job, run.tables, run.registers
-    if not may_go_on(run):
+    if not (may_go_on(run) and countable(run)):
         return
-    for i in range(tables.size):
-        if registers[i] >= MAX_COUNT:
-            fail(run, TOO_LARGE, i, registers[i])
-            return
     job.ended[run.index], job.status[run.index], job.steps[run.index] = now(run), status, run.steps
     execute(tables.output_tape, registers)
     for i in range(tables.recorded.size):
         job.final[run.index, i] = registers[tables.recorded[i]]
+    for i in range(job.ends.shape[1]):
+        job.ends[run.index, i] = run.state[tables.carried[i]]
     record(run, math.inf)
     if status != STOPPED and job.until < math.inf:
         registers[tables.size] = job.until
@@ -173,15 +175,15 @@ def reach(run: Run, time: float) -> bool:
 
     Then deal with that and return False. An infinite `time` means that no reaction can fire.
     """
-    stop, clock = next_stop(run), run.tables.size
+    stop, time_slot = next_stop(run), run.tables.size
     if time <= stop and time < math.inf:
         record(run, time)
-        run.registers[clock] = time
+        run.registers[time_slot] = time
         return True
     scheduled = stop == run.job.event_times[run.scheduled] and stop < math.inf
     if scheduled or time < math.inf:
         record(run, stop)
-        run.registers[clock] = stop
+        run.registers[time_slot] = stop
     if scheduled:
         respond(run)
     else:
@@ -189,14 +191,9 @@ def reach(run: Run, time: float) -> bool:
     return False
 
 
-@inline
+@kernel
 def respond(run: Run) -> None:
     """After a change of state or time: note extinctions, fire due events in file order, stop if asked to."""
-    _respond(run, run.job.pausing != 0)
-
-
-@kernel
-def _respond(run: Run, pausing: bool) -> None:
     job, tables, registers, pending = run.job, run.tables, run.registers, run.pending
     time, pathogens = now(run), tables.pathogens
     while job.event_times[run.scheduled] <= time:
@@ -216,8 +213,8 @@ def _respond(run: Run, pausing: bool) -> None:
         event = 0
         while event < pending.size and not pending[event]:
             event += 1
-        # Events at time 0 belong to the start: a pathogen that they bring in has not died out.
-        if time > 0.0 or event == pending.size:
+        # Events at the start come first: a pathogen that they bring in has not died out.
+        if time > job.start or event == pending.size:
             for i in range(pathogens):
                 if run.seen[i] and job.extinct_at[run.index, i] == math.inf:
                     job.extinct_at[run.index, i] = time
@@ -228,13 +225,13 @@ def _respond(run: Run, pausing: bool) -> None:
         if event == pending.size:
             return
         pending[event] = 0
-        status = call_with(job.assign, run, event)
+        status = call_at(job.assign, (run, event))
         if status != RUNNING:
             fail(run, status, run.culprit, run.value)
             return
         run.steps += 1
         log(run, EVENT)
-        if pausing:
+        if run.pausing:
             run.fired, run.event = fired + 1, event
             return
     fail(run, EVENT_LOOP, event, 0.0)

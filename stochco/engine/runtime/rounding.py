@@ -10,12 +10,15 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from ...model.caching import cached
 from ...model.core import Model
-from ...model.expressions.graph import EVENTS, Graph
+from ...model.expressions.graph import Graph
+from ...model.probe import Probe
 from ...model.system import System, system_of
 from ..backend.jit import kernel
 from ..backend.streams import uniform
@@ -36,6 +39,16 @@ Group = tuple[np.ndarray, np.ndarray]
 """Positions of assignments that are rounded together, and the directions in which they step."""
 
 
+@dataclass(frozen=True)
+class _Assignments:
+    """The counts that an event sets. Models that agree in `values` keep the same totals."""
+
+    slots: tuple[int, ...]
+    nodes: tuple[int, ...]
+    values: tuple[float | None, ...]
+    model: Model = field(compare=False)
+
+
 def rounding_of(model: Model) -> Rounding:
     """Group the assignments of each event. Which totals are kept can depend on the parameters' values."""
     system = system_of(model.network)
@@ -52,57 +65,48 @@ def rounding_of(model: Model) -> Rounding:
         members=np.concatenate([[], *members]),
         direction_start=list(accumulate((rows.size for rows in directions), initial=0)),
         directions=np.concatenate([[], *(rows.ravel() for rows in directions)]),
-        room=max((len(rows) + rows.size for rows in directions), default=0),
+        work_size=max((len(rows) + rows.size for rows in directions), default=0),
     )
 
 
 def _event_groups(system: System, model: Model, event: int) -> list[Group]:
-    """Return an event's groups, which are kept until a value that they depend on changes."""
-    network = system.network
-    slots = np.array([system.inputs[name] for name in network.events[event].changes], int)
+    """Return an event's groups, by position among its assignments."""
+    slots = np.array([system.inputs[name] for name in system.network.events[event].changes], int)
     places = np.flatnonzero(slots < system.size)
     if places.size < 2:
         return [(places, _SUM_ONLY)]
-    slots, nodes = slots[places], np.take(system.assignments(event), places).tolist()
+    nodes = np.take(system.assignments(event), places).tolist()
     start = list(model.initial.values())
     inputs = model.inputs(start)
     read = [inputs[i] for i in system.graph.needed(nodes) if system.scale <= i < len(inputs)]
-    values = max(start), model.until, *read
-    known = network.memo.get((Rounding, event))
-    if known is None or known[0] != values:
-        groups = _groups(_changes(system, model, slots, nodes), _blocks(system.graph, slots, nodes))
-        known = network.memo[Rounding, event] = values, [(places[group], rows) for group, rows in groups]
-    return known[1]
+    assignments = _Assignments(
+        tuple(slots[places].tolist()), tuple(nodes), (max(start), model.until, *read), model
+    )
+    return [(places[group], rows) for group, rows in _groups(system, assignments)]
 
 
-def _changes(system: System, model: Model, slots: np.ndarray, nodes: list[int]) -> np.ndarray:
+def _changes(model: Model, slots: list[int], nodes: list[int]) -> np.ndarray:
     """Return the changes that some assignments make (columns) at scattered states (rows)."""
-    random, count = np.random.default_rng(0), min(slots.size, _MOST_SOLVED) + 32
-    start = np.array(list(model.initial.values()))
-    sizes = (10 * start.max() + 100) ** random.uniform(0, 1, count)
-    states = random.uniform(0.05, 1, (start.size, count)) * sizes
-    inputs = model.inputs(states, random.uniform(0, model.until or 100, count))
-    for i, bits in enumerate(system.graph.varies[: len(inputs)]):
-        if bits == EVENTS:
-            inputs[i] = (inputs[i] or 1.0) * random.uniform(0.5, 1, count)
-    after = np.array([np.broadcast_to(value, count) for value in system.graph.evaluate(nodes, inputs)])
+    points, largest = min(len(slots), _MOST_SOLVED) + 32, 10 * max(model.initial.values()) + 100
+    probe = Probe(model, points, (1, largest), decades=0.5, free=model.network.assigned)
+    after = probe.evaluate(nodes)
     finite = np.isfinite(after).all(axis=0)
-    before, after = states[slots][:, finite], after[:, finite]
+    before, after = probe.states[slots][:, finite], after[:, finite]
     return ((after - before) / np.maximum(before, np.abs(after)).max(axis=0)).T
 
 
-def _blocks(graph: Graph, slots: np.ndarray, nodes: list[int]) -> list[np.ndarray]:
+def _blocks(graph: Graph, slots: list[int], nodes: list[int]) -> list[np.ndarray]:
     """Split many assignments into blocks that are linked by the counts and parameters that they read."""
     if len(nodes) <= _MOST_SOLVED:
         return [np.arange(len(nodes))]
     from scipy.cluster.hierarchy import DisjointSet
 
     readers: dict[int, set[int]] = defaultdict(set)
-    for k, (slot, node) in enumerate(zip(slots.tolist(), nodes, strict=True)):
+    for k, (slot, node) in enumerate(zip(slots, nodes, strict=True)):
         readers[slot].add(k)
         readers[node].add(k)
     blocks = DisjointSet(range(len(nodes)))
-    for i in reversed(graph.needed([*slots.tolist(), *nodes])):
+    for i in reversed(graph.needed([*slots, *nodes])):
         if 0 < len(readers[i]) <= _MOST_READERS:
             for arg in graph.nodes[i].args:
                 readers[arg] |= readers[i]
@@ -112,8 +116,11 @@ def _blocks(graph: Graph, slots: np.ndarray, nodes: list[int]) -> list[np.ndarra
     return [np.array(sorted(block)) for block in blocks.subsets()]
 
 
-def _groups(changes: np.ndarray, blocks: list[np.ndarray]) -> list[Group]:
+@cached
+def _groups(system: System, assignments: _Assignments) -> list[Group]:
     """Return the assignments that must be rounded together."""
+    slots, nodes = list(assignments.slots), list(assignments.nodes)
+    changes, blocks = _changes(assignments.model, slots, nodes), _blocks(system.graph, slots, nodes)
     groups = []
     for block in blocks:
         if block.size <= _MOST_SOLVED:

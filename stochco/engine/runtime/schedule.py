@@ -16,6 +16,7 @@ from ...model.expressions.tree import Expr
 from ...model.network import Network
 from ...model.system import System, system_of
 from ..backend import intervals, tape
+from .job import Job
 
 UNKNOWN = -1
 """In place of an event's number: the schedule is known only before this time."""
@@ -51,14 +52,15 @@ def firings(
         yield firing
 
 
-def listed(network: Network, inputs: np.ndarray, until: float, length: int) -> list[Firing]:
-    """Return the firings up to `until`, and the next one if there is any."""
+def fill(job: Job, network: Network, until: float, length: int) -> None:
+    """List in the job the firings up to `until`, and the next one if there is any."""
     found = []
-    for firing in firings(network, inputs, length):
+    for firing in firings(network, job.initial, length):
         found.append(firing)
         if firing.time > until:
             break
-    return found
+    job.event_times = np.array([*(firing.time for firing in found), np.inf])
+    job.event_order = np.array([firing.event for firing in found])
 
 
 def is_later(network: Network, inputs: np.ndarray, number: int, time: float) -> bool:
@@ -128,8 +130,8 @@ def _rises(system: System, inputs: np.ndarray, number: int, searches: int, until
     while time < math.inf:
         inputs[system.time] = time
         holds = bool(condition(inputs)[0])
-        if holds and not held:
-            yield Firing(_shortened(time) if equality else time, number)
+        if holds and not held:  # An equality holds for a few floats around its time.
+            yield Firing(shortened(time, _ROUNDING) if equality else time, number)
         fruitless = fruitless + 1 if holds == held else 0
         if fruitless > searches or (fruitless and time > until):
             yield Firing(time, UNKNOWN)
@@ -138,7 +140,7 @@ def _rises(system: System, inputs: np.ndarray, number: int, searches: int, until
         time = intervals.first_change(condition.tape, low, high, system.time, condition.roots, time, math.inf)
 
 
-def _shortened(time: float) -> float:
-    """An equality holds for a few floats around its time. Choose the one that a person would write."""
+def shortened(time: float, tolerance: float) -> float:
+    """Return the time as a person would write it, if that is within a relative `tolerance`."""
     short = float(f"{time:.12g}")
-    return short if abs(short - time) <= _ROUNDING * time else time
+    return short if math.isclose(short, time, rel_tol=tolerance) else time

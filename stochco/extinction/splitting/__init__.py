@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 
 from ...engine.runtime.plan import plan_of
 from ...ensemble import driver, intervals
 from ...ensemble.progress import Report
-from ...errors import ModelError
+from ...errors import Kind, ModelError, Note
 from ..endemic import drift
 from ..estimate import Effort, Estimate
 from ..question import Question
@@ -22,36 +23,30 @@ _FEWEST, _MOST = 16, 4000
 _SIZES = (4, 12, 48)
 """The walkers in a bin: the least, the least if the budget allows, and the most."""
 _MODEST = 2e9
+"""A cost, in events, that is worth paying for larger replicates."""
 
 
 def applies(question: Question, settled: bool = False) -> bool:
     """Return whether splitting can take the question; if `settled`, whether it has an endemic state too."""
     part = question.pared()
-    if part.model.network.events or plan_of(part.model.network, stops=part.stops).timed:
+    if part.model.network.events or plan_of(part.model.network, stops=tuple(part.stops)).timed:
         return False
     return not settled or (not drift(part.model) and bool(Landscape(part).attractors))
 
 
 def probability(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
     """Return the probability of extinction by a time, before a condition, or both."""
-    sampler, notes = Sampler(question.pared(), config, effort.budget), list[str]()
-
-    def batch(replicates: int, size: int) -> np.ndarray:
-        values, ended = sampler.chance(replicates, size)
-        if not ended and not notes:
-            notes.append(
-                "Some walkers were still undecided when the budget ran out, so the value may be too low."
-            )
-        return values[None]
-
-    rows = _gather(sampler, batch, lambda means: means[0], effort, report)
-    return _estimate(sampler, rows, lambda means: means[0], effort, notes, 1.0)
+    sampler, notes = Sampler(question.pared(), config, effort.budget), []
+    rows = _gather(sampler, lambda *sizes: sampler.chance(*sizes)[None], itemgetter(0), effort, report)
+    if sampler.cut_short:
+        notes.append(
+            "Some walkers were still undecided when the budget ran out, so the value may be too low."
+        )
+    return _estimate(sampler, rows, itemgetter(0), effort, notes, 1.0)
 
 
 def mean_time(question: Question, config: driver.Settings, effort: Effort, report: Report) -> Estimate:
-    """Return the time lived until the runs have settled, plus the survivors' share of 1 / their decay
-    rate.
-    """
+    """Return the time lived until the runs have settled, plus the surviving weight over its decay rate."""
     if applies(question) and (advice := drift(question.model)):
         raise ModelError(
             "Splitting finds a mean time from the slow decay of an endemic state, and this model's runs "
@@ -74,40 +69,35 @@ def mean_time(question: Question, config: driver.Settings, effort: Effort, repor
 
     rows, notes = _gather(sampler, batch, combine, effort, report), []
     change = rows[1] - rows[0]
-    if abs(change.mean()) > max(
-        1.7 * intervals.half_width(change.std(ddof=1), change.size), 0.05 * rows[:2].mean()
-    ):
+    noise = 1.7 * intervals.half_width(change.std(ddof=1), change.size)
+    if abs(change.mean()) > max(noise, 0.05 * rows[:2].mean()):
         notes.append("The rate of extinction was still changing when it was measured.")
-    if sampler.hurried:
+    if sampler.cut_short:
         notes.append("The budget ran out before the runs had settled.")
     notes += sampler.landscape.doubts()
     return _estimate(sampler, rows, combine, effort, notes, math.inf)
 
 
+Batch = Callable[[int, int], np.ndarray]
+"""From a number of replicates and of walkers in a bin, to a column of measurements for each replicate."""
 Combine = Callable[[np.ndarray], np.ndarray]
 """From the means of a replicate's measurements to the answer."""
 
 
-def _gather(
-    sampler: Sampler,
-    batch: Callable[[int, int], np.ndarray],
-    combine: Combine,
-    effort: Effort,
-    report: Report,
-) -> np.ndarray:
+def _gather(sampler: Sampler, batch: Batch, combine: Combine, effort: Effort, report: Report) -> np.ndarray:
     """Add replicates, a column each, until the interval is narrow enough or the budget is spent."""
-    stepper, precision = sampler.stepper, effort.precision or 0.0
-    stepper.report, before = report, stepper.events - stepper.overhead
+    walkers, precision = sampler.walkers, effort.precision or 0.0
+    walkers.report, before = report, walkers.events - walkers.overhead
     trial = batch(2, _SIZES[0])
-    cost = (stepper.events - stepper.overhead - before + 1) / (2 * _SIZES[0])
+    cost = (walkers.events - walkers.overhead - before + 1) / (2 * _SIZES[0])
     # Larger replicates are nearer to normal, so they are as large as a modest cost allows.
     modest = np.clip(_MODEST / _FEWEST / cost, *_SIZES[1:])
-    size = int(max(min(modest, (sampler.budget - stepper.events) / (1.3 * _FEWEST * cost)), _SIZES[0]))
+    size = int(max(min(modest, (sampler.budget - walkers.events) / (1.3 * _FEWEST * cost)), _SIZES[0]))
     rows, more, cost = trial[:, :0], _FEWEST, cost * size
-    while (more := min(more, _MOST - rows.shape[1], int((sampler.budget - stepper.events) / cost))) >= 2:
-        before = stepper.events
+    while (more := min(more, _MOST - rows.shape[1], int((sampler.budget - walkers.events) / cost))) >= 2:
+        before = walkers.events
         rows = np.hstack([rows, batch(more, size)])
-        cost = (stepper.events - before + 1) / more
+        cost = (walkers.events - before + 1) / more
         spread = _relative_width(rows, combine)
         if spread <= precision or not rows[0].any():
             break
@@ -135,14 +125,16 @@ def _estimate(
         notes.append("Too few replicates reached extinction to give an interval.")
     elif count < _FEWEST or rows[0].max() > 0.4 * rows[0].sum():
         notes.append("The interval rests on a few replicates, and may be too narrow.")
-    notes = [f"Not converged. {note}" for note in notes]
+    notes = [Note(f"Not converged. {note}", Kind.NOT_CONVERGED) for note in notes]
     converged = not notes
     if precision < width < math.inf:
-        notes.append(f"The budget of events ran out at a precision of {width:.2g}, short of {precision:g}.")
-    low, high = (
-        (value / math.exp(width), min(value * math.exp(width), most)) if width < math.inf else (0.0, most)
-    )
-    detail = f"{count:,} replicates, work of {sampler.stepper.events:.2g} events"
+        notes.append(
+            Note(f"The budget of events ran out at a precision of {width:.2g}, short of {precision:g}.")
+        )
+    low, high = 0.0, most
+    if width < math.inf:
+        low, high = value / math.exp(width), min(value * math.exp(width), most)
+    detail = f"{count:,} replicates, work of {sampler.walkers.events:.2g} events"
     value = math.nan if value == math.inf else min(value, most)
     return Estimate(
         value, min(low, most), high, "splitting", detail=detail, notes=tuple(notes), converged=converged

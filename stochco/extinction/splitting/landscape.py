@@ -28,6 +28,7 @@ class Landscape:
         self.landmarks, self.attractors, self.saddles = resting_places(question)
         self.centre = self.attractors[-1] if self.attractors else self.start
         self.noise = (field.changes * field.rates(self.centre).clip(0)) @ field.changes.T
+        self.jacobian = np.nan_to_num(field.jacobian(self.centre), posinf=0, neginf=0)
         self.weights = np.array([self._values(group) for group in self.groups])
         self.slow, self.relaxation = self._slow_mode()
 
@@ -52,7 +53,7 @@ class Landscape:
         return min(200 / spread if spread > 0 else np.inf, self.relaxation / 4)
 
     def core(self) -> np.ndarray:
-        """Return a typical state of the endemic well, with the start's conserved totals."""
+        """Return a typical state of the endemic equilibrium, with the start's conserved totals."""
         moves = np.linalg.lstsq(self.field.changes, self.centre - self.start, rcond=None)[0]
         state = self.start + self.field.changes @ np.rint(moves)
         reactions = np.hstack([self.field.changes, -self.field.changes]).T
@@ -60,9 +61,9 @@ class Landscape:
 
         def miss(states: np.ndarray) -> np.ndarray:
             empty = np.any([states[..., group].sum(axis=-1) <= 0 for group in self.groups], axis=0)
-            return ((states - self.centre) ** 2 / (self.centre + 1) + 1e6 * (states < 0) * -states).sum(
-                axis=-1
-            ) + 1e5 * empty
+            distance = (states - self.centre) ** 2 / (self.centre + 1)
+            # The penalties rule out a negative count first, and then a state without infection.
+            return (distance + 1e6 * np.maximum(-states, 0)).sum(axis=-1) + np.where(empty, 1e5, 0)
 
         while miss(best := state + reactions[miss(state + reactions).argmin()]) < miss(state):
             state = best
@@ -81,9 +82,8 @@ class Landscape:
         states = states.clip(0)
         infected = np.maximum(states, self.centre * rng.uniform(0, 1, (count, 1)))[:, self.infected]
         change = np.zeros_like(states)
-        change[:, self.infected] = (
-            infected * rng.uniform(0.03, 1.15, (count, 1)) ** 2 - states[:, self.infected]
-        )
+        wanted = infected * rng.uniform(0.03, 1.15, (count, 1)) ** 2
+        change[:, self.infected] = wanted - states[:, self.infected]
         for compartment, origin in origins(self.field.network, self.infected).items():
             change[:, origin] -= change[:, compartment]
         states = np.floor(states + change + rng.random(states.shape))
@@ -103,15 +103,14 @@ class Landscape:
 
     def _slow_mode(self) -> tuple[np.ndarray, float]:
         """Return the mode, with the part that moves with the infected taken out, and the slowest time."""
-        slope = np.nan_to_num(self.field.jacobian(self.centre), posinf=0, neginf=0)
-        values, vectors = np.linalg.eig(slope.T)
+        values, vectors = np.linalg.eig(self.jacobian.T)
         decaying = np.flatnonzero(np.abs(values.real) > 1e-11 * np.abs(values).max())
         order = decaying[np.argsort(np.abs(values.real[decaying]))]
         turnover = np.trace(self.noise) / max(self.centre.sum(), 1)
         relaxation = 1 / abs(values[order[0]].real) if order.size else 100 / (turnover or 1)
         load = self.weights.sum(axis=0)
         candidates = [part for k in order for part in (vectors[:, k].real, vectors[:, k].imag)]
-        for mode in [*candidates, *slope[self.infected]]:
+        for mode in [*candidates, *self.jacobian[self.infected]]:
             apart = mode - load * (mode @ self.noise @ load) / (load @ self.noise @ load or 1)
             if apart @ self.noise @ apart > 1e-9 * np.abs(mode) @ np.abs(self.noise) @ np.abs(mode):
                 return apart, relaxation
@@ -119,11 +118,12 @@ class Landscape:
 
     def _covariance(self) -> np.ndarray:
         """Return the spread about the centre that linear noise gives within the relaxation time."""
-        slope = np.nan_to_num(self.field.jacobian(self.centre), posinf=0, neginf=0)
         if not self.attractors:
             return self.noise * self.first_step()
-        damping = max(np.linalg.eigvals(slope).real.max(), 0) + 0.1 / self.relaxation
-        covariance = linalg.solve_continuous_lyapunov(slope - damping * np.eye(len(slope)), -self.noise)
+        damping = max(np.linalg.eigvals(self.jacobian).real.max(), 0) + 0.1 / self.relaxation
+        covariance = linalg.solve_continuous_lyapunov(
+            self.jacobian - damping * np.eye(self.start.size), -self.noise
+        )
         return (covariance + covariance.T) / 2
 
     def doubts(self) -> list[str]:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage, sparse, special
 from scipy.sparse.linalg import splu
 
-from ...ensemble.stepper import Step
 from .landscape import Landscape
+from .walkers import Step
 
 _MOST_NODES = 24_000
 _STRIPS = 24
@@ -20,7 +20,7 @@ _REACH = 12
 """The longest step in the first coordinate, in nodes."""
 
 
-class Progress:
+class ProgressCoordinate:
     """A function of the state, from about the logarithm of the answer up to 0."""
 
     def __init__(
@@ -35,41 +35,34 @@ class Progress:
         self.low[0] = 0.0
         # Short of a typical step apart, nodes add little diffusion of their own.
         rows = int(np.clip(high[0] / (0.6 * moves.std() + 1e-300), 4, 150 if spread.any() else 1000))
-        columns = int(
-            np.clip((high[1] - self.low[1]) / (2 * spread.mean() ** 0.5 + 1e-300), 1, _MOST_NODES // rows)
-        )
+        resolved = (high[1] - self.low[1]) / (2 * spread.mean() ** 0.5 + 1e-300)
+        columns = int(np.clip(resolved, 1, _MOST_NODES // rows))
         self.shape = np.array([rows, columns])
         self.spacing = np.where(high > self.low, high - self.low, 1.0) / np.maximum(self.shape - 1, 1)
 
         cells, source = self._cells(self._place(states))
-        chain, dying = self._climb(cells, source, moves / self.spacing[0], step)
+        chain, dying = self._transitions(cells, source, moves / self.spacing[0], step)
         visits = np.maximum(np.bincount(cells), 1)
-        slide = self._slide(
-            *(
-                (np.bincount(cells, x) / visits)[source]
-                for x in (drift / self.spacing[1], spread / self.spacing[1] ** 2)
-            )
-        )
-        system = sparse.csc_array((1 + span / time_window) * sparse.eye_array(dying.size) - chain - slide)
+        node_drift = (np.bincount(cells, drift / self.spacing[1]) / visits)[source]
+        node_spread = (np.bincount(cells, spread / self.spacing[1] ** 2) / visits)[source]
+        generator = self._slow_generator(node_drift, node_spread)
+        system = sparse.csc_array((1 + span / time_window) * sparse.eye_array(dying.size) - chain - generator)
         solver = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         chance = solver.solve(dying)
         self.values = np.log(np.maximum(chance, chance.min(initial=1.0, where=chance > 1e-290)))
 
         origin = np.rint(self._place(landscape.centre[None])[:, 0]).astype(int)
-        traffic = chance * solver.solve(
-            np.eye(1, dying.size, np.ravel_multi_index(origin, self.shape, "clip"))[0], "T"
-        )
-        links = (chain + slide).tocoo()
-        local = np.bincount(
-            links.row, links.data * (self.values[links.col] - self.values[links.row]) ** 2, dying.size
-        )
-        self.variance = float(traffic @ local**2 / max(traffic @ local, 1e-300))
+        at_origin = np.eye(1, dying.size, np.ravel_multi_index(origin, self.shape, "clip"))[0]
+        occupancy = chance * solver.solve(at_origin, "T")
+        links = (chain + generator).tocoo()
+        changes = self.values[links.col] - self.values[links.row]
+        local = np.bincount(links.row, links.data * changes**2, dying.size)
+        self.variance = float(occupancy @ local**2 / max(occupancy @ local, 1e-300))
         """Of a step in this coordinate, where the runs that die out make their progress."""
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        return ndimage.map_coordinates(
-            self.values.reshape(self.shape), self._place(states), order=1, mode="nearest"
-        )
+        grid = self.values.reshape(self.shape)
+        return ndimage.map_coordinates(grid, self._place(states), order=1, mode="nearest")
 
     def _place(self, states: np.ndarray) -> np.ndarray:
         return (self.landscape.coordinates(states) - self.low[:, None]) / self.spacing[:, None]
@@ -86,7 +79,7 @@ class Progress:
         i, j = np.divmod(np.arange(rows * columns), columns)
         return cells, (row * strips + strip)[i, j * strips // columns]
 
-    def _climb(
+    def _transitions(
         self, cells: np.ndarray, source: np.ndarray, moves: np.ndarray, step: Step
     ) -> tuple[sparse.csr_array, np.ndarray]:
         """Return the transitions in the first coordinate, and each node's chance of extinction in a step."""
@@ -106,7 +99,7 @@ class Progress:
         dying = (np.bincount(cells, step.reached) / visits)[source]
         return chain, dying + np.bincount(entries.row, entries.data * ~alive, source.size)
 
-    def _slide(self, drift: np.ndarray, spread: np.ndarray) -> sparse.dia_array:
+    def _slow_generator(self, drift: np.ndarray, spread: np.ndarray) -> sparse.dia_array:
         """Return the generator of the slow coordinate, by Scharfetter and Gummel's exponential fitting."""
         columns, spread = self.shape[1], np.maximum(spread, 1e-2 * np.abs(drift) + 1e-300)
         column = np.arange(drift.size) % columns

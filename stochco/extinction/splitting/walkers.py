@@ -7,22 +7,60 @@ every expectation, whatever the bins, and tied levels are no special case.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ...ensemble.stepper import Step, Stepper
+from ...engine.backend.streams import stream_key
+from ...ensemble import driver
+from ...ensemble.progress import Report
+from ...ensemble.run_set import RunSet
+from ...errors import ModelError
+from ..question import Question
+
+_WALKER_COST, _STEP_COST = 250, 100_000
+"""The bookkeeping for each walker and each step, in events of the exact kernel."""
 
 Allocation = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """From each bin's replicate, level and weight, to the number of walkers that it should have."""
 
 
+class Step(NamedTuple):
+    states: np.ndarray
+    reached: np.ndarray
+    """Which walkers met the first stop condition and no other."""
+    stopped: np.ndarray
+    elapsed: np.ndarray
+    """The time until each walker stopped, or the whole step."""
+
+
 class Walkers:
-    def __init__(self, stepper: Stepper, start: np.ndarray, replicates: int) -> None:
-        self.stepper, self.replicates = stepper, replicates
-        self.states, self.replicate = np.tile(start, (replicates, 1)), np.arange(replicates)
-        self.weights, self.ages = np.ones(replicates), np.zeros(replicates)
-        self.aged = 0.0
-        """The sum of weight times age over the walkers that died out in the last step."""
+    """A set of runs with a weight, an age and a replicate each, and a count of the work done on them."""
+
+    def __init__(self, question: Question, config: driver.Settings, user: str) -> None:
+        self.runs = RunSet(question.model, config, stops=question.stops)
+        if self.runs.plan.timed or question.model.network.events:
+            raise ModelError(f"{user} needs a model without events, in which nothing depends on t.")
+        self.rng = np.random.default_rng(stream_key(config.seed, 2))
+        self.events = self.overhead = 0
+        """The work so far, in events; `overhead` is the part that does not grow with the walkers."""
+        self.report: Report = lambda events: None
+
+    def restart(self, states: np.ndarray) -> None:
+        """Begin again with a replicate for each state, of one walker each."""
+        self.runs.restart(states)
+        self.replicates, self.replicate = len(states), np.arange(len(states))
+        self.weights, self.ages = np.ones(len(states)), np.zeros(len(states))
+
+    def step(self, span: float) -> Step:
+        """Advance the runs, of which none may have stopped before."""
+        runs, start = self.runs, self.runs.time
+        self.events += runs.advance(start + span) + _WALKER_COST * len(runs.counts) + _STEP_COST
+        self.overhead += _STEP_COST
+        self.report(self.events)
+        stopped = runs.stopped_at < np.inf
+        reached = runs.stops_met[:, 0] & ~runs.stops_met[:, 1:].any(axis=1)
+        return Step(runs.counts, reached, stopped, np.where(stopped, runs.stopped_at - start, span))
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Return each replicate's sum of weight times `values`."""
@@ -32,7 +70,7 @@ class Walkers:
         """Split and merge, in bins of unit width in `heights`. A bin wanted less than once may be dropped."""
         if not heights.size:
             return
-        rng, order = self.stepper.rng, np.lexsort((heights, self.replicate))
+        rng, order = self.rng, np.lexsort((heights, self.replicate))
         levels, replicate = np.floor(heights[order]), self.replicate[order]
         opens = np.append(True, (np.diff(levels) != 0) | (np.diff(replicate) != 0))
         first, bins = np.flatnonzero(opens), np.cumsum(opens) - 1
@@ -47,20 +85,26 @@ class Walkers:
         self._keep(order[picks.clip(first[owner], np.append(first[1:], order.size)[owner] - 1)])
         self.weights = mass[owner] / np.where(wanted >= 1, counts, wanted)[owner]
 
-    def advance(self, span: float) -> tuple[Step, np.ndarray, np.ndarray]:
-        """Move on. Return the step, and each replicate's weight that died out and time lived in it."""
-        step = self.stepper(self.states, span)
+    def advance(self, span: float) -> tuple[np.ndarray, np.ndarray]:
+        """Step, and drop the stopped walkers. Return each replicate's weight that died out and time lived."""
+        step = self.step(span)
         died, lived = self.total(step.reached), self.total(step.elapsed)
-        self.states, self.ages = step.states, self.ages + span
+        self.ages = self.ages + span
         self.aged = float(np.sum(self.weights * self.ages, where=step.reached))
+        """The sum of weight times age over the walkers that died out in this step."""
         self._keep(np.flatnonzero(~step.stopped & (self.weights > 1e-300)))
-        return step, died, lived
+        return died, lived
 
     def add(self, state: np.ndarray, replicate: int) -> None:
-        """Add a walker of weight 1."""
-        self.states, self.replicate = np.vstack([self.states, state]), np.append(self.replicate, replicate)
+        """Add a walker of weight 1. Nothing but the counts is carried, so the runs can simply start again."""
+        self.runs.restart(np.vstack([self.runs.counts, state]), self.runs.time)
+        self.replicate = np.append(self.replicate, replicate)
         self.weights, self.ages = np.append(self.weights, 1.0), np.append(self.ages, 0.0)
 
     def _keep(self, chosen: np.ndarray) -> None:
-        self.states, self.replicate = self.states[chosen], self.replicate[chosen]
-        self.weights, self.ages = self.weights[chosen], self.ages[chosen]
+        self.runs.reorder(chosen)
+        self.replicate, self.weights, self.ages = (
+            self.replicate[chosen],
+            self.weights[chosen],
+            self.ages[chosen],
+        )

@@ -1,8 +1,8 @@
-"""Exact simulation of a large network, at a cost per event that does not grow with its size.
+"""The composition-rejection method, SSA-CR (Slepoy, Thompson and Plimpton 2008), for large networks.
 
-A dependency graph says which rates a jump changes. Reactions are grouped by the power of two just above
-their rate (composition and rejection: Slepoy, Thompson and Plimpton 2008). Candidates arrive at the sum of
-those ceilings, which holds no running total to drift, and at least half of them are kept.
+It is exact, and its cost per event does not grow with the network. A dependency graph says which rates a jump
+changes. Reactions are grouped by the power of two just above their rate, their ceiling. Candidates
+arrive at the sum of the ceilings, which is free of rounding drift, and at least half of them are kept.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...model.caching import cached
 from ...model.expressions.graph import STATE
 from ..backend import tape
 from ..backend.jit import entry, inline, kernel
@@ -19,7 +20,7 @@ from ..backend.simd import as_bits, as_float
 from ..backend.streams import minus_log, next_uniform
 from ..backend.structs import Floats, Slots, Slots2, Struct, scratch, signed
 from ..backend.tape import MUL, operate, times
-from ..runtime.job import RUNNING, Job, Run
+from ..runtime.job import CHECK_INTERVAL, RUNNING, Job, Run
 from ..runtime.lifecycle import claim, log, may_go_on, next_stop, now, reach, respond, update_rates
 from ..runtime.plan import Plan, offsets
 
@@ -28,7 +29,6 @@ _FEWEST = 80
 """With fewer reactions than this, a generated kernel is faster."""
 _MOST_ENTRIES = 5_000_000
 _EXPONENTS = 2048
-_PATROL = 1 << 16
 
 
 class Groups(Struct):
@@ -74,40 +74,44 @@ def _dependents(plan: Plan, roots: Sequence[int]) -> list[list[int]] | None:
     return found
 
 
+@cached
 def suits(plan: Plan) -> bool:
     """Return whether the network is large, and its jumps change few rates. Only the reactions decide."""
-    memo, rates = plan.network.memo, plan.system.propensities
-    if suits not in memo:
-        found = _dependents(plan, rates) if len(rates) >= _FEWEST else None
-        memo[suits] = found is not None and sum(map(len, found)) < len(rates) ** 2 / 8
-    return memo[suits]
+    rates = plan.system.propensities
+    found = _dependents(plan, rates) if len(rates) >= _FEWEST else None
+    return found is not None and sum(map(len, found)) < len(rates) ** 2 / 8
+
+
+@cached
+def _dependency_graph(plan: Plan) -> dict[str, np.ndarray]:
+    """Return the fields of `Groups` that say what to compute again after each reaction."""
+    rates = plan.system.propensities
+    having: dict[int, list[int]] = {}
+    for r, node in enumerate(rates):
+        having.setdefault(node, []).append(r)
+    affected = [
+        [r for node in nodes for r in having.get(node, ())] for nodes in _dependents(plan, rates) or []
+    ]
+    roots = [*rates, *plan.watched]
+    changed = _dependents(plan, roots) or [plan.graph.needed(roots)] * len(rates)
+    tapes = [tape.assemble(plan.graph, nodes) for nodes in changed]
+    return {
+        "steps": np.column_stack([offsets(plan.changes), offsets(tapes), offsets(affected)]),
+        "tape": np.vstack(tapes),
+        "affected": np.array([r for group in affected for r in group]),
+    }
 
 
 def workspace(plan: Plan, job: Job) -> Groups:
     """Return one thread's working space."""
     rates = plan.system.propensities
-    if Groups not in plan.memo:
-        changed = _dependents(plan, rates) or []
-        having: dict[int, list[int]] = {}
-        for r, node in enumerate(rates):
-            having.setdefault(node, []).append(r)
-        affected = [[r for node in nodes for r in having.get(node, ())] for nodes in changed]
-        watched = _dependents(plan, [*rates, *plan.watched]) or [
-            plan.graph.needed([*rates, *plan.watched])
-        ] * len(rates)
-        tapes = [tape.assemble(plan.graph, nodes) for nodes in watched]
-        plan.memo[Groups] = {
-            "steps": np.column_stack([offsets(plan.changes), offsets(tapes), offsets(affected)]),
-            "tape": np.vstack(tapes),
-            "affected": np.array([r for group in affected for r in group]),
-        }
     return Groups(
         run=plan.run(job),
         members=np.empty((_EXPONENTS, len(rates)), np.uint32),
         **{name: scratch(len(rates), np.uint32) for name in ("exponent", "position")},
         **{name: scratch(_EXPONENTS, np.uint32) for name in ("group_of", "sizes")},
         **{name: scratch(_EXPONENTS + 1) for name in ("ceilings", "inverses", "edges")},
-        **plan.memo[Groups],
+        **_dependency_graph(plan),
     )
 
 
@@ -180,7 +184,7 @@ def _jumps(groups: Groups) -> bool:
     if total == 0.0:
         reach(run, math.inf)
         return True
-    for _ in range(_PATROL):
+    for _ in range(CHECK_INTERVAL):
         # One uniform number picks the group, the member, and whether to keep it. The waits for all the
         # candidates need only one logarithm.
         product, r, wait = 1.0, U(0), 0.0

@@ -1,4 +1,6 @@
-"""The table-driven algorithm for large networks."""
+"""The composition-rejection method for large networks."""
+
+import tomllib
 
 import numpy as np
 import pytest
@@ -6,20 +8,21 @@ from helpers import ALPHA, assert_alike, birth_death_pmf, build, final, fit
 from scipy import stats
 
 import stochco as sc
-from stochco.engine.exact import sparse
+from stochco.engine.exact import composition_rejection
 from stochco.engine.runtime.plan import plan_of
 
 
 @pytest.fixture
 def forced(monkeypatch):
-    monkeypatch.setattr(sparse, "suits", lambda plan: True)
+    monkeypatch.setattr(composition_rejection, "suits", lambda plan: True)
 
 
 def test_a_ring_is_a_poisson_walk():
+    """Each of 500 walkers makes a Poisson number of hops, and leaves X1 after a gamma time of shape 2."""
     size = 200
     hops = [f"X{i} -> X{(i + 1) % size} @ X{i}" for i in range(size)]
-    model = build(hops, {f"X{i}": 500 * (i == 0) for i in range(size)}, extra='[pathogens]\nx = ["X0", "X1"]')
-    assert sparse.suits(plan_of(model.network))
+    model = build(hops, {f"X{i}": 500 * (i == 0) for i in range(size)}, pathogens={"x": ["X0", "X1"]})
+    assert composition_rejection.suits(plan_of(model.network))
     runs = sc.simulate(model, 20, 60, 5, "ssa", seed=1)
     places = np.repeat(np.arange(size), runs.data.isel(time=-1).sum("run").to_dataarray())
     assert fit(places, stats.poisson.pmf(range(size), 20)) > ALPHA
@@ -37,10 +40,10 @@ def test_birth_and_death(forced):
 
 
 def test_it_agrees_with_the_generated_kernel_through_events(monkeypatch):
-    events = '[[events]]\nat = 20\nset = { b_M = 0.1 }\n[[events]]\nwhen = "I_M > 100"\nset = { I_V = 0 }'
-    model = sc.loads(sc.dumps(sc.load("mukandavire2009", "fig6b")) + events)
+    events = [{"at": 20, "set": {"b_M": 0.1}}, {"when": "I_M > 100", "set": {"I_V": 0}}]
+    model = sc.build(**tomllib.loads(sc.dumps(sc.load("mukandavire2009", "fig6b"))), events=events)
     reference = sc.simulate(model, 60, 2000, 2, "ssa", seed=1)
-    monkeypatch.setattr(sparse, "suits", lambda plan: True)
+    monkeypatch.setattr(composition_rejection, "suits", lambda plan: True)
     ours = sc.simulate(model, 60, 2000, 2, "ssa", seed=2)
     for name in model.compartments:
         assert_alike(final(ours, name), final(reference, name))
