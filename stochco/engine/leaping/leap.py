@@ -49,7 +49,7 @@ class LeapWorkspace(Struct):
     gross: Floats
     """The mean, the variance and the turnover of each count, per unit of time, from the leaping reactions."""
     saved: Floats
-    """The registers at the start of the step."""
+    """The registers at the start of the step, as far as the time, or the tallies if there are any."""
     critical: Ints
     """Which reactions fire exactly."""
     midway: Floats
@@ -75,7 +75,7 @@ def workspace(plan: LeapingPlan, job: Job) -> LeapWorkspace:
         slopes=[node for _, node in slopes],
         steep=len(plan.steep),
         abrupt=plan.abrupt,
-        saved=scratch(plan.register_count),
+        saved=scratch(plan.register_count if plan.counted else plan.system.size + 1),
         critical=scratch(len(plan.changes), np.int64),
         **{name: scratch(plan.system.size) for name in by_count},
         **{name: scratch(len(plan.changes)) for name in ("midway", "means", "reference", "fired")},
