@@ -88,3 +88,11 @@ def optional(module: str, extra: str) -> ModuleType:
         raise ModelError(
             f"This needs the '{extra}' extra ({error}). In a clone of stochco: pip install '.[{extra}]'"
         ) from None
+
+
+def check_format(subject: str, version: Any, newest: int, key: Key = ()) -> None:
+    """Raise if a file was written in a later format than this release reads."""
+    if whole("format", version, key=key) > newest:
+        raise ModelError(
+            f"{subject} has format {version}, and this stochco reads up to {newest}. Upgrade stochco.", key
+        )

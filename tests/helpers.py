@@ -3,8 +3,6 @@
 Every check has a false-alarm rate of ALPHA, so a few hundred of them pass together by a wide margin.
 """
 
-import json
-
 import numpy as np
 from scipy import stats
 
@@ -14,24 +12,8 @@ ALPHA = 1e-4
 Z = stats.norm.isf(ALPHA / 2)
 
 
-def text(reactions, compartments, parameters=None, extra="", until=10):
-    def table(name, entries):
-        return f"[{name}]\n" + "".join(f'"{key}" = {json.dumps(value)}\n' for key, value in entries.items())
-
-    named = reactions if isinstance(reactions, dict) else {f"r{i}": r for i, r in enumerate(reactions)}
-    return (
-        f"[model]\nuntil = {until}\n"
-        + table("parameters", parameters or {})
-        + table("compartments", compartments)
-        + table("reactions", named)
-        + extra
-    )
-
-
-def build(reactions, compartments, parameters=None, extra="", until=10, **tables):
+def build(reactions, compartments, parameters=None, until=10, **tables):
     """`sc.build` with a default horizon, for reactions that need no names."""
-    if extra:
-        return sc.loads(text(reactions, compartments, parameters, extra, until))
     named = reactions if isinstance(reactions, dict) else {f"r{i}": r for i, r in enumerate(reactions)}
     return sc.build(reactions=named, compartments=compartments, parameters=parameters, until=until, **tables)
 

@@ -5,14 +5,13 @@ The equations were typed from memory, not checked against the papers, and the pa
 
 import numpy as np
 import pytest
-import tomli_w
 
 import stochco as sc
 
 
 def published(odes, parameters, compartments, infected, **tables):
-    tables |= {"odes": odes, "parameters": parameters, "compartments": compartments}
-    return sc.loads(tomli_w.dumps(tables | {"pathogens": {"disease": infected}}))
+    tables["pathogens"] = {"disease": infected}
+    return sc.build(odes=odes, parameters=parameters, compartments=compartments, **tables)
 
 
 def endemic(model):

@@ -14,7 +14,7 @@ import stochco as sc
 from ..errors import choose
 from ..plot.notebook import TALLY_NOTE
 from . import options as opt
-from .output import Folder, headless, json_text, table
+from .output import Folder, json_text, table
 
 if TYPE_CHECKING:
     from ..model.core import Model
@@ -36,7 +36,7 @@ def analyze(
     as_json: opt.Json = False,
 ) -> None:
     """Find R0, its formula and sensitivity, invasion numbers and equilibria."""
-    model = opt.build(source, scenario, changes, scale, infected, start)
+    model = opt.load_model(source, scenario, changes, scale, infected, start)
     folder = Folder(out, force, "analysis.json", "equilibria.csv", "sensitivity.png") if out else None
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
     analysis = sc.analyze(model, at_start=at_start) if pathogens or at_start else None
@@ -54,8 +54,7 @@ def analyze(
         columns = ["(stability)", "(pathogens)", *model.compartments]
         folder.csv("equilibria.csv", pd.DataFrame(rows, columns=columns))
         if analysis and pathogens:
-            headless()
-            folder.figure("sensitivity.png", analysis.plot(pathogen or None))
+            folder.figure("sensitivity.png", lambda: analysis.plot(pathogen or None))
         print(folder, file=sys.stderr)
 
 
@@ -127,7 +126,7 @@ def bifurcate(
     as_json: opt.Json = False,
 ) -> None:
     """Follow the equilibria as a parameter moves: threshold, direction, folds and Hopf points."""
-    model = opt.build(source, scenario, changes, scale, infected)
+    model = opt.load_model(source, scenario, changes, scale, infected)
     files = ["bifurcation.json", "branches.csv", "bifurcation.png"]
     if second:
         files += ["fold.csv", "fold.png"]
@@ -148,13 +147,12 @@ def bifurcate(
         print("\nThe fold curve")
         table([curve.columns[:3], *curve.iloc[:: len(curve) // 12 + 1, :3].to_numpy().tolist()])
     if folder:
-        headless()
         from ..plot.bifurcation import plot_fold_curve
 
         folder.json("bifurcation.json", result)
         folder.csv("branches.csv", diagram.to_frame())
-        folder.figure("bifurcation.png", diagram.plot(variable))
+        folder.figure("bifurcation.png", lambda: diagram.plot(variable))
         if curve is not None:
             folder.csv("fold.csv", curve)
-            folder.figure("fold.png", plot_fold_curve(diagram, curve))
+            folder.figure("fold.png", lambda: plot_fold_curve(diagram, curve))
         print(folder, file=sys.stderr)

@@ -42,7 +42,7 @@ def convert(
             f"Which format should '{shorten(target)}' have? End it in .toml, .xml or .sbml, or give --to."
         )
     form = to.lower() if to else by_suffix or _other_format(source)
-    text = sc.dumps(opt.build(source, scenario, changes, scale, infected), format=form)
+    text = sc.dumps(opt.load_model(source, scenario, changes, scale, infected), format=form)
     if by_suffix and by_suffix != form:
         raise sc.ModelError(f"--to {form} does not match the suffix of '{shorten(target)}'. Change one.")
     if target:

@@ -19,7 +19,7 @@ def explore(
     no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the address.")] = False,
 ) -> None:
     """Move sliders on a page in the browser, served to this computer only."""
-    model = opt.build(source, scenario, changes, scale, infected)
+    model = opt.load_model(source, scenario, changes, scale, infected)
     from ..explore.server import serve
     from ..explore.view import Choice
 

@@ -12,7 +12,7 @@ import stochco as sc
 
 from ..model.expressions.parser import normalise
 from . import options as opt
-from .output import Folder, headless, json_text
+from .output import Folder, json_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +97,7 @@ def extinction(
     for name in (*others, *(name for name in options if name not in _TAKES[kind])):
         request = "a probability" if kind == "probability" else f"--{kind}"
         raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {request}.")
-    model = opt.build(source, scenario, changes, scale, infected, start)
+    model = opt.load_model(source, scenario, changes, scale, infected, start)
     if kind == "map":
         options["start"] = {name: model.initial[normalise(name)] for name in opt.starts(start)[1]}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
@@ -114,8 +114,7 @@ def extinction(
         folder.json(files[0], facts)
         if table is not None:
             folder.csv(files[1], table)
-            headless()
-            folder.figure(files[2], result.plot())
+            folder.figure(files[2], lambda: result.plot().figure)
         print(folder, file=sys.stderr)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,10 +12,11 @@ import stochco as sc
 
 from .. import catalog
 from ..errors import shorten
-from ..formats.text import atomic, refuse_existing
+from ..formats.text import refuse_existing
+from ..model.equations import sections
 from . import options as opt
 from .convert import print_file
-from .output import headless, json_text, table
+from .output import json_text, save_figure, table
 
 if TYPE_CHECKING:
     from ..model.core import Model
@@ -60,7 +61,7 @@ def show(
     """Show a model: its values, reaction channels, equations and scenarios."""
     if toml + kernel + latex + as_json > 1:
         raise sc.ModelError("Give only one of --toml, --kernel, --latex and --json.")
-    model = opt.build(source, scenario, changes, scale, infected)
+    model = opt.load_model(source, scenario, changes, scale, infected)
     if diagram:
         _draw(model, diagram, force)
     if latex:
@@ -79,42 +80,15 @@ def _draw(model: Model, path: Path, force: bool) -> None:
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise sc.ModelError(f"Which format should '{shorten(path)}' have? End it in .png, .svg or .pdf.")
     refuse_existing(path, force)
-    headless()
-    figure = model.diagram()
-    with atomic(path, force) as draft:
-        figure.savefig(draft, dpi=130)
+    save_figure(model.diagram, path, force)
 
 
 def _describe(model: Model) -> None:
-    from ..model.equations import derivatives, scale_note
-
     print(model.title)
     for text in model.notes.get(("model",), {}).values():
         print(text.strip())
     if model.until:
         print(f"Horizon: {model.until:g} {model.time_unit}".strip())
-
-    def noted(name: str, entry: str) -> list[str]:
-        return [model.notes.get((name, entry), {}).get(field, "") for field in ("doc", "source")]
-
-    sections: dict[str, list[Any]] = {
-        "Parameters": [(n, value, *noted("parameters", n)) for n, value in model.parameters.items()],
-        "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
-        "Expressions": [(name, f"= {tree}") for name, tree in model.network.expressions.items()],
-        "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
-        f"Equations. {scale_note(model)}".removesuffix(". "): [
-            (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
-        ],
-        "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],
-        "Waiting times": [
-            (" or ".join(model.network.clocks[n]), w.distribution, w.spread or "")
-            for n, w in model.network.waiting.items()
-        ],
-        "Dispersion": [(n, f"k = {d.k}", ", ".join(d.among)) for n, d in model.network.dispersion.items()],
-        "Events": [event.describe() for event in model.network.events],
-        "Scenarios": [(name, scenario.doc) for name, scenario in model.scenarios.items()],
-    }
-    for heading, rows in sections.items():
-        if rows:
-            print(f"\n{heading}")
-            table(rows, digits=10)
+    for heading, rows in sections(model).items():
+        print(f"\n{heading}")
+        table(rows, digits=10)

@@ -52,7 +52,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress bar.")]
 
 
-def build(
+def load_model(
     source: str,
     scenario: str | None,
     changes: list[str] | None,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -64,12 +64,8 @@ class Folder:
     def json(self, name: str, value: Any) -> None:
         write_text(self.file(name), json_text(value) + "\n", self.force)
 
-    def figure(self, name: str, figure: Figure) -> None:
-        import matplotlib.pyplot as plt
-
-        with atomic(self.file(name), self.force) as draft:
-            figure.savefig(draft, dpi=130)
-        plt.close(figure)
+    def figure(self, name: str, draw: Callable[[], Figure]) -> None:
+        save_figure(draw, self.file(name), self.force)
 
     def warn_of_leftovers(self, *patterns: str) -> None:
         """Name the files of an earlier run that this one has not replaced."""
@@ -81,8 +77,12 @@ class Folder:
         return f"Wrote {', '.join(self.written)} to {self.path}"
 
 
-def headless() -> None:
-    """Draw to files without looking for a screen."""
-    import matplotlib
+def save_figure(draw: Callable[[], Figure], path: Path, force: bool) -> None:
+    """Draw to a file without looking for a screen."""
+    import matplotlib.pyplot as plt
 
-    matplotlib.use("Agg")
+    plt.switch_backend("Agg")
+    figure = draw()
+    with atomic(path, force) as draft:
+        figure.savefig(draft, dpi=130)
+    plt.close(figure)

@@ -13,7 +13,7 @@ import stochco as sc
 from ..arguments import whole
 from ..errors import Kind, choose, collecting, warn
 from . import options as opt
-from .output import Folder, headless, json_text, show, table
+from .output import Folder, json_text, show, table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +52,7 @@ def run(
     quiet: opt.Quiet = False,
 ) -> None:
     """Simulate an ensemble and set it beside the ODE."""
-    model = opt.build(source, scenario, changes, scale, infected, start)
+    model = opt.load_model(source, scenario, changes, scale, infected, start)
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
     if line_list and not (out and method == "agents"):
         raise sc.ModelError("--line-list needs --method agents and --out.")
@@ -159,10 +159,8 @@ def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[
     paths = runs.data.isel(run=slice(_PATHS))
     folder.csv("paths.csv", paths.to_dataframe(dim_order=("run", "time")).reset_index())
     folder.json("result.json", result)
-    headless()
     with collecting():  # The table has given the same warnings.
-        figure = runs.plot()
-    folder.figure("ensemble.png", figure)
+        folder.figure("ensemble.png", runs.plot)
 
 
 def _write_traces(folder: Folder, runs: Ensemble, pathogens: list[str]) -> None:
@@ -171,4 +169,4 @@ def _write_traces(folder: Folder, runs: Ensemble, pathogens: list[str]) -> None:
         tree = runs.tree(name)
         folder.csv(f"tree-{name}.csv", tree.cases)
         tree.to_newick(folder.file(f"tree-{name}.nwk"), folder.force)
-        folder.figure(f"tree-{name}.png", tree.plot())
+        folder.figure(f"tree-{name}.png", tree.plot)

@@ -15,7 +15,7 @@ import stochco as sc
 from ..arguments import optional
 from ..errors import warn
 from . import options as opt
-from .output import Folder, headless, json_text
+from .output import Folder, json_text
 
 if TYPE_CHECKING:
     from ..study.result import Sweep
@@ -98,12 +98,11 @@ def _connect(address: str | None) -> Any:
 
 
 def _draw(result: Sweep, folder: Folder, outcome: str | None, indices: str | None, silent: bool) -> None:
-    headless()
-    folder.figure("sweep.png", result.plot(outcome))
+    folder.figure("sweep.png", lambda: result.plot(outcome))
     try:
         if indices:
             folder.csv("indices.csv", table := getattr(result, indices)(outcome).reset_index())
-            folder.figure("indices.png", result.plot(outcome, indices))
+            folder.figure("indices.png", lambda: result.plot(outcome, indices))
             if not silent:
                 print(f"\n{table.to_string(index=False)}")
     except sc.ModelError as error:

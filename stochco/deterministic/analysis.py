@@ -13,11 +13,11 @@ from ..errors import warn
 from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
 from .equilibria import search
-from .equilibria.search import Equilibrium, resting_states, whole_space
+from .equilibria.search import Equilibrium, equilibrium_states, whole_space
 from .equilibria.steady import Face
 from .equilibria.totals import original_counts
 from .reproduction.next_generation import reproduction_number, reproduction_numbers, warn_of_omissions
-from .reproduction.threshold import Response
+from .reproduction.threshold import R0Function
 from .stability import is_stable
 
 if TYPE_CHECKING:
@@ -58,8 +58,8 @@ class Analysis(Result):
         return describe("analyze", self.model, {"at_start": self.at_start})
 
     @cached_property
-    def _response(self) -> Response:
-        return Response(self.model, self.at_start)
+    def _response(self) -> R0Function:
+        return R0Function(self.model, self.at_start)
 
     @cached_property
     def disease_free(self) -> dict[str, float]:
@@ -92,11 +92,11 @@ class Analysis(Result):
     def equilibria(self) -> list[Equilibrium]:
         """All that can be found, from the least infected to the most."""
         whole = whole_space(self._response.field)
-        return [search.describe(self.model, whole, x) for x in self._states]
+        return [search.equilibrium_at(self.model, whole, x) for x in self._states]
 
     @cached_property
     def _states(self) -> list[np.ndarray]:
-        return resting_states(whole_space(self._response.field))
+        return equilibrium_states(whole_space(self._response.field))
 
     @cached_property
     def invasion(self) -> dict[str, dict[str, float]]:

@@ -34,7 +34,7 @@ def unstable_modes(eigenvalues: np.ndarray, size: float = 0.0) -> int:
     return int(np.sum(growth_rates(eigenvalues, size) > 0))
 
 
-def verdict(eigenvalues: np.ndarray) -> str:
+def classify(eigenvalues: np.ndarray) -> str:
     """Return ``stable``, ``unstable``, or ``marginal`` where the linearisation does not decide."""
     if unstable_modes(eigenvalues):
         return "unstable"
@@ -59,4 +59,4 @@ def spectrum(face: Face, x: np.ndarray) -> np.ndarray:
 
 def is_stable(face: Face, x: np.ndarray) -> bool:
     """Return whether the equilibrium `x` attracts the nearby states of a face."""
-    return verdict(spectrum(face, x)) == "stable"
+    return classify(spectrum(face, x)) == "stable"

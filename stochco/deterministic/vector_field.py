@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVarTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..model.caching import cached
 from ..model.core import Model
 from ..model.expressions.derivative import jacobian
 from ..model.expressions.graph import STATE
-from ..model.lowered import Lowered
+from ..model.lowered import Lowered, lower
 from ..model.system import System, system_of
 
 Arguments = TypeVarTuple("Arguments")
@@ -36,6 +36,12 @@ class VectorField:
         self.start = np.array(list(model.initial.values()))
         self.inputs = np.array(model.inputs(self.start))
 
+    @classmethod
+    def of_ode(cls, model: Model) -> VectorField:
+        """Return the field of a user's model, in which Erlang waiting times are stages."""
+        lowered = lower(model, "ode")
+        return cls(lowered.flat, lowered)
+
     def compute(
         self,
         nodes: Callable[[System, *Arguments], Sequence[int]],
@@ -53,10 +59,6 @@ class VectorField:
         inputs[..., : self.size] = x
         inputs[..., self.size] = t
         return _compiled(self.system, nodes, *arguments)(inputs)
-
-    def evaluate(self, _: Hashable, nodes: Callable[[System], Sequence[int]], x: np.ndarray) -> np.ndarray:
-        """Like `compute`, for a function that is made anew at each call."""
-        return self.compute(_listed, x, 0.0, tuple(nodes(self.system)))
 
     def rates(self, x: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:
         """Return each reaction's rate."""
@@ -119,10 +121,6 @@ def _compiled(system: System, nodes: Callable[..., Sequence[int]], *arguments: o
     return Function(system.graph, nodes(system, *arguments))
 
 
-def _listed(_: System, nodes: tuple[int, ...]) -> tuple[int, ...]:
-    return nodes
-
-
 def _rates(system: System) -> list[int]:
     return system.rates
 
@@ -134,8 +132,7 @@ def _rate_slopes(system: System) -> list[int]:
 def _ties(system: System) -> list[int]:
     """Return the rates' divisors, and the gaps in their comparisons."""
     graph, found = system.graph, []
-    for i in graph.needed(system.rates):
-        op, args, _ = graph.nodes[i]
+    for _, op, args in graph.state_operations(system.rates):
         if op in ("div", "lt", "le", "eq"):
             found.append(args[1] if op == "div" else graph.apply("sub", *args))
     return [i for i in found if graph.varies[i] & STATE]

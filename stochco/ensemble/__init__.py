@@ -1,1 +1,1 @@
-"""Many runs: threads, progress, results and their storage."""
+"""Many runs: threads, progress, statistics and the result."""

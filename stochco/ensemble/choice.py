@@ -12,7 +12,7 @@ from ..engine.leaping.step_size import FEWEST
 from ..engine.methods import METHODS
 from ..errors import Kind, Note, choose, warn
 from ..model.core import Model
-from ..model.lowered import Lowered
+from ..model.lowered import Lowered, lower
 from ..model.system import system_of
 
 EXACT_EVENTS = 5e6
@@ -54,7 +54,7 @@ def resolve(lowered: Lowered, method: str, until: float, epsilon: float) -> tupl
         elif until < math.inf and _plainly_small(lowered.flat, until):
             method, reason = "ssa", "the population is small enough to simulate exactly"
         else:
-            method, reason, _ = forecast(lowered, until, epsilon)
+            method, reason, _ = forecast(lowered.original, until, epsilon)
         notes.append(Note(f"auto chose {method}: {reason}.", Kind.METHOD_CHOICE))
     if method in _NAMES:
         notes.append(
@@ -69,8 +69,9 @@ def resolve(lowered: Lowered, method: str, until: float, epsilon: float) -> tupl
 _AGENTS = Forecast("agents", "the model has waiting times or dispersion that counts cannot follow")
 
 
-def forecast(lowered: Lowered, until: float, epsilon: float, exact_events: float = EXACT_EVENTS) -> Forecast:
+def forecast(model: Model, until: float, epsilon: float, exact_events: float = EXACT_EVENTS) -> Forecast:
     """Choose a method by following the ODE. A run of up to `exact_events` events is simulated exactly."""
+    lowered = lower(model)
     try:
         events, leaping, few_infected = work(lowered.flat, until, epsilon)
     except Exception:  # The runs do not need the trial, whatever became of it.
@@ -86,6 +87,11 @@ def forecast(lowered: Lowered, until: float, epsilon: float, exact_events: float
     if few_infected:
         return Forecast("hybrid", f"{size}, and a few infections sit in a large population", unit * leaping)
     return Forecast("tau", f"{size}, and the counts are large", unit * leaping)
+
+
+def exact_method(model: Model) -> str:
+    """Return the fastest method that makes no approximation."""
+    return "agents" if lower(model).approximations else "ssa"
 
 
 def _plainly_small(model: Model, until: float) -> bool:
@@ -111,7 +117,7 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
         per_head = field.rates(np.maximum(field.start, 1)).sum() / max(field.start.sum(), 1)
         until = model.until or 100 / (per_head or 1.0)
     times = np.append(0, np.geomspace(1e-4 * until, until, 60))
-    counted = tuple(range(len(model.reactions))) if len(model.reactions) <= _MOST_COUNTED else ()
+    counted = [r.name for r in model.reactions] if len(model.reactions) <= _MOST_COUNTED else []
     flow = OdeSystem(field, counted)
     flow.floor += 1e-6
     try:

@@ -62,7 +62,7 @@ def ode_beside(runs: Ensemble, limit: int = STEPS) -> Extra[dict[str, np.ndarray
 def predicted_variance(runs: Ensemble) -> Extra[np.ndarray]:
     """Return the linear-noise variance by variable and time; NaN where there is none."""
     missing = np.full((len(runs._recording.series), runs._recording.times.size), np.nan)
-    if ode_beside(runs).left_out or (runs.method == "agents" and lower(runs.model).approximations):
+    if ode_beside(runs).left_out or _needs_individuals(runs):
         return Extra(missing)
     return _attempt(runs, "The linear-noise variance", lambda: _variance(runs), missing)
 
@@ -82,7 +82,7 @@ def omissions(runs: Ensemble) -> list[str]:
     blank = runs._recording.times[np.isnan(variance.value).all(axis=0)]
     if not blank.size:
         return []
-    if runs.method == "agents" and lower(runs.model).approximations:
+    if _needs_individuals(runs):
         return ["The linear-noise variance is left out, since it cannot follow the model's individuals."]
     return [
         f"The linear-noise variance is left out from t = {blank.min():g}: by then the counts have made a "
@@ -90,25 +90,31 @@ def omissions(runs: Ensemble) -> list[str]:
     ]
 
 
+def ode_changes_waiting_times(runs: Ensemble) -> bool:
+    """Return whether the ODE replaces any of the model's waiting times by an exponential one."""
+    return bool(lower(runs.model, "ode").approximations)
+
+
+def _needs_individuals(runs: Ensemble) -> bool:
+    return runs.method == "agents" and bool(lower(runs.model).approximations)
+
+
 def _attempt(runs: Ensemble, name: str, compute: Callable[[], T], missing: T) -> Extra[T]:
     known = _attempts(runs)
     if name not in known:
-        value, note = missing, ""
+        value, reason = missing, ""
         with collecting() as warnings:
             try:
                 value = compute()
             except StochcoError as error:
-                note = Note(f"{name} is left out. {error}", Kind.LEFT_OUT)
+                reason = str(error)
             except Exception as error:
-                note = Note(
-                    f"{name} is left out. It failed with {type(error).__name__}: {shorten(error, 200)}",
-                    Kind.LEFT_OUT,
-                )
+                reason = f"It failed with {type(error).__name__}: {shorten(error, 200)}"
+        note = reason and Note(f"{name} is left out. {reason}", Kind.LEFT_OUT)
         known[name] = Extra(value, note, tuple(warnings))
     return known[name]
 
 
 def _variance(runs: Ensemble) -> np.ndarray:
-    lowered = lower(runs.model, "ode")
     times, positions = np.unique(runs._recording.times, return_inverse=True)
-    return noise.variances(lowered.flat, lowered.layout(runs._settings["count"]), times, STEPS)[positions].T
+    return noise.variances(runs.model, runs._settings["count"], times, STEPS)[positions].T

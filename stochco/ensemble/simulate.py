@@ -11,8 +11,7 @@ from ..engine.methods import METHODS
 from ..errors import ModelError, choose
 from ..model.core import Model, reaction_names
 from ..model.grid import output_times
-from ..model.lowered import lower
-from . import driver
+from . import choice, driver
 from .progress import bar
 from .result import Ensemble
 from .simulation import Simulation
@@ -82,10 +81,9 @@ def simulate(
     every_event = choose("record", record, ("grid", "events")) == "events"
     times = output_times(model, until, points, runs * (len(model.compartments) + len(counted)))
     if every_event and method == "auto":
-        method = "agents" if lower(model).approximations else "ssa"
-    simulation = Simulation(
-        model, driver.settings(method, seed, threads, max_events, epsilon), times, counted
-    )
+        method = choice.exact_method(model)
+    config = driver.settings(method, seed, threads, max_events, epsilon)
+    simulation = Simulation(model, config, times, counted)
     model, config = simulation.model, simulation.config
     if every_event:
         if runs != 1 or METHODS[config.method].family == "leaping":

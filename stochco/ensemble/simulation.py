@@ -38,11 +38,10 @@ class Simulation:
 
     def record(self, runs: int, first: int = 0, report: Report | None = None) -> Recording:
         """Simulate runs number `first` on, and record them at the output times."""
-        job = driver.make_job(
-            self.lowered.flat, self._plan, self.config, runs, self.times[-1], self.times, first
-        )
-        driver.execute(self._plan, job, self.config, report)
-        return Recording(self.times, self.layout.label([*job.counts, *job.reals]), _per_run(job))
+        plan, config, times = self._plan, self.config, self.times
+        job = driver.make_job(self.lowered.flat, plan, config, runs, times[-1], times, first)
+        driver.execute(plan, job, config, report)
+        return Recording(times, self.layout.label([*job.counts, *job.reals]), _per_run(job))
 
     def every_event(self) -> Recording:
         """Record the first run after each event. It runs twice: to learn the log's length, and to fill it."""
@@ -66,7 +65,7 @@ class Simulation:
 def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[Note]:
     """Yield a note for each pathogen that can come back after it has died out."""
     for pathogen in pathogens:
-        if sources := validate.returns(model, model.network.carriers(pathogen)):
+        if sources := validate.reintroductions(model, model.network.carriers(pathogen)):
             yield Note(
                 f"'{pathogen}' can return from zero through {' and '.join(sources)}. "
                 "Extinction here means the first time that it is absent."

@@ -11,11 +11,11 @@ import xarray as xr
 
 from ..arguments import public, whole
 from ..errors import ModelError
+from ..formats.results import describe
 from ..model.core import Model, reaction_names
 from ..model.grid import output_times
 from . import driver, intervals, streaming
 from .progress import bar
-from .provenance import describe
 from .simulation import Simulation
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import panel as pn
 
-from .view import exact
+from ..model.expressions.tree import number_text
 
 
 class Text:
@@ -59,7 +59,7 @@ class Dial:
         self._quiet = True
         self._slider.value = min(max(self._place(value), self._slider.start), self._slider.end)
         if self.text is None:
-            self._box.value = exact(float(f"{value:.9g}"))
+            self._box.value = number_text(float(f"{value:.9g}"))
         self._quiet = False
 
     def _place(self, value: float) -> float:
@@ -68,7 +68,7 @@ class Dial:
     def _slid(self, place: float) -> None:
         if not self._quiet:
             value = float(f"{10**place:.2g}" if self._logarithmic else f"{place:.4g}")
-            self._box.value = exact(round(value) if self._whole else value)
+            self._box.value = number_text(round(value) if self._whole else value)
 
     def _typed(self, text: str) -> None:
         if not self._quiet:

@@ -13,12 +13,13 @@ import panel as pn
 
 from ..catalog import models
 from ..errors import StochcoError
-from ..model.core import Model, constant
+from ..model.core import Model, read_number
+from ..model.expressions.tree import number_text
 from ..plot import style
 from . import charts
 from .controls import Dial, Text
 from .diagram import diagram, leading_parameter
-from .view import Choice, View, compute, exact
+from .view import Choice, View, compute
 
 _WORKER = ThreadPoolExecutor(1)
 """Models are not thread-safe, so one thread computes for every tab."""
@@ -174,8 +175,8 @@ class Page:
         scale, infections, until = self._scale.text, self._infections.text, self._until.text
 
         def job() -> tuple[Choice, View]:
-            read = functools.partial(constant, defined=opened.base().network.names)
-            changes = {**opened.changes, **{key: exact(read(key, text)) for key, text in typed.items()}}
+            read = functools.partial(read_number, defined=opened.base().network.names)
+            changes = {**opened.changes, **{key: number_text(read(key, text)) for key, text in typed.items()}}
             choice = replace(
                 opened,
                 changes=changes,

@@ -22,7 +22,7 @@ from ..extinction.question import duration
 from ..formats.loading import load, locate
 from ..model.core import Model
 from ..model.counts import with_whole_counts
-from ..model.lowered import lower
+from ..model.expressions.tree import number_text
 
 MOST_RUNS, FEWEST_RUNS = 1000, 20
 _BUDGET, _LIMIT = 2e7, 2e9
@@ -144,7 +144,7 @@ def compute(choice: Choice) -> View:
 
 def _method(model: Model, until: float) -> tuple[str, float]:
     """Return a method and the cost of a run. It leaps sooner than ``auto``, since somebody is waiting."""
-    method, _, cost = forecast(lower(model), until, EPSILON, exact_events=_BUDGET / 100)
+    method, _, cost = forecast(model, until, EPSILON, exact_events=_BUDGET / 100)
     if math.isnan(cost):
         return method, _BUDGET
     if METHODS[method].family == "leaping" and cost * FEWEST_RUNS <= _LIMIT:
@@ -160,13 +160,17 @@ def _command(choice: Choice, start: Mapping[str, str], until: float, runs: int, 
     words += [word for pair in choice.changes.items() for word in ("--set", "=".join(pair))]
     for name, carriers in choice.pathogens:
         words += ["--infected", f"{name}={','.join(carriers)}"]
-    words += ["--scale", exact(choice.scale)] if choice.scale != 1 else []
+    words += ["--scale", number_text(choice.scale)] if choice.scale != 1 else []
     words += [word for pair in start.items() for word in ("--start", "=".join(pair))]
-    words += ["--until", exact(until), "--runs", str(runs), "--method", method, "--seed", str(choice.seed)]
+    words += [
+        "--until",
+        number_text(until),
+        "--runs",
+        str(runs),
+        "--method",
+        method,
+        "--seed",
+        str(choice.seed),
+    ]
     words += ["--pathogen", choice.followed()[0]] if len(choice.base().pathogens) > 1 else []
     return shlex.join(words)
-
-
-def exact(value: float) -> str:
-    """Return the shortest text that reads back as the same number."""
-    return repr(float(value)).removesuffix(".0")

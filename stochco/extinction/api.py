@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
 from ..ensemble import driver
-from ..ensemble.provenance import describe
 from ..ensemble.simulation import reinfection_notes
 from ..errors import Kind, ModelError, shorten, warn
+from ..formats.results import describe
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
@@ -98,9 +98,8 @@ def extinction_probability(
     config = driver.settings("ssa", seed, threads, max_events, epsilon)
     request = _request(question, method, config, progress, runs, precision, budget)
     estimate = replace(find(method).probability(request), question=str(question))
-    return _finish(
-        estimate, request, "extinction_probability", by="inf" if by == math.inf else by, before=before
-    )
+    settings = {"by": "inf" if by == math.inf else by, "before": before}
+    return _finish(estimate, request, "extinction_probability", **settings)
 
 
 @public
@@ -241,11 +240,6 @@ def survival_curve(
     attrs = {"method": method, "seed": request.config.seed, "notes": [*curve.notes, *_model_notes(request)]}
     provenance = _provenance(request, "survival_curve", points=times)
     return make_curve(question.model, columns, attrs, provenance)
-
-
-def check_at_start(at_start: bool, method: str) -> None:
-    """Raise if `at_start` is asked of a method to which it means nothing."""
-    check_options(method, at_start)
 
 
 def _held_at_start(question: Question) -> str:

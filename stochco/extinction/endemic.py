@@ -15,7 +15,6 @@ from ..deterministic.faces import closure, supports
 from ..deterministic.vector_field import VectorField
 from ..errors import StochcoError, collecting
 from ..model.core import Model
-from ..model.lowered import lower
 from .question import Question
 
 _SEARCHABLE = 16
@@ -34,7 +33,7 @@ class EndemicSearch(NamedTuple):
     """Why an endemic state could not be ruled out, if `state` is merely a large outbreak."""
 
 
-def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+def classify_equilibria(question: Question) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
     """Return all equilibria without absent pathogens, the endemic attractors, and the other endemic ones.
 
     The attractors are the stable equilibria, or else the centres of cycles. Classes that bear on no pathogen
@@ -56,7 +55,7 @@ def resting_places(question: Question) -> tuple[list[np.ndarray], list[np.ndarra
 def search(question: Question, span: float = 0.0) -> EndemicSearch:
     """Seek a state at which the ODE keeps the infection. A drifting total has `span` in which to wander."""
     model = question.model
-    lowered = lower(model, "ode")
+    lowered = VectorField.of_ode(model).lowered
     part = replace(question, model=bearing_on_pathogens(lowered.flat))
     field = VectorField(part.model)
     with collecting():
@@ -73,10 +72,10 @@ def search(question: Question, span: float = 0.0) -> EndemicSearch:
 
 
 def _search(question: Question, field: VectorField, span: float) -> EndemicSearch:
-    if field.size <= _SEARCHABLE and (attractors := resting_places(question)[1]):
+    if field.size <= _SEARCHABLE and (attractors := classify_equilibria(question)[1]):
         return EndemicSearch(attractors[-1])
     whole, outbreak = whole_space(field), _large_outbreak(question, field)
-    end = whole.settle(outbreak)
+    end = whole.steady_state_from(outbreak)
     if end is not None and all(end[group].sum() >= 1 for group in question.groups):
         return EndemicSearch(end)
     if (laws := drifting(whole)).size:
@@ -111,9 +110,9 @@ def _large_outbreak(question: Question, field: VectorField) -> np.ndarray:
     return field.start + change
 
 
-def drift(model: Model) -> str:
+def drifting_total_advice(model: Model) -> str:
     """Name any total that bears on a pathogen and drifts by chance, with the edit that holds it."""
-    flat = lower(model, "ode").flat
+    flat = VectorField.of_ode(model).model
     field = VectorField(bearing_on_pathogens(flat))
     filled = closure(field, {*np.flatnonzero(field.start), *field.network.carriers(*model.pathogens)})
     return drift_advice(flat, Face.spanning(field, field.start, filled))

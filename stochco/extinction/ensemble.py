@@ -15,7 +15,7 @@ from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
 from ..ensemble.progress import Report, bar
 from ..errors import Kind, Note, StochcoError, collecting
-from .endemic import drift, search
+from .endemic import drifting_total_advice, search
 from .estimate import Estimate
 from .estimator import Estimator, Request, Survival
 from .long_run import long_run_model
@@ -181,7 +181,7 @@ def _too_skewed(times: np.ndarray) -> bool:
 def _advice(question: Question) -> str:
     if question.model.network.events or VectorField(question.model).system.timed:
         return "Splitting would need a model without events, in which nothing depends on t."
-    return drift(question.model) or "Try method 'splitting'."
+    return drifting_total_advice(question.model) or "Try method 'splitting'."
 
 
 def _may_last(question: Question, config: driver.Settings, events: int) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from ..formats.results import Result
 
@@ -13,16 +13,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-class Effort(NamedTuple):
-    """How hard a sampling method should try."""
-
-    runs: int | None
-    precision: float | None
-    """The wanted half-width of the interval, as a share of the value."""
-    budget: float
-    """In events of the exact kernel."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..ensemble import driver, intervals
 from ..errors import Kind, ModelError, Note, SimulationError, warn
-from .endemic import drift
+from .endemic import drifting_total_advice
 from .estimate import Estimate
 from .question import Question
 from .splitting.landscape import Landscape
@@ -31,7 +31,7 @@ def sample(
         raise ModelError(f"The model starts without {question.subject}.")
     period = (until or 30 * land.relaxation) / (1.5 * _SNAPSHOTS)
     # From a start that rarely takes off, no walker might find the state in which the long survivors are.
-    advice = drift(question.model)
+    advice = drifting_total_advice(question.model)
     endemic = bool(land.attractors) and not advice
     start = land.core() if endemic else land.start
     walkers.restart(np.tile(start, (GROUPS * size, 1)))

@@ -18,7 +18,6 @@ from ..errors import StochcoError, collecting
 from ..model.core import Model
 from ..model.events import Event
 from ..model.expressions.tree import Expr, number, symbol, total
-from ..model.lowered import lower
 
 _REPEATS = 100
 """How often an event that repeats for ever is followed, so that small changes can add up."""
@@ -81,13 +80,13 @@ def _last_time(model: Model, event: Event) -> float:
 def _without_infection(model: Model, events: tuple[Event, ...], time: float) -> Model | None:
     """Return the model with the parameters and counts that `events` give its ODE, if that can be solved."""
     with collecting(), contextlib.suppress(StochcoError):
-        lowered = lower(replace(model, network=replace(model.network, events=events)), "ode")
-        flow = OdeSystem(field := VectorField(lowered.flat))
+        field = VectorField.of_ode(replace(model, network=replace(model.network, events=events)))
+        flow = OdeSystem(field)
         carriers = field.network.carriers(*model.pathogens)
         flow.start[carriers] = 0.0
         (state,), (inputs,) = integrate(flow, np.array([time]), 1e-6, _STEPS)
         state[carriers] = np.maximum(state, field.start)[carriers]
-        counts = lowered.counts(np.rint(state).clip(0)).tolist()
+        counts = field.lowered.counts(np.rint(state).clip(0)).tolist()
         values = {name: float(inputs[field.system.inputs[name]]) for name in model.parameters}
         return model.set({**values, **dict(zip(model.compartments, counts, strict=True))})
     return None

@@ -16,7 +16,7 @@ from ..arguments import positive, public, whole
 from ..deterministic.continuation.bifurcation import Bifurcation, bifurcation
 from ..deterministic.equilibria.search import whole_space
 from ..deterministic.equilibria.steady import autonomous, origins
-from ..deterministic.reproduction.threshold import Response, pathogen_moved_by
+from ..deterministic.reproduction.threshold import R0Function, pathogen_moved_by
 from ..deterministic.vector_field import VectorField
 from ..ensemble import driver
 from ..ensemble.progress import bar
@@ -178,7 +178,7 @@ def extinction_map(
     [0.5, 2.0]
     """
     model = model.set(fixed := start_counts(model, start))
-    response = Response(model)
+    response = R0Function(model)
     name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
     if infections is not None and scales is not None:
         raise ModelError("Give infections or scales, not both.")
@@ -274,7 +274,7 @@ def _boundary(
             ode = autonomous(model.scaled(size).set(fixed))
         else:
             ode = autonomous(with_infections(model, pathogen, size, rounded=False))
-        end, carriers = whole_space(ode).settle(ode.start), ode.network.carriers(pathogen)
+        end, carriers = whole_space(ode).steady_state_from(ode.start), ode.network.carriers(pathogen)
         return end is None or bool(end[carriers].sum() > 1e-9 * ode.start[carriers].sum())
 
     critical, weak = diagram.threshold, values[0]

@@ -29,9 +29,8 @@ def _auto_probability(request: Request) -> Estimate:
     if estimate.value * ensemble.RUNS < _FEW and exact and _suits("splitting", request, "probability"):
         if (split := ESTIMATORS["splitting"].probability(request)).converged:
             return split
-        return replace(
-            estimate, notes=(*estimate.notes, Note("Splitting did not converge.", Kind.NOT_CONVERGED))
-        )
+        note = Note("Splitting did not converge.", Kind.NOT_CONVERGED)
+        return replace(estimate, notes=(*estimate.notes, note))
     return ensemble.probability(request) if request.precision else estimate
 
 

@@ -19,7 +19,9 @@ class _Plotter(pd.plotting.PlotAccessor):
             return super().__call__(*args, **kwargs)
         from ..plot.extinction import plot_survival
 
-        return plot_survival(self._parent, ax=kwargs.get("ax"))
+        ax = kwargs.get("ax")
+        figure = plot_survival(self._parent, ax=ax)
+        return figure.axes[0] if ax is None else ax
 
 
 class SurvivalCurve(Result, pd.DataFrame):
@@ -42,7 +44,7 @@ class SurvivalCurve(Result, pd.DataFrame):
     >>> curve = sc.survival_curve(sc.load("sis"), until=2, points=3, runs=20, seed=1)
     >>> curve["time"].tolist()
     [0.0, 1.0, 2.0]
-    >>> len(curve.plot().axes)
+    >>> len(curve.plot().lines)
     1
     """
 
@@ -53,7 +55,7 @@ class SurvivalCurve(Result, pd.DataFrame):
 
     @property
     def plot(self) -> _Plotter:
-        """``plot()`` or ``plot(ax=...)`` draws the curve and returns the Figure. Other uses are as usual."""
+        """``plot()`` or ``plot(ax=...)`` draws the curve. It returns the Axes, as for any DataFrame."""
         return _Plotter(self)
 
     def to_frame(self) -> pd.DataFrame:

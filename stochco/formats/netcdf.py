@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..arguments import location
+from ..arguments import check_format, location
 from ..errors import ModelError, shorten
 from ..model.core import Model
 from .results import Result, saved_model
@@ -60,10 +60,7 @@ def read(path: str | os.PathLike[str], classes: Mapping[str, Any]) -> Any:
         raise ModelError(f"There is no file {path}.")
     try:
         data = xr.load_dataset(path, engine="h5netcdf", decode_cf=False)
-        if (version := int(data.attrs["stochco_format"])) > FORMAT:
-            raise ModelError(
-                f"{path} has format {version}, and this stochco reads up to {FORMAT}. Upgrade stochco."
-            )
+        check_format(str(path), int(data.attrs["stochco_format"]), FORMAT)
         if (kind := data.attrs["stochco_kind"]) not in classes:
             raise ModelError(f"{path} holds an unknown kind of result, '{shorten(kind)}'. Upgrade stochco.")
         data = xr.decode_cf(data, decode_times=False, decode_timedelta=False).drop_encoding()

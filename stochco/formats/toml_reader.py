@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Container, Iterator
 from typing import Any
 
-from ..arguments import positive, whole
+from ..arguments import check_format, positive
 from ..errors import Key, ModelError, choose, warn
 from ..model import validate
-from ..model.core import Model, Scenario, constant
+from ..model.core import Model, Scenario, read_number
 from ..model.events import Event
 from ..model.expressions.parser import normalise, parse
 from ..model.expressions.tree import Expr
@@ -65,11 +65,7 @@ def read_tables(tables: dict[str, Any], default_name: str) -> tuple[Model, list[
 class _Reader:
     def __init__(self, data: dict[str, Any]) -> None:
         version = table(data.get("model", {}), ("model",)).get("format", FORMAT)
-        if whole("format", version, key=("model", "format")) > FORMAT:
-            raise ModelError(
-                f"This file has format {version}, and this stochco reads up to {FORMAT}. Upgrade stochco.",
-                ("model", "format"),
-            )
+        check_format("This file", version, FORMAT, ("model", "format"))
         self.data = table(data, (), _TABLES)
         self.notes: dict[Key, dict[str, str]] = {}
         self.sizes: dict[str, Expr] = {}
@@ -79,7 +75,7 @@ class _Reader:
         self.note(("model",), head)
         defined = {name for kind in DEFINITIONS for name in self.entries(kind)}
         given = self.entries("parameters")
-        parameters = {name: constant(name, given[name], ("parameters", name), defined) for name in given}
+        parameters = {name: read_number(name, given[name], ("parameters", name), defined) for name in given}
         starts = self.formulas("compartments")
         network = Network(
             compartments=tuple(starts),
@@ -187,7 +183,9 @@ def _dispersion(body: dict[str, Any], key: Key) -> Dispersion:
 
 def _positive(body: dict[str, Any], name: str, key: Key, defined: Container[str]) -> float | None:
     place = (*key, name)
-    return positive(f"'{name}'", constant(name, body[name], place, defined), place) if name in body else None
+    return (
+        positive(f"'{name}'", read_number(name, body[name], place, defined), place) if name in body else None
+    )
 
 
 def _scenario(body: Any, name: str, defined: Container[str]) -> Scenario:

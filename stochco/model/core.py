@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arguments import positive, real
 from ..errors import Key, ModelError, choose, shorten, suggest
-from .equations import as_html, equations
+from .equations import equations
 from .expressions.lowering import evaluate_constants
 from .expressions.parser import normalise, parse
 from .expressions.tree import Expr, number, product, symbol
@@ -150,7 +150,7 @@ class Model:
                 raise ModelError(f"'{name}' is an expression. Set the parameters or counts that it uses.")
             choose("parameter or compartment", name, {**parameters, **self.network.index})
             if name in parameters:
-                parameters[name] = constant(name, value, defined=self.network.names)
+                parameters[name] = read_number(name, value, defined=self.network.names)
                 continue
             start = parse(value) if isinstance(value, str) else number(real(name, value))
             if self.scale != 1:
@@ -298,7 +298,9 @@ class Model:
         return plot_flow(self)
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        from ..plot import notebook
+
+        return notebook.model(self)
 
     def checked(self) -> Model:
         """Return the model after making sure that its initial counts can be computed."""
@@ -344,7 +346,7 @@ class Model:
         return f"<Model {self.title}: {len(self.compartments)} compartments, {len(self.reactions)} reactions>"
 
 
-def constant(name: str, value: Any, key: Key = (), defined: Container[str] = ()) -> float:
+def read_number(name: str, value: Any, key: Key = (), defined: Container[str] = ()) -> float:
     """Read a parameter's value: a number, or arithmetic on numbers such as ``"1/365"``.
 
     ``pi`` counts as a number unless it is among the names that the model has `defined`.
@@ -385,9 +387,8 @@ def start_counts(model: Model, start: Any) -> dict[str, float]:
     """Read a `start` argument: initial counts that hold at any scale."""
     if not isinstance(start, Mapping | None):
         raise ModelError('start must give counts, as in start={"I": 1}. For an equilibrium, use start_at.')
-    return {
-        choose("compartment in start:", normalise(str(name)), model.compartments): constant(
-            name, count, defined=model.network.names
-        )
-        for name, count in (start or {}).items()
-    }
+    counts = {}
+    for given, count in (start or {}).items():
+        name = choose("compartment in start:", normalise(str(given)), model.compartments)
+        counts[name] = read_number(given, count, defined=model.network.names)
+    return counts

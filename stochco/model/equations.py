@@ -1,11 +1,10 @@
-"""A model's ODEs as text, as LaTeX and as HTML."""
+"""A model's ODEs as text and as LaTeX, and a summary of its parts."""
 
 from __future__ import annotations
 
-import html
 import re
 import unicodedata
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .expressions.tree import BINDING, FUNCTIONS, Expr, number, number_text, product, symbol, total
 from .network import Network
@@ -137,26 +136,27 @@ def greek_name(text: str) -> str:
     return name.title() if letter[1] == "CAPITAL" else name
 
 
-def as_html(model: Model) -> str:
-    """Return a notebook's view of the model. All of the model's text is escaped."""
-    tables: dict[str, list[tuple[object, ...]]] = {
-        "Reactions": [(r.name, r.arrow.replace("->", "→"), r.rate) for r in model.reactions],
-        "Expressions": list(model.network.expressions.items()),
-        "Parameters": [
-            (name, f"{value:.10g}", model.notes.get(("parameters", name), {}).get("doc", ""))
-            for name, value in model.parameters.items()
+def sections(model: Model) -> dict[str, list[Any]]:
+    """Return the rows of a summary of the model, by heading. What it lacks is left out."""
+
+    def noted(name: str, entry: str) -> list[str]:
+        return [model.notes.get((name, entry), {}).get(field, "") for field in ("doc", "source")]
+
+    tables: dict[str, list[Any]] = {
+        "Parameters": [(n, value, *noted("parameters", n)) for n, value in model.parameters.items()],
+        "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
+        "Expressions": [(name, f"= {tree}") for name, tree in model.network.expressions.items()],
+        "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
+        f"Equations. {scale_note(model)}".removesuffix(". "): [
+            (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
         ],
-        "Initial counts": [(name, f"{count:.10g}") for name, count in model.initial.items()],
+        "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],
+        "Waiting times": [
+            (" or ".join(model.network.clocks[n]), w.distribution, w.spread or "")
+            for n, w in model.network.waiting.items()
+        ],
+        "Dispersion": [(n, f"k = {d.k}", ", ".join(d.among)) for n, d in model.network.dispersion.items()],
+        "Events": [event.describe() for event in model.network.events],
+        "Scenarios": [(name, scenario.doc) for name, scenario in model.scenarios.items()],
     }
-    parts = [f"<strong>{html.escape(model.title)}</strong>"]
-    for text in model.notes.get(("model",), {}).values():
-        parts.append(f'<p style="white-space:pre-line">{html.escape(text.strip())}</p>')
-    for heading, rows in tables.items():
-        if body := "".join(map(_html_row, rows)):
-            state = " open" if heading == "Reactions" else ""
-            parts.append(f"<details{state}><summary>{heading}</summary><table>{body}</table></details>")
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
-
-
-def _html_row(row: tuple[object, ...]) -> str:
-    return "<tr>" + "".join(f'<td style="text-align:left">{html.escape(str(x))}</td>' for x in row) + "</tr>"
+    return {heading: rows for heading, rows in tables.items() if rows}

@@ -55,11 +55,6 @@ class Network:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     @cached_property
-    def memo(self) -> dict[Any, Any]:
-        """A place for later layers to keep what they derive from this structure."""
-        return {}
-
-    @cached_property
     def index(self) -> dict[str, int]:
         """The position of each compartment."""
         return {name: i for i, name in enumerate(self.compartments)}

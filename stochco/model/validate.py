@@ -73,7 +73,7 @@ def cautions(model: Model, sized: Collection[str] = ()) -> Iterator[tuple[str, K
     yield from unlike_shares(model, sized)
 
 
-def returns(model: Model, carriers: Sequence[int]) -> list[str]:
+def reintroductions(model: Model, carriers: Sequence[int]) -> list[str]:
     """Name the reactions and events that can refill `carriers` once they are all empty."""
     network = model.network
     system = system_of(network)

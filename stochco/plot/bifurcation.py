@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import groupby
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -42,7 +40,7 @@ def draw_branches(
         names = [choose("compartment", variable or first, model.compartments)]
         label = f"{names[0]} (count)"
     frame = diagram.to_frame()
-    branch, value, r0, stability, pathogens = frame.iloc[:, :5].T.to_numpy()
+    value, r0, _, pathogens = frame.iloc[:, 1:5].T.to_numpy()
     x, y = (r0 if by_r0 else value).astype(float), frame[names].sum(axis=1).to_numpy()
     if not np.isfinite(y).all():
         raise ModelError(
@@ -50,16 +48,7 @@ def draw_branches(
         )
     kinds = sorted(set(pathogens), key=lambda kind: (kind != diagram.pathogen, len(kind), kind))
     colours = dict(zip((kind for kind in kinds if kind), style.PALETTE * 9, strict=False))
-
-    def segment(k: int) -> tuple[int, str, str]:
-        """Return the branch, the pathogens and the stability between points k and k + 1."""
-        ends = {stability[k], stability[k + 1]}
-        return branch[k], pathogens[k], min(ends, key=("unstable", "stable", "marginal").index)
-
-    joined = [k for k in range(len(x) - 1) if branch[k] == branch[k + 1]]
-    for (_, kind, verdict), group in groupby(joined, segment):
-        steps = list(group)
-        part = slice(steps[0], steps[-1] + 2)
+    for part, kind, verdict in diagram._stretches():
         name = f"{kind or 'no infection'}, {verdict}" if model.pathogens else verdict
         line, width = _LINES[verdict]
         axes.plot(x[part], y[part], line, color=colours.get(kind, "black"), lw=width, label=name)

@@ -12,10 +12,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ..ensemble.extras import ode_beside, omissions, predicted_variance, reproduction_numbers
+from ..ensemble.extras import (
+    ode_beside,
+    ode_changes_waiting_times,
+    omissions,
+    predicted_variance,
+    reproduction_numbers,
+)
 from ..ensemble.result import Ensemble
 from ..errors import choose
-from ..model.lowered import lower
 from . import style
 
 _PATHS = 12
@@ -38,7 +43,7 @@ def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None, *, ax: 
         figure = _variables(runs, [choose("variable", name, known) for name in listed], ax)
         notes = omissions(runs)
     title = f"{runs.model.title}: {len(runs):,} {'runs' if len(runs) > 1 else 'run'} ({runs.method})"
-    if lower(runs.model, "ode").approximations:
+    if ode_changes_waiting_times(runs):
         which = "The ODE has" if runs.method == "agents" else "The runs and the ODE have"
         title += f"\n{which} exponential waiting times, unlike the model"
     if ax is None:

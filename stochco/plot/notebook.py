@@ -1,6 +1,6 @@
 """How results look in a notebook. Each function is named for the ``_kind`` of result that it shows.
 
-Only `_table`, `_line` and `_page` write markup, and they escape all text. So does pandas, for its own table.
+All text is escaped: by `_row`, `_line` and `_page`, and by pandas for its own table.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ from html import escape
 from typing import TYPE_CHECKING
 
 from ..errors import StochcoError
+from ..model.core import Model
+from ..model.equations import sections
 
 if TYPE_CHECKING:
     from ..deterministic.analysis import Analysis
@@ -30,7 +32,16 @@ ROWS = 30
 TALLY_NOTE = (
     "A class that no rate reads is inf where it still grows, and has no value where the way there sets it."
 )
-_LEFT = 'style="text-align:left"'
+
+
+def model(shown: Model) -> str:
+    """Show the reactions, with the model's other parts folded away."""
+    parts = [_line(text.strip()) for text in shown.notes.get(("model",), {}).values()]
+    for heading, rows in sections(shown).items():
+        body = "".join(_row("td", [_text(cell, 10) for cell in row]) for row in rows)
+        state = " open" if heading == "Reactions" else ""
+        parts.append(f"<details{state}><summary>{escape(heading)}</summary><table>{body}</table></details>")
+    return _page(shown.title, parts)
 
 
 def ensemble(runs: Ensemble) -> str:
@@ -169,9 +180,9 @@ def _limits(value: float, low: float, high: float) -> tuple[str, str]:
     return middle, "" if lower == upper else f"{lower} to {upper}"
 
 
-def _text(cell: object) -> str:
+def _text(cell: object, digits: int = 6) -> str:
     if isinstance(cell, float):
-        return "" if math.isnan(cell) else f"{cell:.6g}"
+        return "" if math.isnan(cell) else f"{cell:.{digits}g}"
     return "" if cell is None else str(cell)
 
 
@@ -181,18 +192,18 @@ def _table(caption: str, columns: Sequence[str], rows: Sequence[Sequence[object]
         return ""
     cells = [[_text(cell) for cell in row] for row in rows[:ROWS]]
     used = [k for k in range(len(columns)) if any(row[k] for row in cells)]
-
-    def line(tag: str, row: Sequence[str]) -> str:
-        return "<tr>" + "".join(f"<{tag} {_LEFT}>{escape(row[k])}</{tag}>" for k in used) + "</tr>"
-
     if len(rows) > ROWS:
         caption += f" (the first {ROWS} of {len(rows):,} rows)"
-    body = "".join(line("td", row) for row in cells)
-    return f"{_line(caption)}<table><thead>{line('th', columns)}</thead><tbody>{body}</tbody></table>"
+    head, body = _row("th", [columns[k] for k in used]), (_row("td", [row[k] for k in used]) for row in cells)
+    return f"{_line(caption)}<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+
+
+def _row(tag: str, cells: Iterable[str]) -> str:
+    return "<tr>" + "".join(f'<{tag} style="text-align:left">{escape(x)}</{tag}>' for x in cells) + "</tr>"
 
 
 def _line(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
+    return f'<p style="white-space:pre-line">{escape(text)}</p>'
 
 
 def _page(title: str, parts: Iterable[str], notes: Iterable[str] = ()) -> str:

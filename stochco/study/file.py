@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import catalog
-from ..arguments import real, whole
+from ..arguments import check_format, real, whole
 from ..errors import ModelError, choose
 from ..formats.document import Document, string, table
 from ..formats.loading import load
@@ -27,10 +27,7 @@ def read_study(path: Path) -> tuple[Model, dict[str, Any]]:
     document = Document(read_text(path), path.name)
     with document.quoting():
         head = table(document.data.get("study", {}), ("study",))
-        if whole("format", head.get("format", FORMAT), key=("study", "format")) > FORMAT:
-            raise ModelError(
-                f"This stochco reads studies up to format {FORMAT}. Upgrade it.", ("study", "format")
-            )
+        check_format("This study", head.get("format", FORMAT), FORMAT, ("study", "format"))
         data = table(document.data, (), ("study", "design", "factors", "extinction"))
         if "model" not in table(head, ("study",), (*_MODEL, *_PASSED, *_FLAGS)):
             raise ModelError('A study needs a [study] table with model = "a catalogue name or a file".')

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from .._version import __version__
@@ -33,20 +33,9 @@ def _tree(model: Model, pathogen: str, run: int, **settings: Any) -> Transmissio
 
 _PARTS = {"Equilibrium": Equilibrium, "CriticalPoint": CriticalPoint}
 """The plain dataclasses that results hold."""
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "simulate": simulate,
-    "summarize": summarize,
-    "tree": _tree,
-    "sweep": sweep,
-    "analyze": analyze,
-    "bifurcation": bifurcation,
-    "extinction_probability": extinction_probability,
-    "extinction_time": extinction_time,
-    "survival_curve": survival_curve,
-    "quasi_stationary": quasi_stationary,
-    "extinction_path": extinction_path,
-    "extinction_map": extinction_map,
-}
+_MAKERS: list[Any] = [simulate, summarize, sweep, analyze, bifurcation, quasi_stationary, survival_curve]
+_MAKERS += [extinction_probability, extinction_time, extinction_path, extinction_map]
+_FUNCTIONS = {"tree": _tree} | {function.__name__: function for function in _MAKERS}
 """By their names in a provenance. Importing them has also defined every subclass of `Result`."""
 
 

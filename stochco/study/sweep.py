@@ -17,10 +17,10 @@ from ..arguments import location, positive, public, whole
 from ..engine.methods import METHODS
 from ..ensemble import driver, streaming
 from ..ensemble.progress import Report, bar
-from ..ensemble.provenance import describe
 from ..errors import ModelError, choose, warn
-from ..extinction.api import ESTIMATORS, check_at_start
 from ..extinction.question import ask
+from ..extinction.registry import check_options, find
+from ..formats.results import describe
 from ..model.core import START_STATES, Model, horizon, reaction_names, start_counts
 from ..model.grid import output_times
 from . import executors
@@ -215,11 +215,10 @@ def _questions(model: Model, given: Any, pathogen: str | None, until: float) -> 
             choose(f"option of estimate '{name}':", key, _QUESTIONS[quantity])
         for key in options.keys() & {"runs", "precision", "budget", "until"}:
             positive(key, options[key])
-        method = choose("method", options.get("method", "auto"), (*ESTIMATORS, *METHODS))
-        check_at_start(options.get("at_start", False), method)
+        method = options.get("method", "auto")
+        check_options(method, options.get("at_start", False))
         ask(model, options.get("pathogen", pathogen), options.get("by"), options.get("before"))
-        open_ended = (
-            quantity == "probability" and method != "branching" and not options.keys() & {"by", "before"}
-        )
+        needs_horizon = quantity == "probability" and find(method).needs_horizon
+        open_ended = needs_horizon and not options.keys() & {"by", "before"}
         questions[str(name)] = {**options, **({"by": until} if open_ended else {})}
     return questions

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..deterministic.ode.solve import solve
-from ..deterministic.reproduction.threshold import Response, pathogen_moved_by, with_r0
+from ..deterministic.reproduction.threshold import R0Function, pathogen_moved_by, with_r0
 from ..engine.backend.streams import stream_key
 from ..ensemble import driver, streaming
 from ..ensemble.progress import Report
@@ -79,7 +79,7 @@ def at_point(
     for name, target in targets.items():
         model = with_r0(model, name, target, pathogen, at_start)
     for name, target in list(targets.items())[:-1]:
-        response = Response(model, at_start)
+        response = R0Function(model, at_start)
         reached = response.r0(pathogen_moved_by(response, name, pathogen), {})
         if not math.isclose(reached, target, rel_tol=1e-5):
             raise ModelError(

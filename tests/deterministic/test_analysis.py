@@ -13,8 +13,8 @@ import sympy
 from helpers import build
 
 import stochco as sc
-from stochco.deterministic.continuation.branches import Axis, Family
-from stochco.deterministic.reproduction.threshold import Response, coefficients
+from stochco.deterministic.continuation.branches import Axis, BranchEquations
+from stochco.deterministic.reproduction.threshold import R0Function, coefficients
 
 FLU = {"flu": ["I"]}
 
@@ -313,7 +313,7 @@ def test_the_disease_free_state_is_followed_past_an_allee_threshold():
         "I -> @ I",
     ]
     model = build(reactions, {"S": 990, "I": 10}, {"K": 1000}, pathogens=FLU)
-    assert Response(model).solve("flu", "K", 1.0, (500, 4000)) == pytest.approx(2000)
+    assert R0Function(model).solve("flu", "K", 1.0, (500, 4000)) == pytest.approx(2000)
 
 
 def test_a_rate_that_is_zero_at_rest_still_moves_the_disease_free_state():
@@ -329,7 +329,7 @@ def test_a_rate_that_is_zero_at_rest_still_moves_the_disease_free_state():
 def test_the_direction_is_taken_from_above_zero(treatment):
     """a = 2 (r / K - beta / N), at beta = 1 + r."""
     reactions = ["S -> I @ beta * S * I / 100", "I -> S @ I", f"I -> S @ {treatment}"]
-    response = Response(build(reactions, {"S": 90, "I": 10}, {"beta": 2}, pathogens=FLU))
+    response = R0Function(build(reactions, {"S": 90, "I": 10}, {"beta": 2}, pathogens=FLU))
     assert coefficients(response, "flu", "beta", 3.0)[:2] == pytest.approx((0.34, 1), rel=1e-5)
 
 
@@ -359,7 +359,7 @@ def test_a_conserved_total_whose_weights_move_with_the_parameter():
     model = build(reactions, {"S": 100, "V": 0, "P": 0, "I": 0}, {"p": 0.6}, pathogens=FLU)
     assert [e.state["I"] for e in sc.equilibria(model)] == pytest.approx([0, 35])
     axis = Axis("p", 0.3, 0.9)
-    family = Family(model, [axis], (1, 2, 3))
+    family = BranchEquations(model, [axis], (1, 2, 3))
     for p in (0.3, 0.9):
         residual, _ = family(np.append(np.log([25, 100 * (1 - p), 100 * p - 25]), axis.place(p)))
         assert residual == pytest.approx(0, abs=1e-9)

@@ -7,7 +7,7 @@ from helpers import build
 import stochco as sc
 from stochco.deterministic.equilibria.search import switched_off, whole_space
 from stochco.deterministic.equilibria.steady import Face
-from stochco.deterministic.reproduction.threshold import Response
+from stochco.deterministic.reproduction.threshold import R0Function
 from stochco.deterministic.vector_field import VectorField
 
 FLU = {"flu": ["I"]}
@@ -33,7 +33,7 @@ def test_a_threshold_is_found_short_of_a_negative_count():
     model = build(
         ["S -> I @ S * I / 50", "I -> @ I"], {"S": "200 * (1 - p) - I", "I": 1}, {"p": 0.3}, pathogens=FLU
     )
-    assert Response(model).reach("flu", "p", 1.0) == pytest.approx(0.75)
+    assert R0Function(model).reach("flu", "p", 1.0) == pytest.approx(0.75)
 
 
 def test_a_threshold_without_a_feasible_branch_has_no_direction():
@@ -148,12 +148,12 @@ def test_branching_through_a_reservoir_of_any_unit(unit):
 
 def test_the_end_of_an_outbreak_holds_no_infection_that_has_underflowed():
     model = sc.load("sir")
-    end = whole_space(VectorField(model)).settle(np.array([60, 1e-323, 940]))
+    end = whole_space(VectorField(model)).steady_state_from(np.array([60, 1e-323, 940]))
     assert end.tolist() == pytest.approx([60, 0, 940], rel=1e-9, abs=0)
 
 
 def test_logistic_growth_that_stops_is_not_searched_as_a_switched_off_inflow(monkeypatch):
     """The search follows the ODE, which takes long on a weakly damped spiral, and growth needs a parent."""
-    monkeypatch.setattr(Face, "settle", lambda *_: pytest.fail("The ODE was followed."))
+    monkeypatch.setattr(Face, "steady_state_from", lambda *_: pytest.fail("The ODE was followed."))
     reactions = ["-> S @ max(S * (1 - S / 100), 0)", "S -> I @ S * I / 20", "I -> @ I"]
     assert switched_off(whole_space(VectorField(build(reactions, {"S": 90, "I": 10})))) == []

@@ -7,7 +7,7 @@ import pytest
 from helpers import build
 
 import stochco as sc
-from stochco.deterministic.stability import unstable_modes, verdict
+from stochco.deterministic.stability import classify, unstable_modes
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ from stochco.deterministic.stability import unstable_modes, verdict
 @pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
 def test_the_verdict_does_not_depend_on_the_unit_of_time(eigenvalues, stability, modes, unit):
     values = unit * np.array(eigenvalues)
-    assert (verdict(values), unstable_modes(values)) == (stability, modes)
+    assert (classify(values), unstable_modes(values)) == (stability, modes)
 
 
 @pytest.mark.parametrize(

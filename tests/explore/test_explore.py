@@ -56,13 +56,13 @@ def test_work_is_bounded_and_said():
         compute(Choice("sis", until=1e7))
 
 
-def test_the_diagram_is_kept_and_scaled():
+def test_the_diagram_is_kept_and_scaled(monkeypatch):
     assert diagrams.leading_parameter(sc.load("sis"), "disease") == "beta"
     diagrams.diagram(Choice("sis"), "beta")
-    misses = diagrams._continued.cache_info().misses
     gamma = sc.load("sis").parameters["gamma"]
-    found = diagrams.diagram(Choice("sis", changes={"beta": str(gamma)}, scale=7, infections=2), "beta")
-    assert diagrams._continued.cache_info().misses == misses
+    with monkeypatch.context() as patch:
+        patch.setattr(diagrams, "bifurcation", lambda *_, **__: pytest.fail("It was computed again."))
+        found = diagrams.diagram(Choice("sis", changes={"beta": str(gamma)}, scale=7, infections=2), "beta")
     assert found.value == gamma
     wide = diagrams.diagram(Choice("sis", changes={"beta": "20"}, scale=7), "beta")
     stability, x, y = max(wide.stretches, key=lambda stretch: stretch.y.max())

@@ -16,7 +16,7 @@ ONE_PANEL = [kind for kind in KINDS if kind not in ("tree", "extinction_path")]
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_plot_is_one_new_figure_with_a_title(kind):
-    figure = example(kind).plot()
+    figure = example(kind).plot().figure
     assert isinstance(figure, Figure) and figure.get_suptitle()
     assert plt.get_fignums() == [figure.number]
 
@@ -24,7 +24,7 @@ def test_a_plot_is_one_new_figure_with_a_title(kind):
 @pytest.mark.parametrize("kind", ONE_PANEL)
 def test_a_plot_on_given_axes_leaves_the_rest_of_the_figure_alone(kind):
     figure, (other, ax) = plt.subplots(1, 2, figsize=(9, 4))
-    assert example(kind).plot(ax=ax) is figure
+    assert example(kind).plot(ax=ax).figure is figure
     assert ax.has_data() and ax.get_title() and not other.has_data()
     assert not (figure.legends or figure.texts) and figure.get_size_inches().tolist() == [9, 4]
     assert plt.get_fignums() == [figure.number]
@@ -48,7 +48,7 @@ def test_axes_are_refused_for_several_panels():
 
 def test_a_survival_curve_draws_itself_and_keeps_the_plots_of_pandas():
     curve = example("survival_curve")
-    np.testing.assert_array_equal(curve.plot().axes[0].lines[0].get_xydata(), curve[["time", "survival"]])
+    np.testing.assert_array_equal(curve.plot().lines[0].get_xydata(), curve[["time", "survival"]])
     ax = curve.plot(x="time", y="survival")
     assert isinstance(ax, Axes) and len(ax.lines) == 1
     assert len(curve.plot.line().lines) == len(curve.columns)

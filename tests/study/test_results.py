@@ -74,7 +74,7 @@ def test_a_sample_of_each_kind_still_opens(kind):
     assert type(saved) is type(fresh)
     assert len(saved.to_frame())
     assert saved.provenance["function"] == fresh.provenance["function"]
-    assert saved._repr_html_() and saved.plot().axes
+    assert saved._repr_html_() and saved.plot().figure.axes
 
 
 @pytest.mark.parametrize("kind", ["tree", "survival_curve", "quasi_stationary", "analysis"])
@@ -92,7 +92,7 @@ def test_the_samples_keep_their_numbers():
 def test_an_analysis_and_a_diagram_are_not_computed_again(monkeypatch, tmp_path):
     results = [reopened(example(kind), tmp_path) for kind in ("analysis", "bifurcation")]
     for module in (analysis, bifurcation):
-        monkeypatch.delattr(module, "Response")
+        monkeypatch.delattr(module, "R0Function")
     for result in results:
         assert_same(result, example(result._kind))
 
@@ -139,7 +139,7 @@ def test_a_part_of_an_analysis_that_fails_is_left_out_by_name(monkeypatch, tmp_p
     def fail(whole):
         raise sc.SimulationError("The search gave up.")
 
-    monkeypatch.setattr(analysis, "resting_states", fail)
+    monkeypatch.setattr(analysis, "equilibrium_states", fail)
     with pytest.warns(sc.StochcoWarning, match="saved without (equilibria|invasion). The search gave up"):
         back = reopened(sc.analyze(sc.load("sis")), tmp_path)
     assert back.r0 == {"disease": pytest.approx(2)}  # beta / gamma

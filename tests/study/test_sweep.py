@@ -144,8 +144,8 @@ def test_start_holds_at_every_scale():
 
 
 def test_each_kind_of_warning_at_the_points_is_passed_on_once():
-    extra = '[waiting]\nend = { distribution = "gamma", shape = "k" }'
-    model = build({"end": "X -> @ X"}, {"X": 5}, {"k": 2}, extra)
+    waiting = {"end": {"distribution": "gamma", "shape": "k"}}
+    model = build({"end": "X -> @ X"}, {"X": 5}, {"k": 2}, waiting=waiting)
     with pytest.warns(sc.StochcoWarning) as caught:
         sc.sweep(model, {"k": [2, 2.5], "X": [3, 3.2, 4.4]}, runs=2, method="ssa", ode=False, seed=1)
     rounding, waiting = (str(warning.message) for warning in caught)

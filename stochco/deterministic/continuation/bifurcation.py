@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,13 +19,13 @@ from ...model.core import Model
 from ...model.individuals import spread_parameters
 from ..equilibria.search import present
 from ..equilibria.steady import autonomous
-from ..equilibria.totals import own_counts
+from ..equilibria.totals import original_counts
 from ..reproduction import threshold
 from ..reproduction.next_generation import unlike_start, warn_of_omissions
-from ..reproduction.threshold import Response
-from ..stability import verdict
+from ..reproduction.threshold import R0Function
+from ..vector_field import VectorField
 from . import arclength
-from .branches import Axis, Branch, Family, all_branches, fold_equations, refine, valid_range
+from .branches import Axis, Branch, BranchEquations, all_branches, fold_equations, refine, valid_range
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
 
 _CUSP = math.log(1e6)
 """A fold has met the threshold when its log counts have fallen this far. Further on, rounding hides it."""
-_LOCATED = 1e-9
-"""A critical point is only located approximately, so its zero eigenvalue may be this share of the largest."""
 
 
 @dataclass(frozen=True)
@@ -182,7 +181,7 @@ class Bifurcation(Result):
                 f"The diagram has {len(self.folds)} fold(s), so there is no fold {fold} to follow."
             )
         x = self._fold_states[fold]
-        family = Family(self._analysed, [first, second], tuple(np.flatnonzero(x).tolist()))
+        family = BranchEquations(self._analysed, [first, second], tuple(np.flatnonzero(x).tolist()))
         guess = np.append(np.log(x[x > 0]), [first.place(self.folds[fold].value), second.place(own)])
         start = arclength.correct(equations := fold_equations(family), guess, np.eye(guess.size)[-1])
         if start is None or math.dist(start.place, guess) > 1e-3:
@@ -236,15 +235,24 @@ class Bifurcation(Result):
             for point in branch.points:
                 (value,) = branch.family.values(point.place)
                 x = self._own({self.parameter: value}, branch.family.state(point.place))
-                critical = any(point is special for _, special in branch.special)
-                stability = verdict(eigenvalues := branch.family.spectrum(point))
-                if critical and not eigenvalues[0].real > _LOCATED * np.abs(eigenvalues).max():
-                    stability = "marginal"
+                stability = branch.stability(point)
                 pathogens = " + ".join(present(self.model, x))
                 rows.append([number, value, self._r0({self.parameter: value}), stability, pathogens, *x])
         names = self.model.compartments
         first, *others = column_labels(("branch", "r0", "stability", "pathogens"), (self.parameter, *names))
         return pd.DataFrame(rows, columns=[first, self.parameter, *others, *names])
+
+    def _stretches(self) -> Iterator[tuple[slice, str, str]]:
+        """Yield the rows of `to_frame`, the pathogens and the stability of each uniform part of a branch."""
+        branch, _, _, stability, pathogens = self._table.iloc[:, :5].T.to_numpy()
+
+        def between(k: Any) -> tuple[int, str, str]:
+            ends = stability[k : k + 2]
+            return branch[k], pathogens[k], min(ends, key=("unstable", "stable", "marginal").index)
+
+        for (_, held, verdict), group in groupby(np.flatnonzero(branch[:-1] == branch[1:]), between):
+            steps = list(group)
+            yield slice(steps[0], steps[-1] + 2), held, verdict
 
     @cached_property
     def _fold_states(self) -> list[np.ndarray]:
@@ -258,9 +266,9 @@ class Bifurcation(Result):
             return autonomous(self.model).model
 
     @cached_property
-    def _response(self) -> Response:
+    def _response(self) -> R0Function:
         with collecting():
-            return Response(self.model)
+            return R0Function(self.model)
 
     def _r0(self, values: Mapping[str, float]) -> float:
         try:
@@ -270,8 +278,10 @@ class Bifurcation(Result):
 
     def _own(self, values: Mapping[str, float], x: np.ndarray) -> np.ndarray:
         """Return the model's own counts, from a state that has stages and no tallies."""
-        same = self._analysed.compartments == self.model.compartments
-        return x if same else own_counts(self.model.set(values), self._analysed, x)
+        if self._analysed.compartments == self.model.compartments:
+            return x
+        lowered = VectorField.of_ode(self.model.set(values)).lowered
+        return original_counts(VectorField(self._analysed, lowered), x)
 
     def _special(self, wanted: str) -> list[tuple[CriticalPoint, np.ndarray]]:
         """Return the critical points of one kind, each with its state in `_analysed`."""
@@ -348,7 +358,7 @@ def bifurcation(
     choose("parameter", parameter, model.parameters)
     given = None if span is None else _axis(model, parameter, span)
     settings = {"parameter": parameter, "span": given and (given.low, given.high), "pathogen": pathogen}
-    response = Response(model) if model.pathogens or pathogen else None
+    response = R0Function(model) if model.pathogens or pathogen else None
     critical, found, direction, notes = None, None, None, []
     if response:
         pathogen = threshold.pathogen_moved_by(response, parameter, pathogen)
@@ -390,7 +400,9 @@ def bifurcation(
 
 
 def _no_direction(
-    response: Response, values: Mapping[str, float], found: tuple[float, float, np.ndarray, np.ndarray] | None
+    response: R0Function,
+    values: Mapping[str, float],
+    found: tuple[float, float, np.ndarray, np.ndarray] | None,
 ) -> str:
     """Say why the coefficients `found` at a threshold give it no direction, if they do not."""
     if found:

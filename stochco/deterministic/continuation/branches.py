@@ -12,14 +12,13 @@ import numpy as np
 
 from ...errors import Kind, ModelError, StochcoError, warn
 from ...model.core import Model
-from ...model.lowered import lower
 from ..equilibria.balance import log_balance
 from ..equilibria.relevance import strong_groups
 from ..equilibria.search import face_with, faces_of, is_continuum, on_face, switched_off, whole_space
-from ..equilibria.steady import Face, cured
+from ..equilibria.steady import Face, without_infection
 from ..faces import closure, probes
 from ..reproduction.threshold import invading_vectors
-from ..stability import TOLERANCE, growth_rates, negligible, spectrum, unstable_modes, verdict
+from ..stability import TOLERANCE, classify, growth_rates, negligible, spectrum, unstable_modes
 from ..vector_field import VectorField
 from . import arclength
 from .arclength import Point
@@ -67,7 +66,7 @@ def valid_range(model: Model, axis: Axis) -> Axis:
 
     def fault(value: float) -> StochcoError | None:
         try:
-            field = VectorField(lower(model.set({axis.name: value}), "ode").flat)
+            field = VectorField.of_ode(model.set({axis.name: value}))
             # A rate such as r X (1 - X / K) is negative at some counts only, and leaves the model valid.
             states = probes(field, np.arange(field.size), 16)
             possible = (field.rates(np.vstack([states, 1e-6 * states])) > 0).any(axis=0)
@@ -98,7 +97,7 @@ def valid_range(model: Model, axis: Axis) -> Axis:
     return Axis(axis.name, *ends)
 
 
-class Family:
+class BranchEquations:
     """The equilibrium conditions on one face. A place holds the logs of its counts, then the axes."""
 
     def __init__(self, model: Model, axes: Sequence[Axis], support: tuple[int, ...]) -> None:
@@ -134,7 +133,7 @@ class Family:
                 self.whole = whole_space(self.field)
                 self.face = face_with(self.whole, self.support) or self.face
             else:
-                start = cured(self.field, self.field.start, self.empty)
+                start = without_infection(self.field, self.field.start, self.empty)
                 self.face.totals = self.face.laws @ start[self.face.free]
         return self.face.full(np.exp(place[: len(self.support)]))
 
@@ -167,7 +166,7 @@ class Family:
 
 @dataclass
 class Branch:
-    family: Family
+    family: BranchEquations
     points: list[Point]
     complete: bool
     special: list[tuple[str, Point]] = field(default_factory=list)
@@ -177,7 +176,7 @@ class Branch:
         """Return a point's stability. A special point is marginal, unless another of its modes grows."""
         eigenvalues = self.family.spectrum(point)
         if not any(point is special for _, special in self.special):
-            return verdict(eigenvalues)
+            return classify(eigenvalues)
         # The critical eigenvalue is 0 only as nearly as the point was located.
         size = np.abs(eigenvalues).max() * arclength.ACCURACY / TOLERANCE
         return "unstable" if unstable_modes(eigenvalues, size) else "marginal"
@@ -185,12 +184,12 @@ class Branch:
 
 def all_branches(model: Model, axis: Axis) -> list[Branch]:
     """Trace from the equilibria at several values, and from each point where something can invade."""
-    families: dict[tuple[int, ...], Family] = {}
+    families: dict[tuple[int, ...], BranchEquations] = {}
     branches: list[Branch] = []
 
     def follow(support: tuple[int, ...], x: np.ndarray, place: float, normal: np.ndarray) -> None:
         if support not in families:
-            families[support] = Family(model, [axis], support)
+            families[support] = BranchEquations(model, [axis], support)
         family, guess = families[support], np.append(np.log(x[list(support)]), place)
         start = arclength.correct(family, guess, normal / np.linalg.norm(normal))
         if start is None or not -1e-6 <= start.place[-1] <= axis.length + 1e-6:
@@ -324,7 +323,7 @@ def refine(branch: Branch) -> None:
         branch.points += [*(arclength.between(family, a, b, k / parts) for k in range(1, parts)), b]
 
 
-def fold_equations(family: Family) -> arclength.Equations:
+def fold_equations(family: BranchEquations) -> arclength.Equations:
     """Add the condition that the Jacobian by the counts is singular."""
     size = len(family.support)
 

@@ -12,10 +12,10 @@ from ...arguments import public
 from ...errors import Kind, warn
 from ...model.core import Model
 from ..faces import closure, supports
-from ..stability import is_stable, spectrum, verdict
+from ..stability import classify, is_stable, spectrum
 from ..vector_field import VectorField
 from .balance import interior_equilibria, scattered_logs
-from .steady import Face, autonomous, cured
+from .steady import Face, autonomous, without_infection
 from .totals import original_counts
 
 
@@ -70,10 +70,10 @@ def equilibria(model: Model) -> list[Equilibrium]:
     [(0.0, 'stable'), (5.89, 'unstable'), (42.44, 'stable')]
     """
     whole = whole_space(autonomous(model))
-    return [describe(model, whole, x) for x in resting_states(whole)]
+    return [equilibrium_at(model, whole, x) for x in equilibrium_states(whole)]
 
 
-def resting_states(whole: Face) -> list[np.ndarray]:
+def equilibrium_states(whole: Face) -> list[np.ndarray]:
     """Return the counts at each equilibrium, from the least infected to the most."""
     states: list[np.ndarray] = []
     faces = list(faces_of(whole))
@@ -82,7 +82,7 @@ def resting_states(whole: Face) -> list[np.ndarray]:
         states += [x for x in fresh if not any(np.allclose(x, y, rtol=1e-9, atol=0) for y in states)]
     states += switched_off(whole)
     if not any(is_stable(whole, x) for x in states):
-        end = whole.settle(whole.field.start) if not states or not whole.laws.size else None
+        end = whole.steady_state_from(whole.field.start) if not states or not whole.laws.size else None
         if end is not None and not any(np.allclose(end, x, rtol=1e-5) for x in states):
             # Where an outbreak ends is one of a continuum, for which the disease-free state already stands.
             holding = [face for face in faces if set(np.flatnonzero(end)) <= set(face.free)]
@@ -108,7 +108,7 @@ def switched_off(whole: Face) -> list[np.ndarray]:
     ):
         return []
     found: list[np.ndarray] = []
-    ends = [whole.settle(field.start), *(whole.newton(x, 25) for x in starts)]
+    ends = [whole.steady_state_from(field.start), *(whole.newton(x, 25) for x in starts)]
     for x in (x for x in ends if x is not None):
         if (
             len(closure(field, np.flatnonzero(x))) > np.count_nonzero(x)
@@ -130,7 +130,7 @@ def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
     """Return the face with this `support` and the start's conserved totals, if there is one."""
     field, occupied = whole.field, list(support)
     empty = [i for i in range(field.size) if i not in support]
-    start = cured(field, field.start, empty)
+    start = without_infection(field, field.start, empty)
     size = np.abs(whole.laws) @ field.start
     if np.any(np.abs(whole.laws @ start - whole.totals) > 1e-9 * size):
         # A total may weigh a case by its likely fate, so that a cure changes it. Where the totals do not
@@ -169,7 +169,7 @@ def faces_of(whole: Face) -> Iterator[Face]:
 def on_face(whole: Face, face: Face, starts: int) -> list[np.ndarray]:
     """Return the equilibria that belong to this face."""
     if is_continuum(whole, face):
-        end = face.settle(face.start)
+        end = face.steady_state_from(face.start)
         states = [] if end is None else [end]
     else:
         states = interior_equilibria(face, starts)
@@ -182,8 +182,8 @@ def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
     return tuple(name for name in model.pathogens if x[model.network.carriers(name)].any())
 
 
-def describe(model: Model, whole: Face, x: np.ndarray) -> Equilibrium:
+def equilibrium_at(model: Model, whole: Face, x: np.ndarray) -> Equilibrium:
     """Return the equilibrium of `model` that is at `x` in the space analysed."""
     counts, values = original_counts(whole.field, x), spectrum(whole, x)
     state = dict(zip(model.compartments, counts.tolist(), strict=True))
-    return Equilibrium(state, verdict(values), present(model, counts), tuple(map(complex, values)))
+    return Equilibrium(state, classify(values), present(model, counts), tuple(map(complex, values)))

@@ -7,11 +7,10 @@ from scipy import optimize
 
 from ...errors import ModelError, choose, warn
 from ...model.core import START_STATES, Model
-from ...model.lowered import lower
 from ..faces import closure
 from ..stability import is_stable
 from ..vector_field import VectorField
-from .search import present, resting_states, whole_space
+from .search import equilibrium_states, present, whole_space
 from .steady import Face, autonomous, disease_free, require_pathogens
 from .totals import original_counts
 
@@ -25,7 +24,7 @@ def start_at(model: Model, state: str) -> Model:
     field = autonomous(model)
     require_pathogens(field.network)
     exact = original_counts(field, _endemic(model, field) if endemic else disease_free(field))
-    plain = VectorField(lower(model, "means").flat)
+    plain = VectorField(model)
     exact = np.where(np.isfinite(exact), exact, plain.start)
     counts = _rounded(exact, whole_space(plain).laws)
     for name in set(present(model, exact)) - set(present(model, counts)):
@@ -43,7 +42,9 @@ def _endemic(model: Model, field: VectorField) -> np.ndarray:
     wanted = present(field.model, filled) or tuple(network.pathogens)
     absent = network.carriers(*(name for name in network.pathogens if name not in wanted))
     face = Face(field, field.start, absent)
-    found = [x for x in resting_states(whole_space(field)) if present(field.model, x) and not x[absent].any()]
+    found = [
+        x for x in equilibrium_states(whole_space(field)) if present(field.model, x) and not x[absent].any()
+    ]
     if not found:
         raise ModelError(
             f"No equilibrium with {' or '.join(wanted)} was found, so there is no endemic state to start at. "

@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 from ...errors import Kind, ModelError, SimulationError, warn
 from ...model.core import Model
 from ...model.labels import NAME_THE_INFECTED
-from ...model.lowered import lower
 from ...model.network import Network
 from ..faces import conservation_laws
 from ..ode.integrate import integrate
@@ -32,10 +31,9 @@ def autonomous(model: Model) -> VectorField:
     Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. The field carries
     its `Lowered`, from which `totals.original_counts` gives the model's own counts again.
     """
-    lowered = lower(model, "ode").warned()
-    whole = VectorField(lowered.flat)
+    whole = VectorField.of_ode(model)
     whole.check_rates(whole.start)
-    field = VectorField(restricted(lowered.flat, untallied(lowered.flat)), lowered)
+    field = VectorField(restricted(whole.model, untallied(whole.model)), whole.lowered.warned())
     if field.system.timed:
         warn("The rates depend on t. This analysis holds them at their values at t = 0.", Kind.APPROXIMATION)
     return field
@@ -105,7 +103,7 @@ class Face:
                 x = after
         return None
 
-    def settle(self, x: np.ndarray) -> np.ndarray | None:
+    def steady_state_from(self, x: np.ndarray) -> np.ndarray | None:
         """Return the equilibrium that the ODE reaches from `x` within this face, if it reaches one."""
         flow = _FaceSystem(self)
         span = 1 / max(np.nan_to_num(np.abs(self.field.jacobian(x)), posinf=0).max(), 1e-9)
@@ -183,7 +181,7 @@ def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
     return found
 
 
-def cured(field: VectorField, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
+def without_infection(field: VectorField, x: np.ndarray, infected: Sequence[int]) -> np.ndarray:
     """Return `x` with the `infected` back where they came from, so a closed population keeps its size."""
     state = x.copy()
     for compartment, origin in origins(field.network, infected).items():
@@ -211,12 +209,12 @@ def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarr
     network = field.network
     require_pathogens(network)
     infected = network.carriers(*network.pathogens)
-    start = cured(field, field.start, infected)
+    start = without_infection(field, field.start, infected)
     face = Face(field, start, infected)
     state = None if near is None else face.newton(near, 12)
     same_support = state is not None and near is not None and np.array_equal(state > 0, near > 0)
     if state is None or not same_support or unstable_modes(spectrum(face, state)):
-        state = face.settle(start)
+        state = face.steady_state_from(start)
     if state is None:
         warn(
             "Without infection the model has no equilibrium to settle to, so its cured initial state is used."
@@ -229,7 +227,7 @@ def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarr
 def lost_hosts(field: VectorField, state: np.ndarray) -> list[str]:
     """Return the classes that can be infected at the start, and whose whole population is gone at `state`."""
     infected = field.network.carriers(*field.network.pathogens)
-    start = cured(field, field.start, infected)
+    start = without_infection(field, field.start, infected)
     _, groups = connected_components((field.changes > 0) @ (field.changes < 0).T, directed=False)
     # A class that feeds the infected while there are none is a source, and not a host.
     feeding = (field.rates(start) > 0) & (field.changes[list(infected)] > 0).any(axis=0)

@@ -9,12 +9,11 @@ from scipy import linalg, optimize
 
 from ...model.core import Model
 from ...model.expressions.tree import symbol
-from ...model.lowered import lower
 from ...model.system import System
 from ..faces import closure, probes, running
 from ..vector_field import VectorField
 from .relevance import HUGE, feedback_groups, widened
-from .steady import Face, cured
+from .steady import Face, without_infection
 
 _ROUNDING = 1e-9
 
@@ -31,11 +30,6 @@ def original_counts(field: VectorField, x: np.ndarray, settled: bool = True) -> 
     if settled and left_out.any():
         state[left_out] = _tally_counts(whole, state, left_out)
     return field.lowered.counts(state)
-
-
-def own_counts(model: Model, analysed: Model, x: np.ndarray, settled: bool = True) -> np.ndarray:
-    """Like `original_counts`, for a `model` that has not been lowered yet."""
-    return original_counts(VectorField(analysed, lower(model, "ode")), x, settled)
 
 
 def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
@@ -74,7 +68,7 @@ def _conserved_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray
     absent = network.carriers(
         *(name for name in network.pathogens if not state[network.carriers(name)].any())
     )
-    start = cured(field, field.start, absent)
+    start = without_infection(field, field.start, absent)
     filled = closure(field, np.flatnonzero(start + np.where(tallies, 0, state)))
     face = Face.spanning(field, start, filled)
     sought = face.free[tallies[face.free]]

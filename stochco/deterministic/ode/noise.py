@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...errors import SimulationError
 from ...model.core import Model
 from ...model.expressions.derivative import jacobian
 from ...model.expressions.graph import STATE, SWITCHES
-from ...model.lowered import Layout
 from ...model.system import System
 from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
@@ -22,7 +23,7 @@ MAX_VARIABLES = 40
 class _LinearNoiseSystem(OdeSystem):
     """The ODE, followed by the covariance C, with dC/dt = J C + C J' + (the reactions' own noise)."""
 
-    def __init__(self, field: VectorField, counted: tuple[int, ...]) -> None:
+    def __init__(self, field: VectorField, counted: Sequence[str]) -> None:
         super().__init__(field, counted)
         self.width = self.start.size
         self.upper = np.triu_indices(self.width)
@@ -124,20 +125,21 @@ def _assignment_slopes(system: System, event: int) -> list[int]:
 def _switches(system: System) -> list[int]:
     """Return the nodes of the rates that can jump as the counts move."""
     graph = system.graph
-    return [
-        i for i in graph.needed(system.rates) if graph.nodes[i].op in SWITCHES and graph.varies[i] & STATE
-    ]
+    return [i for i, op, _ in graph.state_operations(system.rates) if op in SWITCHES]
 
 
-def variances(model: Model, layout: Layout, times: np.ndarray, limit: int = MAX_STEPS) -> np.ndarray:
-    """Return a row per time, with the variance of each of the layout's variables. `model` is flat."""
-    width = len(model.compartments) + len(layout.counted)
+def variances(
+    original: Model, counted: Sequence[str], times: np.ndarray, limit: int = MAX_STEPS
+) -> np.ndarray:
+    """Return a row per time, with the variance of each of the model's variables."""
+    field = VectorField.of_ode(original)
+    layout = field.lowered.layout(counted)
+    width = field.size + len(layout.counted)
     if width > MAX_VARIABLES:
         raise SimulationError(f"It is limited to {MAX_VARIABLES} compartments and counted reactions.")
     totals = [parts for parts in layout.columns.values() if parts[0] < width]
     sums = np.array([np.isin(range(width), parts) for parts in totals], float)
-    field, order = VectorField(model), [reaction.name for reaction in model.reactions]
-    flow, system = _LinearNoiseSystem(field, tuple(map(order.index, layout.counted))), field.system
+    flow, system = _LinearNoiseSystem(field, layout.counted), field.system
     states, inputs = integrate(flow, times, 1e-7, limit)
     covariance = states[:, flow.place]
     outputs = [system.counted.terms[name].node for name in field.network.outputs]

@@ -12,7 +12,6 @@ from ...engine.backend.tape import Function
 from ...errors import Kind, warn
 from ...model.core import Model, reaction_names
 from ...model.grid import output_times
-from ...model.lowered import lower
 from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
 from .system import OdeSystem
@@ -67,13 +66,11 @@ def solve(
     original: Model, times: np.ndarray, wanted: tuple[str, ...], rtol: float = 1e-9, limit: int = MAX_STEPS
 ) -> dict[str, np.ndarray]:
     """Return each variable at `times`. `limit` bounds the work, in steps."""
-    lowered = lower(original, "ode").warned()
-    model, layout = lowered.flat, lowered.layout(wanted)
-    field = VectorField(model)
+    field = VectorField.of_ode(original)
+    model, layout = field.model, field.lowered.warned().layout(wanted)
     if field.system.tests_equality:
         warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
-    order = [reaction.name for reaction in model.reactions]
-    flow = OdeSystem(field, tuple(order.index(name) for name in layout.counted))
+    flow = OdeSystem(field, layout.counted)
     states, inputs = integrate(flow, times, rtol, limit)
     for note in dict.fromkeys(flow.notes):
         warn(note, Kind.APPROXIMATION)

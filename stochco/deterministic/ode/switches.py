@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.caching import cached
-from ...model.expressions.graph import STATE, SWITCHES
+from ...model.expressions.graph import SWITCHES
 from ...model.system import System
 from ..vector_field import VectorField
 from .sliding import Slide, Surface, geometry
@@ -159,9 +159,8 @@ def _switch_gaps(system: System) -> list[int]:
 def _thresholds(system: System) -> list[int]:
     """Return the gap in each comparison of the counts, and what is inside each abs, in rates and triggers."""
     graph, gaps = system.graph, []
-    for i in graph.needed([*system.rates, *system.triggers()]):
-        op, args, _ = graph.nodes[i]
-        if op in ("lt", "le", "abs") and graph.varies[i] & STATE:
+    for _, op, args in graph.state_operations([*system.rates, *system.triggers()]):
+        if op in ("lt", "le", "abs"):
             gaps.append(args[0] if op == "abs" else graph.apply("sub", *args))
     return gaps
 
@@ -177,10 +176,7 @@ def _find(system: System) -> list[tuple[int, int, bool]]:
     """Return the two nodes whose difference decides each switch, and whether the switch is a floor."""
     graph, found = system.graph, []
     moving = set(range(system.size))
-    for i in graph.needed(system.rates):
-        op, args, _ = graph.nodes[i]
-        if not args or not graph.varies[i] & STATE:
-            continue
+    for i, op, args in graph.state_operations(system.rates):
         if op in ("lt", "le", "eq") and moving.intersection(args):
             found.append((args[0], args[1], False))
         elif op in ("floor", "where") and args[0] in moving:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -22,9 +22,10 @@ _DENSE_JACOBIAN = 100
 class OdeSystem:
     """The ODE of the counts, followed by the cumulative firings of some reactions. Subclasses add more."""
 
-    def __init__(self, field: VectorField, counted: tuple[int, ...] = ()) -> None:
+    def __init__(self, field: VectorField, counted: Sequence[str] = ()) -> None:
         self.field, self.size, self.timed = field, field.size, True
-        self.changes = np.vstack([field.changes, np.eye(field.changes.shape[1])[list(counted)]])
+        names = np.array([reaction.name for reaction in field.network.reactions])
+        self.changes = np.vstack([field.changes, *(names == name for name in counted)])
         self.start = np.append(field.start, np.zeros(len(counted)))
         self.floor: np.ndarray | float = 0.0
         """An absolute tolerance on top of the usual one."""

@@ -12,16 +12,16 @@ import sympy
 from ...errors import StochcoError
 from ...model.expressions import symbolic
 from ..equilibria.relevance import strong_groups
-from ..equilibria.steady import Face, cured
+from ..equilibria.steady import Face, without_infection
 from ..vector_field import VectorField
 from .algebra import TooComplex, check_rates, checked, factored, solve
 from .next_generation import next_generation, relevant, reproduction_number
-from .threshold import Response
+from .threshold import R0Function
 
 _MOST_CLASSES = 12
 
 
-def r0_formula(response: Response, pathogen: str) -> Any:
+def r0_formula(response: R0Function, pathogen: str) -> Any:
     """Return a SymPy expression that has been checked against the number, or None.
 
     A conserved total appears as a symbol such as ``S_0``, which is S at the disease-free state.
@@ -115,7 +115,7 @@ def _disease_free(
     What stays unknown gets a symbol, added to `values`.
     """
     infected = field.network.carriers(*field.network.pathogens)
-    face = Face(field, cured(field, field.start, infected), infected)
+    face = Face(field, without_infection(field, field.start, infected), infected)
     taken = {symbol.name for symbol in (*counts, *values)}
     named = {}
     for i in face.free:

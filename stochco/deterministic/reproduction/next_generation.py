@@ -10,7 +10,7 @@ from ...arguments import public
 from ...errors import Kind, ModelError, Note, warn
 from ...model.core import Model
 from ..equilibria.steady import autonomous, disease_free, lost_hosts, uninfected_start
-from ..stability import verdict
+from ..stability import classify
 from ..vector_field import VectorField
 
 _FEW = 0.1
@@ -161,6 +161,6 @@ def reproduction_number(field: VectorField, state: np.ndarray, pathogen: str) ->
         return 0.0
     new, moves = new[np.ix_(matters, matters)], moves[np.ix_(matters, matters)]
     # Unless cases die away in the absence of new ones, some are infectious for ever.
-    if verdict(np.linalg.eigvals(-moves)) != "stable":
+    if classify(np.linalg.eigvals(-moves)) != "stable":
         return math.inf
     return float(np.abs(np.linalg.eigvals(np.linalg.solve(moves, new))).max())

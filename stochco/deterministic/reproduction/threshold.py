@@ -25,7 +25,7 @@ _HALVINGS = 40
 """Of a bracket, in search of the last value at which the model is valid."""
 
 
-class Response:
+class R0Function:
     """Follows the disease-free state, and R0 with it, as parameters change; or else R0 `at_start`."""
 
     def __init__(self, model: Model, at_start: bool = False) -> None:
@@ -141,7 +141,7 @@ def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[
     yield 0.0, base
 
 
-def pathogen_moved_by(response: Response, parameter: str, pathogen: str | None) -> str:
+def pathogen_moved_by(response: R0Function, parameter: str, pathogen: str | None) -> str:
     """Return the pathogen named, or else the only one whose R0 depends on `parameter`."""
     model = response.model
     if pathogen is not None or len(model.pathogens) == 1:
@@ -161,7 +161,7 @@ def with_r0(
     model: Model, parameter: str, target: float, pathogen: str | None = None, at_start: bool = False
 ) -> Model:
     """Return the model with `parameter` set so that R0 is `target`."""
-    response = Response(model, at_start)
+    response = R0Function(model, at_start)
     name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
     return model.set({parameter: response.reach(name, parameter, target)})
 
@@ -186,7 +186,7 @@ def invading_vectors(whole: Face, x: np.ndarray, invaders: list[int]) -> tuple[n
 
 
 def coefficients(
-    response: Response, pathogen: str, parameter: str, value: float
+    response: R0Function, pathogen: str, parameter: str, value: float
 ) -> tuple[float, float, np.ndarray, np.ndarray] | None:
     """Return a, b, w and v of Castillo-Chavez and Song (2004, theorem 4.1) at the threshold `value`."""
     field, x = response.at({parameter: value})

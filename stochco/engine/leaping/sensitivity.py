@@ -40,9 +40,8 @@ class LeapingPlan(Plan):
                     self.order[i] = max(self.order[i], -least, most)
         self.edges: list[tuple[int, int]] = []
         gaps: dict[int, list[tuple[int, int]]] = {}
-        for node in graph.needed([*system.rates, *conditions]):
-            op, args, _ = graph.nodes[node]
-            if op in ("lt", "le", "eq", "min", "max", "abs") and graph.varies[node] & STATE:
+        for node, op, args in graph.state_operations([*system.rates, *conditions]):
+            if op in ("lt", "le", "eq", "min", "max", "abs"):
                 slopes = _relative_slopes(system, graph.fold("sub", args))
                 # An equality holds at one count only, which a leap must not pass.
                 (self.steep if op == "eq" else self.edges).extend(slopes)

@@ -12,7 +12,7 @@ import pandas as pd
 from ...arguments import public
 from ...deterministic.equilibria.relevance import widened
 from ...deterministic.equilibria.search import equilibria, present
-from ...deterministic.equilibria.steady import Face, autonomous, cured
+from ...deterministic.equilibria.steady import Face, autonomous, without_infection
 from ...deterministic.equilibria.totals import drift_advice
 from ...deterministic.faces import closure
 from ...deterministic.stability import is_stable
@@ -21,7 +21,7 @@ from ...errors import ModelError, SimulationError, warn
 from ...formats.results import Result, column_labels, describe
 from ...model.core import Model
 from ...model.lowered import lower
-from ..endemic import drift
+from ..endemic import drifting_total_advice
 from ..question import Question, ask
 from .routes import GONE, Route, can_vanish, routes
 
@@ -140,7 +140,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     ask(model, pathogen)
     provenance = describe("extinction_path", model, {"pathogen": pathogen})
     lower(model).warned()  # Unlike the ODE, the path would also depend on any dispersion.
-    model = lower(model, "ode").flat
+    model = VectorField.of_ode(model).model
     unit = autonomous(replace(model, scale=1.0))
     question = ask(unit.model, pathogen)
     notes = []
@@ -150,7 +150,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     if unit.system.timed:
         notes.append("The rates are held at their values at t = 0.")
     steady_states = [np.array(list(rest.state.values())) for rest in equilibria(unit.model)]
-    state: np.ndarray | None = _endemic(question, unit, steady_states, notes, drift(model))
+    state: np.ndarray | None = _endemic(question, unit, steady_states, notes, drifting_total_advice(model))
     stages: list[Route] = []
     doubts: list[str] = []
     while state is not None and not _extinct(question, state):
@@ -178,9 +178,10 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
         if any(not r.converged and r.action - 10 * r.error < best.action for r in rivals):
             doubts.append("Another route, which did not converge, may be cheaper.")
         carriers = unit.network.carriers(best.pathogen)
-        empty, state = np.union1d(carriers, np.flatnonzero(state == 0)), cured(unit, best.end, carriers)
+        empty = np.union1d(carriers, np.flatnonzero(state == 0))
+        state = without_infection(unit, best.end, carriers)
         if not _extinct(question, state):
-            state = Face(unit, state, empty.tolist()).settle(state)
+            state = Face(unit, state, empty.tolist()).steady_state_from(state)
             if state is None:
                 doubts.append(
                     f"Without {best.pathogen} the ODE reaches no equilibrium, so the path stops early."
@@ -224,7 +225,7 @@ def _endemic(
         )
     if len(stable) == 1:
         return stable[0]
-    reached = face.settle(unit.start)
+    reached = face.steady_state_from(unit.start)
     chosen = stable[-1] if reached is None else min(stable, key=lambda x: float(np.abs(x - reached).sum()))
     notes.append(
         f"There are {len(stable)} stable endemic states. This is the action from the one in the path's first "

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import integrate
 
-from ...deterministic.equilibria.steady import Face, cured
+from ...deterministic.equilibria.steady import Face, without_infection
 from ...deterministic.faces import closure
 from ...deterministic.stability import spectrum, unstable_modes
 from . import ritz
@@ -121,8 +121,10 @@ def _guesses(
             yield _guess(face, fall[0], x, fall[1])
     for pathogen in pathogens:
         carriers = ode.network.carriers(pathogen)
-        sudden = cured(ode, start, carriers)
-        slow = Face(ode, sudden, np.union1d(carriers, np.flatnonzero(start == 0)).tolist()).settle(sudden)
+        sudden = without_infection(ode, start, carriers)
+        slow = Face(ode, sudden, np.union1d(carriers, np.flatnonzero(start == 0)).tolist()).steady_state_from(
+            sudden
+        )
         for end in [sudden] if slow is None or np.allclose(slow, sudden) else [sudden, slow]:
             yield _guess(face, pathogen, end, None)
 

@@ -11,7 +11,13 @@ import numpy as np
 
 from ...deterministic.equilibria.relevance import bearing_on_pathogens
 from ...deterministic.equilibria.search import equilibria, present
-from ...deterministic.equilibria.steady import Face, autonomous, cured, disease_free, uninfected_start
+from ...deterministic.equilibria.steady import (
+    Face,
+    autonomous,
+    disease_free,
+    uninfected_start,
+    without_infection,
+)
 from ...deterministic.reproduction.next_generation import jumping, reachability, unlike_start
 from ...deterministic.stability import is_stable
 from ...deterministic.vector_field import VectorField
@@ -20,7 +26,7 @@ from ...errors import Kind, ModelError, Note, SimulationError, warn
 from ...model import validate
 from ..estimate import Estimate
 from ..estimator import Estimator, Survival
-from ..master.relevance import Relevant
+from ..master.relevance import Subsystem
 from ..question import Question
 from .offspring import BranchingProcess, evolve
 
@@ -79,7 +85,7 @@ class _Invasion:
                 "A branching process cannot answer 'before': it has no limit to growth and follows only the "
                 f"infected. Leave before out for the chance that an outbreak fails. {_INSTEAD}"
             )
-        Relevant(question, "branching")
+        Subsystem(question, "branching")
         self.question, self.field = question, autonomous(bearing_on_pathogens(question.model))
         network, names = self.field.network, question.pathogens
         self.infected = network.carriers(*names)
@@ -123,13 +129,13 @@ class _Invasion:
             name
             for name in model.pathogens
             if name not in self.question.pathogens
-            and (field.start[carriers(name)].any() or validate.returns(model, carriers(name)))
+            and (field.start[carriers(name)].any() or validate.reintroductions(model, carriers(name)))
         ]
         if not others:
             return disease_free(field)
         empty = carriers(*(name for name in model.pathogens if name not in others))
-        face = Face(field, cured(field, field.start, empty), empty)
-        state = face.settle(face.start)
+        face = Face(field, without_infection(field, field.start, empty), empty)
+        state = face.steady_state_from(face.start)
         if state is None or ((held := present(model, state)) and not _stable_among(field, state, held)):
             raise ModelError(
                 f"Method 'branching' needs {' and '.join(others)} at a stable equilibrium, and the model's "
@@ -168,7 +174,7 @@ class _Invasion:
             place = "the model's start"
         held = f"each infection spreads on its own, with all else held at {place}"
         yield Note(f"An approximation: {held}.", Kind.APPROXIMATION)
-        start = cured(field, field.start, self.infected)
+        start = without_infection(field, field.start, self.infected)
         slopes = field.rate_jacobian(state)[:, self.infected]
         acting = field.changes[self.infected].any(axis=0)
         gross = np.abs(slopes[acting]).sum(axis=0)

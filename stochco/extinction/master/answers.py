@@ -12,7 +12,7 @@ import numpy as np
 
 from ...deterministic.equilibria.relevance import restricted
 from ...errors import Kind, ModelError, Note, StochcoError, warn
-from ..endemic import drift, search
+from ..endemic import drifting_total_advice, search
 from ..estimate import Estimate
 from ..estimator import Quantity, Survival
 from ..question import Question
@@ -92,7 +92,7 @@ def mean_time(question: Question) -> Estimate:
         f"The chance of leaving first is {lost:.2g}; the time spent after that has no proven limit."
     )
     if not solution.tight:
-        advice = drift(question.model) or "Try method 'splitting' or 'ensemble'."
+        advice = drifting_total_advice(question.model) or "Try method 'splitting' or 'ensemble'."
         note += f" The true mean may be far larger, or infinite. {advice}"
     return _estimate(solution, value, low, math.inf, note)
 
@@ -241,9 +241,10 @@ def _solve(space: StateSpace, solver: Solver) -> Solution:
 
 
 def _refusal(question: Question, detail: str = "") -> ModelError:
+    advice = drifting_total_advice(question.model)
     return ModelError(
         f"This question needs too many states, or too much work on them, for method 'master'.{detail} "
-        f"Use method 'ensemble', or 'splitting' if extinction is rare. {drift(question.model)}".strip()
+        f"Use method 'ensemble', or 'splitting' if extinction is rare. {advice}".strip()
     )
 
 

@@ -11,7 +11,7 @@ from ...model.system import System
 from ..question import Question
 
 
-class Relevant:
+class Subsystem:
     """The compartments that the stop conditions read, the reactions that change those, and so on."""
 
     def __init__(self, question: Question, method: str, whole_state: bool = False) -> None:

@@ -14,7 +14,7 @@ from ...errors import SimulationError
 from ..question import Question
 from . import kernels
 from .kernels import EXTINCT, LOST, SPARED
-from .relevance import Relevant
+from .relevance import Subsystem
 
 
 class TooLarge(Exception):
@@ -67,7 +67,7 @@ class StateSpace:
     """Builds the chains of one question."""
 
     def __init__(self, question: Question, whole_state: bool = False) -> None:
-        part = self.part = Relevant(question, "master", whole_state)
+        part = self.part = Subsystem(question, "master", whole_state)
         model, system = question.model, part.system
         self.network, self.kept = model.network, np.array(part.kept, np.int64)
         self.start = np.array(list(model.initial.values()))

@@ -5,12 +5,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ...deterministic.equilibria.steady import cured, origins
+from ...deterministic.equilibria.steady import origins, without_infection
 from ...deterministic.vector_field import VectorField
 from ...model import validate
-from ..endemic import resting_places
-from ..master.relevance import Relevant
+from ...model.system import System
+from ..endemic import classify_equilibria
+from ..master.relevance import Subsystem
 from ..question import Question
+
+
+def _propensities(system: System) -> list[int]:
+    return system.propensities
 
 
 class Landscape:
@@ -25,7 +30,7 @@ class Landscape:
         self.field = field = VectorField(question.model)
         self.groups, self.start = question.groups, field.start
         self.infected = sorted({i for group in self.groups for i in group})
-        self.landmarks, self.attractors, self.saddles = resting_places(question)
+        self.landmarks, self.attractors, self.saddles = classify_equilibria(question)
         self.centre = self.attractors[-1] if self.attractors else self.start
         self.noise = (field.changes * field.rates(self.centre).clip(0)) @ field.changes.T
         self.jacobian = np.nan_to_num(field.jacobian(self.centre), posinf=0, neginf=0)
@@ -44,7 +49,7 @@ class Landscape:
 
     def propensities(self, states: np.ndarray) -> np.ndarray:
         """Return a row of rates for each state."""
-        return self.field.evaluate("propensities", lambda system: system.propensities, states)
+        return self.field.compute(_propensities, states)
 
     def first_step(self) -> float:
         """Return a time in which the chance of extinction changes by a factor of about e."""
@@ -93,7 +98,7 @@ class Landscape:
     def _values(self, group: list[int]) -> np.ndarray:
         """Weigh each infected class by what it adds to growth: the mean of that at the centre and at none."""
         weights, sources = np.zeros(self.start.size), origins(self.field.network, group)
-        for state in (self.centre, cured(self.field, self.centre, group)):
+        for state in (self.centre, without_infection(self.field, self.centre, group)):
             slope = np.nan_to_num(self.field.jacobian(state)[group], posinf=0, neginf=0)
             block = np.transpose([slope[:, i] - (slope[:, sources[i]] if i in sources else 0) for i in group])
             values, vectors = np.linalg.eig(block.T)
@@ -135,10 +140,14 @@ class Landscape:
             notes.append(
                 "The model has several stable endemic states, and only the most infected was followed."
             )
-        kept = set(Relevant(self.question, "splitting").kept)
+        kept = set(Subsystem(self.question, "splitting").kept)
         for name in model.pathogens:
             own = model.network.carriers(name)
             decides = any(set(group) <= set(own) for group in self.groups)
-            if self.centre[own].any() and kept & set(own) and not (decides or validate.returns(model, own)):
+            if (
+                self.centre[own].any()
+                and kept & set(own)
+                and not (decides or validate.reintroductions(model, own))
+            ):
                 notes.append(f"'{name}' can be lost first, and what follows that was not measured.")
         return notes

@@ -103,8 +103,5 @@ class Walkers:
 
     def _keep(self, chosen: np.ndarray) -> None:
         self.runs.reorder(chosen)
-        self.replicate, self.weights, self.ages = (
-            self.replicate[chosen],
-            self.weights[chosen],
-            self.ages[chosen],
-        )
+        self.replicate = self.replicate[chosen]
+        self.weights, self.ages = self.weights[chosen], self.ages[chosen]

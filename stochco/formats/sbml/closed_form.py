@@ -22,7 +22,7 @@ _RELAXATION = parse(
 
 
 @dataclass(frozen=True)
-class Solution:
+class ClosedForm:
     """The solution of dx/dt = a + b x, where only events change a and b."""
 
     a: Expr
@@ -44,7 +44,7 @@ class Solution:
         return form.substitute({"a": self.a, "b": self.b, "start": symbol(self.start), "span": span})
 
 
-def solve(symbols: Symbols) -> tuple[dict[str, Solution], list[Event]]:
+def solve(symbols: Symbols) -> tuple[dict[str, ClosedForm], list[Event]]:
     """Turn each parameter or size that has a simple solution from a count into a named expression.
 
     Also returns events that keep, in parameters, the conditions on time in those rules.
@@ -97,7 +97,7 @@ def _switched(tree: Expr, own: str, switches: list[Event], symbols: Symbols) -> 
     return symbol(flag)
 
 
-def _solution(own: str, switches: list[Event], symbols: Symbols) -> Solution:
+def _solution(own: str, switches: list[Event], symbols: Symbols) -> ClosedForm:
     rule = _switched(symbols.derivatives[own], own, switches, symbols)
     coefficients = _linear(rule, own, symbols)
     assert coefficients is not None
@@ -108,7 +108,7 @@ def _solution(own: str, switches: list[Event], symbols: Symbols) -> Solution:
         symbols.expressions[start] = initial
     else:
         start = symbols.add_parameter(f"{own}_start", symbols.at_start(symbol(own)))
-    solution = Solution(*coefficients, start, symbols.add_parameter(f"{own}_since") if restarts else None)
+    solution = ClosedForm(*coefficients, start, symbols.add_parameter(f"{own}_since") if restarts else None)
     symbols.expressions[own] = solution.tree
     symbols.outputs.append(own)
     return solution
@@ -140,7 +140,7 @@ def _linear(tree: Expr, name: str, symbols: Symbols) -> tuple[Expr, Expr] | None
     return rebuilt([a for a, _ in pairs]), rebuilt([b for _, b in pairs])
 
 
-def restarted(event: Event, solutions: Mapping[str, Solution], network: Network) -> Event:
+def restarted(event: Event, solutions: Mapping[str, ClosedForm], network: Network) -> Event:
     """Make an event start afresh each solution whose value or coefficients it changes."""
     changes = dict(event.changes)
     for name, solution in solutions.items():

@@ -112,6 +112,10 @@ class Graph:
                     stack.append(arg)
         return sorted(seen)
 
+    def state_operations(self, roots: Iterable[int]) -> list[tuple[int, str, tuple[int, ...]]]:
+        """Return the number, operation and arguments of each `needed` node that varies with the counts."""
+        return [(i, *self.nodes[i][:2]) for i in self.needed(roots) if self.varies[i] & STATE]
+
     def evaluate(self, roots: Sequence[int], inputs: Sequence[Any] | np.ndarray) -> list[Any]:
         """Evaluate `roots` with NumPy. Inputs may be arrays, which broadcast."""
         values: dict[int, Any] = {}

@@ -96,7 +96,7 @@ def product(factors: Iterable[Expr]) -> Expr:
 
 def number_text(value: float) -> str:
     """Return the shortest text that reads back as `value`."""
-    return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+    return str(int(value)) if value % 1 == 0 and abs(value) < 1e16 else repr(float(value))
 
 
 def _text(node: Expr, outer: int) -> str:
