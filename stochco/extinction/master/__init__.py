@@ -3,7 +3,7 @@
 from ..estimator import Estimator
 from .answers import affordable, mean_time, probability, quasi_stationary, survival
 
-__all__ = ["ESTIMATOR", "affordable", "quasi_stationary"]
+__all__ = ["ESTIMATOR", "affordable", "mean_time", "probability", "quasi_stationary", "survival"]
 
 ESTIMATOR = Estimator(
     lambda request: probability(request.question),
