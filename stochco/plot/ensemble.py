@@ -85,10 +85,10 @@ def _pathogens(runs: Ensemble, ax: Axes | None) -> Figure:
             ending = f"ends with {limit[-1]:,.0f} infected"
         else:
             ending = "ends with less than one infected"
-        top.set_title(f"{numbers.get(pathogen, '')}The ODE {ending}")
         counted = f"Infected with {pathogen}" if len(carriers) > 3 else f"Infected ({' + '.join(carriers)})"
         top.set_ylabel(counted)
         if ax is None:
+            top.set_title(f"{numbers.get(pathogen, '')}The ODE {ending}")
             _extinct(bottom, extinction[extinction["pathogen"] == pathogen], divisor, pathogen)
         bottom.set_xlabel(label)
     return figure

@@ -38,6 +38,23 @@ def test_axes_in_a_subfigure_give_the_whole_figure_and_keep_their_title():
     assert ax.get_title() == "Mine"
 
 
+def test_an_ensemble_on_given_axes_names_its_approximation_or_keeps_their_title():
+    model = sc.build(
+        compartments={"I": 5},
+        reactions={"recovery": "I -> @ I"},
+        waiting={"recovery": {"distribution": "fixed"}},
+        pathogens={"flu": ["I"]},
+    )
+    untitled, titled = plt.subplots(1, 2)[1]
+    titled.set_title("Mine")
+    with pytest.warns(sc.StochcoWarning, match="exponential"):
+        runs = sc.simulate(model, until=2, runs=3, method="ssa", seed=1)
+        runs.plot(ax=untitled)
+        runs.plot(ax=titled)
+    assert "exponential waiting times, unlike the model" in untitled.get_title()
+    assert titled.get_title() == "Mine"
+
+
 def test_axes_are_refused_for_several_panels():
     axes = plt.subplots(1, 2)[1]
     with pytest.raises(sc.ModelError, match="has 2 panels"):
