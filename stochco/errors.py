@@ -87,6 +87,8 @@ class Kind(enum.StrEnum):
     APPROXIMATION = enum.auto()
     METHOD_CHOICE = enum.auto()
     NOT_CONVERGED = enum.auto()
+    STOPPED = enum.auto()
+    """The work was cut short by a time limit or by Ctrl-C."""
     ROUNDING = enum.auto()
     LEFT_OUT = enum.auto()
     MODEL_FILE_EDIT = enum.auto()

@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 from ..arguments import fraction, positive, public, whole
 from ..ensemble import driver
 from ..ensemble.simulation import reinfection_notes
-from ..errors import Kind, ModelError, shorten, warn
+from ..errors import Kind, ModelError, Note, shorten, warn
 from ..formats.results import describe
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
 from ..model.lowered import lower
+from .deadline import Deadline, OutOfTime, TimeLimit
 from .estimate import Estimate
-from .estimator import Request
+from .estimator import Quantity, Request
 from .question import Question, ask
 from .registry import ESTIMATORS, check_options, find
 
@@ -37,6 +38,7 @@ def extinction_probability(
     runs: int | None = None,
     precision: float | None = None,
     budget: float | None = None,
+    time_limit: TimeLimit = None,
     seed: int | None = None,
     threads: int | None = None,
     epsilon: float = driver.EPSILON,
@@ -68,6 +70,9 @@ def extinction_probability(
         size, and splitting aims at 0.1.
     budget : float, optional
         The work allowed, in events of the exact kernel: by default 1e10 for an ensemble, 1e11 for splitting.
+    time_limit : float, optional
+        Stop after about so many seconds, with the answer so far, marked as not converged. Ctrl-C does the
+        same. The provenance records how far the work got, and `rerun` stops there.
     seed : int, optional
         By default a fresh one, which the provenance records.
     threads : int, optional
@@ -96,10 +101,9 @@ def extinction_probability(
         warn(_held_at_start(question))
     check_options(method, at_start, runs=runs)
     config = driver.settings("ssa", seed, threads, max_events, epsilon)
-    request = _request(question, method, config, progress, runs, precision, budget)
-    estimate = replace(find(method).probability(request), question=str(question))
+    request = _request(question, method, config, progress, runs, precision, budget, time_limit)
     settings = {"by": "inf" if by == math.inf else by, "before": before}
-    return _finish(estimate, request, "extinction_probability", **settings)
+    return _answer(request, "probability", str(question), settings)
 
 
 @public
@@ -113,6 +117,7 @@ def extinction_time(
     runs: int | None = None,
     precision: float | None = None,
     budget: float | None = None,
+    time_limit: TimeLimit = None,
     seed: int | None = None,
     threads: int | None = None,
     epsilon: float = driver.EPSILON,
@@ -142,6 +147,9 @@ def extinction_time(
         size, and splitting aims at 0.1.
     budget : float, optional
         The work allowed, in events of the exact kernel: by default 1e10 for an ensemble, 1e11 for splitting.
+    time_limit : float, optional
+        Stop after about so many seconds, with the answer so far, marked as not converged. Ctrl-C does the
+        same. The provenance records how far the work got, and `rerun` stops there.
     seed : int, optional
         By default a fresh one, which the provenance records.
     threads : int, optional
@@ -167,11 +175,10 @@ def extinction_time(
     question = ask(with_whole_counts(model), pathogen, until and positive("until", until), at_start=at_start)
     check_options(method, at_start, until, runs)
     config = driver.settings("ssa", seed, threads, max_events, epsilon)
-    request = _request(question, method, config, progress, runs, precision, budget)
+    request = _request(question, method, config, progress, runs, precision, budget, time_limit)
     unit = f" ({model.time_unit})" if model.time_unit else ""
     label = f"Mean time to extinction of {question.subject}{unit}"
-    estimate = replace(find(method).mean_time(request), question=label)
-    return _finish(estimate, request, "extinction_time", until=until)
+    return _answer(request, "time", label, {"until": until})
 
 
 @public
@@ -262,15 +269,16 @@ def _request(
     runs: int | None,
     precision: float | None = None,
     budget: float | None = None,
+    time_limit: TimeLimit = None,
 ) -> Request:
     """Check the settings, and put the question to the form of the model that the method computes on."""
-    lowered = lower(question.model)
+    deadline, lowered = Deadline.of(time_limit), lower(question.model)
     if not (method == "agents" or (lowered.approximations and find(method).follows_individuals)):
         question = replace(question, model=lowered.warned().flat)
     runs = None if runs is None else whole("runs", runs)
     precision = None if precision is None else fraction("precision", precision)
     budget = None if budget is None else positive("budget", budget)
-    return Request(question, lowered, method, config, progress, runs, precision, budget)
+    return Request(question, lowered, method, config, progress, runs, precision, budget, deadline)
 
 
 def _model_notes(request: Request) -> tuple[str, ...]:
@@ -279,14 +287,33 @@ def _model_notes(request: Request) -> tuple[str, ...]:
     return (*approximations, *reinfection_notes(request.lowered.original, request.question.pathogens))
 
 
-def _finish(estimate: Estimate, request: Request, function: str, **settings: Any) -> Estimate:
-    """Warn if the estimate has not converged, and add the model's notes and the provenance."""
+def _answer(request: Request, quantity: Quantity, label: str, settings: dict[str, Any]) -> Estimate:
+    """Ask the estimator. Warn if it has not converged, and add the model's notes and the provenance."""
+    estimator, answers = find(request.method), request.deadline.answers
+    try:
+        request.deadline.check()
+        estimate = (estimator.mean_time if quantity == "time" else estimator.probability)(request)
+    except (OutOfTime, KeyboardInterrupt) as stop:
+        if isinstance(stop, KeyboardInterrupt) and not answers:
+            raise
+        settings["time_limit"] = {"stages": len(answers)}
+        estimate = _answer_so_far(request, most=math.inf if quantity == "time" else 1.0)
+    estimate = replace(estimate, question=label)
     if not estimate.converged:
         warn(f"{estimate.question}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
     settings |= {"precision": request.precision, "budget": request.budget}
     settings |= {"epsilon": request.config.epsilon, "max_events": request.config.max_events}
-    provenance = _provenance(request, function, **settings)
+    provenance = _provenance(request, f"extinction_{quantity}", **settings)
     return replace(estimate, notes=(*estimate.notes, *_model_notes(request)), provenance=provenance)
+
+
+def _answer_so_far(request: Request, most: float) -> Estimate:
+    if answers := request.deadline.answers:
+        estimate, note = answers[-1], "Stopped early. This is the answer so far."
+    else:
+        estimate = Estimate(math.nan, 0.0, most, request.method, detail="no answer yet", interval="bounds")
+        note = "Stopped before there was any answer. Give a longer time_limit."
+    return replace(estimate, notes=(Note(note, Kind.STOPPED), *estimate.notes), converged=False)
 
 
 def _provenance(request: Request, function: str, **settings: Any) -> dict[str, Any]:

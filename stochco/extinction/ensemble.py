@@ -13,8 +13,9 @@ from ..deterministic.vector_field import VectorField
 from ..engine.runtime.failures import LimitError
 from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
-from ..ensemble.progress import Report, bar
+from ..ensemble.progress import Report
 from ..errors import Kind, Note, StochcoError, collecting
+from .deadline import Deadline
 from .endemic import drifting_total_advice, search
 from .estimate import Estimate
 from .estimator import Estimator, Request, Survival
@@ -26,6 +27,8 @@ _BUDGET = 1e10
 """Events of the exact kernel: some tens of seconds."""
 _BATCH = 200_000
 """The most runs that are held in memory at once."""
+_FIRST_STAGE = 64
+"""The runs after which there is a first answer to stop at."""
 _PILOT = 32
 """The runs that show how far an ensemble can afford to go."""
 _PROBES = 8
@@ -71,9 +74,9 @@ def _simulate(
     """Add runs until the precision, the limit on runs or the budget is reached."""
     (config, notes), precision = request.simulator, request.precision
     runs = min(request.runs or 500, 500) if precision else request.runs or RUNS
-    with bar(request.progress, f"Runs ({config.method})", None if precision else runs) as report:
+    with request.reporting(f"Runs ({config.method})", None if precision else runs) as report:
         sample = Sample(question, config, report)
-        while (result := summary(sample.extend(runs))).converged and precision:
+        while (result := _grow(sample, runs, summary, request.deadline)).converged and precision:
             width = (result.high - result.low) / 2 / result.value if result.value else math.inf
             if width <= precision or result.low == result.high:
                 break
@@ -84,6 +87,15 @@ def _simulate(
                 notes = (Note(note), *notes)
                 break
     return sample, replace(result, notes=(*result.notes, *notes))
+
+
+def _grow(sample: Sample, runs: int, summary: Callable[[Sample], Estimate], deadline: Deadline) -> Estimate:
+    """Extend the sample in stages, and offer the answer after each but the last."""
+    while (stage := max(_FIRST_STAGE, min(4 * sample.runs, sample.runs + 5 * _BATCH))) < runs:
+        answer = summary(sample.extend(stage))
+        # Until a mean time has been checked for runs that the sample lacks, it is only a lower bound.
+        deadline.offer(replace(answer, high=math.inf) if summary is _mean else answer)
+    return summary(sample.extend(runs))
 
 
 def probability(request: Request) -> Estimate:
@@ -217,7 +229,7 @@ def _persists(question: Question, state: np.ndarray, config: driver.Settings) ->
 def survival(request: Request, times: np.ndarray) -> Survival:
     """Return the share of runs that are still infected at each time."""
     (config, notes), runs = request.simulator, request.runs or RUNS
-    with bar(request.progress, "Survival", runs) as report:
+    with request.reporting("Survival", runs) as report:
         ends = np.sort(Sample(request.question, config, report).extend(runs).times)
     left = runs - np.searchsorted(ends, times, "right")
     # The inequality of Dvoretzky, Kiefer and Wolfowitz (1956), with the constant of Massart (1990).

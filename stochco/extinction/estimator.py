@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -11,8 +12,10 @@ import numpy as np
 
 from ..engine.methods import METHODS
 from ..ensemble import choice, driver
+from ..ensemble.progress import Report, bar
 from ..errors import Kind, Note, warn
 from ..model.lowered import Lowered
+from .deadline import Deadline
 from .estimate import Estimate
 from .question import Question
 
@@ -34,6 +37,18 @@ class Request:
     runs: int | None
     precision: float | None
     budget: float | None
+    deadline: Deadline = field(default_factory=Deadline)
+
+    @contextlib.contextmanager
+    def reporting(self, label: str, total: float | None = None) -> Iterator[Report]:
+        """Yield a function that shows the progress, and that stops the work at the deadline."""
+        with bar(self.progress, label, total) as show:
+
+            def report(done: float) -> None:
+                show(done)
+                self.deadline.check()
+
+            yield report
 
     @property
     def individuals(self) -> bool:

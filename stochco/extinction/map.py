@@ -211,6 +211,8 @@ def extinction_map(
                 cell = with_whole_counts(cell)
             rounded |= bool(changes)
             cells.append(extinction_probability(cell, seed=seed + len(cells), threads=threads, **options))
+            if "time_limit" in cells[-1].provenance["settings"]:
+                raise KeyboardInterrupt  # Ctrl-C has ended one cell, and is meant for the map.
             report(len(cells))
     blocks = np.reshape([(e.value, e.low, e.high) for e in cells], (len(targets), len(sizes), 3)).T
     notes = [note for cell in cells for note in cell.notes if Note(note).kind != Kind.METHOD_CHOICE]

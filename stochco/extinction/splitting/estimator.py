@@ -11,7 +11,7 @@ import numpy as np
 
 from ...engine.runtime.plan import plan_of
 from ...ensemble import intervals
-from ...ensemble.progress import Report, bar
+from ...ensemble.progress import Report
 from ...errors import Kind, ModelError, Note
 from .. import ensemble
 from ..endemic import drifting_total_advice
@@ -45,7 +45,7 @@ def _answer(
 ) -> Estimate:
     if request.question.holds_at_start(*request.question.stops):
         return simulate(request)  # Every run stops at once, so there is nothing to split.
-    with bar(request.progress, "Splitting (events)", None) as report:
+    with request.reporting("Splitting (events)") as report:
         return split(request, report)
 
 
