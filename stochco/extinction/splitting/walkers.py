@@ -34,6 +34,14 @@ class Step(NamedTuple):
     """The time until each walker stopped, or the whole step."""
 
 
+class Exits(NamedTuple):
+    """Walkers at the moment when they stopped."""
+
+    states: np.ndarray
+    weights: np.ndarray
+    replicate: np.ndarray
+
+
 class Walkers:
     """A set of runs with a weight, an age and a replicate each, and a count of the work done on them."""
 
@@ -45,6 +53,8 @@ class Walkers:
         self.events = self.overhead = 0
         """The work so far, in events; `overhead` is the part that does not grow with the walkers."""
         self.report: Report = lambda events: None
+        self.exits: list[Exits] | None = None
+        """If this is a list, `advance` adds the walkers that stop in each step."""
 
     def restart(self, states: np.ndarray) -> None:
         """Begin again with a replicate for each state, of one walker each."""
@@ -89,6 +99,8 @@ class Walkers:
         """Step, and drop the stopped walkers. Return each replicate's weight that died out and time lived."""
         step = self.step(span)
         died, lived = self.total(step.reached), self.total(step.elapsed)
+        if self.exits is not None and step.stopped.any():
+            self.exits.append(Exits(*(x[step.stopped] for x in (step.states, self.weights, self.replicate))))
         self.ages = self.ages + span
         self.aged = float(np.sum(self.weights * self.ages, where=step.reached))
         """The sum of weight times age over the walkers that died out in this step."""
