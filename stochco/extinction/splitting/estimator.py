@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 
@@ -11,7 +12,6 @@ import numpy as np
 
 from ...engine.runtime.plan import plan_of
 from ...ensemble import intervals
-from ...ensemble.progress import Report
 from ...errors import Kind, ModelError, Note
 from .. import ensemble
 from ..endemic import drifting_total_advice
@@ -20,6 +20,7 @@ from ..estimator import Estimator, Request
 from ..question import Question
 from .landscape import Landscape
 from .sampler import Sampler
+from .walkers import OutOfBudget, Walkers
 
 _PRECISION = 0.1
 _BUDGET = 1e11
@@ -28,8 +29,16 @@ _FEWEST, _MOST = 16, 4000
 """Replicates."""
 _SIZES = (4, 12, 48)
 """The walkers in a bin: the least, the least if the budget allows, and the most."""
+_STEADY_SIZES = (2, 4, 48)
+"""The same for a mean time, whose replicates are long and so can be narrower."""
 _MODEST = 2e9
 """A cost, in events, that is worth paying for larger replicates."""
+_DOMINANT = 0.4
+"""If one replicate holds more than this share of the total, their spread says little about the error."""
+_UNSETTLED = "The budget ran out before the runs had settled."
+
+Combine = Callable[[np.ndarray], np.ndarray]
+"""From the means of a replicate's measurements to the answer."""
 
 
 def applies(question: Question, settled: bool = False) -> bool:
@@ -41,84 +50,146 @@ def applies(question: Question, settled: bool = False) -> bool:
 
 
 def _answer(
-    split: Callable[[Request, Report], Estimate], simulate: Callable[[Request], Estimate], request: Request
+    split: Callable[[Request, Walkers], Estimate],
+    simulate: Callable[[Request], Estimate],
+    most: float,
+    request: Request,
 ) -> Estimate:
     if request.question.holds_at_start(*request.question.stops):
         return simulate(request)  # Every run stops at once, so there is nothing to split.
-    with request.reporting("Splitting (events)") as report:
-        return split(request, report)
+    walkers = Walkers(request.question.pared(), request.config, "Splitting")
+    walkers.limit = request.budget or _BUDGET
+    with request.reporting("Splitting (events)") as walkers.report:
+        try:
+            return split(request, walkers)
+        except OutOfBudget:
+            doubt = _UNSETTLED if most == math.inf else "The budget ran out before the runs were decided."
+            advice = f"A budget of {walkers.limit:.2g} events is too small for any answer; give a larger one."
+            doubts = [doubt, advice]
+            if most == math.inf:
+                doubts += Landscape(request.question.pared()).doubts()
+            return _bounds(0.0, most, f"work of {walkers.events:.2g} events", doubts)
 
 
-def _probability(request: Request, report: Report) -> Estimate:
+def _probability(request: Request, walkers: Walkers) -> Estimate:
     """Return the probability of extinction by a time, before a condition, or both."""
-    sampler, notes = Sampler(request.question.pared(), request.config, request.budget or _BUDGET), []
-    rows = _gather(sampler, lambda *sizes: sampler.chance(*sizes)[None], itemgetter(0), request, report)
+    sampler = Sampler(request.question.pared(), request.config, walkers.limit, walkers)
+
+    def judge(rows: np.ndarray) -> Estimate:
+        estimate = _estimate(rows, itemgetter(0), walkers, 1.0)
+        if sampler.cut_short:
+            doubt = (
+                "Some walkers were still undecided when the budget ran out, so there is only a lower bound."
+            )
+            return _bounds(estimate.low, 1.0, estimate.detail, [doubt])
+        return estimate
+
+    start = walkers.events, walkers.overhead
+    sampler.chance(2, _SIZES[0])
     if sampler.cut_short:
-        notes.append(
-            "Some walkers were still undecided when the budget ran out, so the value may be too low."
-        )
-    return _estimate(sampler, rows, itemgetter(0), request, notes, 1.0)
+        raise OutOfBudget
+    overhead = walkers.overhead - start[1]
+    cost = _Cost(overhead, (walkers.events - start[0] - overhead + 1) / (2 * _SIZES[0]))
+    return _gather(request, walkers, lambda *sizes: sampler.chance(*sizes)[None], cost, _SIZES, judge)
 
 
-def _mean_time(request: Request, report: Report) -> Estimate:
+def _mean_time(request: Request, walkers: Walkers) -> Estimate:
     """Return the time lived until the runs have settled, plus the surviving weight over its decay rate."""
     question = request.question
-    if applies(question) and (advice := drifting_total_advice(question.model)):
+    if advice := drifting_total_advice(question.model):
         raise ModelError(
             "Splitting finds a mean time from the slow decay of an endemic state, and this model's runs "
             f"never settle. {advice} Or use method 'ensemble'."
         )
-    sampler = Sampler(question.pared(), request.config, request.budget or _BUDGET)
-    if not sampler.landscape.attractors:
+    if not Landscape(question.pared()).attractors:
         raise ModelError(
             "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
             "such state for its runs to settle in. Use method 'ensemble'."
         )
-    settling = sampler.settling_time(2 * _SIZES[0])
+    sampler = Sampler(question.pared(), request.config, walkers.limit, walkers)
+    overhead = walkers.overhead
+    settling = sampler.settling_time(2 * _STEADY_SIZES[1])
+    if sampler.cut_short:
+        raise OutOfBudget
+    # A replicate runs for four settling times, and its approach takes about one more.
+    cost = _Cost(5 * (walkers.overhead - overhead), 5 * sampler.step_cost * settling / sampler.long_span)
+    doubts = sampler.landscape.doubts()
 
     def batch(replicates: int, size: int) -> np.ndarray:
         rates = sampler.decay_rate(replicates, size, settling)
-        return np.vstack([rates, sampler.approach(replicates, size, float(rates.mean()))])
+        rows = np.vstack([rates, sampler.approach(replicates, size, float(rates.mean()))])
+        if sampler.cut_short:
+            raise OutOfBudget
+        return rows
 
     def combine(means: np.ndarray) -> np.ndarray:
         return means[2] + means[3] / ((means[0] + means[1]) / 2)
 
-    rows, notes = _gather(sampler, batch, combine, request, report), []
-    change = rows[1] - rows[0]
-    noise = 1.7 * intervals.half_width(change.std(ddof=1), change.size)
-    if abs(change.mean()) > max(noise, 0.05 * rows[:2].mean()):
-        notes.append("The rate of extinction was still changing when it was measured.")
-    if sampler.cut_short:
-        notes.append("The budget ran out before the runs had settled.")
-    notes += sampler.landscape.doubts()
-    return _estimate(sampler, rows, combine, request, notes, math.inf)
+    def judge(rows: np.ndarray) -> Estimate:
+        rates = rows[:2].mean(axis=0)
+        estimate = _estimate(rows, combine, walkers, math.inf, rates, doubts)
+        change = (rows[1] - rows[0]) / (rates.mean() or 1)
+        noise = 1.7 * intervals.half_width(change.std(ddof=1), change.size)
+        if abs(change.mean()) > max(noise, 0.05):
+            doubt = "The rate of extinction was still changing when it was measured."
+            return _bounds(0.0, math.inf, estimate.detail, [doubt, *doubts])
+        return estimate
+
+    return _gather(request, walkers, batch, cost, _STEADY_SIZES, judge)
 
 
-Batch = Callable[[int, int], np.ndarray]
-"""From a number of replicates and of walkers in a bin, to a column of measurements for each replicate."""
-Combine = Callable[[np.ndarray], np.ndarray]
-"""From the means of a replicate's measurements to the answer."""
+@dataclass(frozen=True)
+class _Cost:
+    """The events of a batch."""
+
+    fixed: float
+    each: float
+    """For each replicate and each unit of its size."""
 
 
-def _gather(sampler: Sampler, batch: Batch, combine: Combine, request: Request, report: Report) -> np.ndarray:
-    """Add replicates, a column each, until the interval is narrow enough or the budget is spent."""
-    walkers, precision = sampler.walkers, request.precision or _PRECISION
-    walkers.report, before = report, walkers.events - walkers.overhead
-    trial = batch(2, _SIZES[0])
-    cost = (walkers.events - walkers.overhead - before + 1) / (2 * _SIZES[0])
+def _gather(
+    request: Request,
+    walkers: Walkers,
+    batch: Callable[[int, int], np.ndarray],
+    cost: _Cost,
+    sizes: tuple[int, int, int],
+    judge: Callable[[np.ndarray], Estimate],
+) -> Estimate:
+    """Add batches of replicates, a column each, until the interval is narrow enough or the budget is spent.
+
+    `batch` takes a number of replicates and their size. There are never fewer than `_FEWEST` in an answer.
+    """
+    precision = request.precision or _PRECISION
     # Larger replicates are nearer to normal, so they are as large as a modest cost allows.
-    modest = np.clip(_MODEST / _FEWEST / cost, *_SIZES[1:])
-    size = int(max(min(modest, (sampler.budget - walkers.events) / (1.3 * _FEWEST * cost)), _SIZES[0]))
-    rows, more, cost = trial[:, :0], _FEWEST, cost * size
-    while (more := min(more, _MOST - rows.shape[1], int((sampler.budget - walkers.events) / cost))) >= 2:
-        before = walkers.events
-        rows = np.hstack([rows, batch(more, size)])
-        cost = (walkers.events - before + 1) / more
-        spread = _relative_width(rows, combine)
-        if spread <= precision or not rows[0].any():
+    modest = np.clip(_MODEST / _FEWEST / cost.each, *sizes[1:])
+    affordable = (walkers.limit - walkers.events - cost.fixed) / (_FEWEST * cost.each)
+    if affordable < sizes[0]:
+        raise OutOfBudget
+    size = int(max(min(modest, affordable / 1.5), sizes[0]))
+    batches, more, estimate = [], _FEWEST, None
+    while more >= 2:
+        before = walkers.events - walkers.overhead, walkers.overhead
+        try:
+            batches.append(batch(more, size))
+        except OutOfBudget:
             break
-        more = math.ceil(rows.shape[1] * min(max(1.2 * min(spread / precision, 9) ** 2 - 1, 0.25), 3))
-    return rows if rows.size else trial
+        rows = np.hstack(batches)
+        estimate = judge(rows)
+        width = math.log(estimate.value / estimate.low) if estimate.value > estimate.low > 0 else math.inf
+        if width <= precision or estimate.value == estimate.low or not rows[0].any():
+            return estimate
+        request.deadline.offer(estimate)
+        each = (walkers.events - walkers.overhead - before[0] + 1) / more
+        room = (walkers.limit - walkers.events - (walkers.overhead - before[1])) / (1.1 * each)
+        # At most doubling, so that a time limit wastes no more than half of the work.
+        growth = np.clip(1.1 * (width / precision) ** 2 - 1, 0.25, 1)
+        more = int(min(math.ceil(growth * rows.shape[1]), _MOST - rows.shape[1], room))
+    if estimate is None:
+        raise OutOfBudget
+    if width == math.inf:
+        return estimate
+    note = Note(f"The budget of events ran out at a precision of {width:.2g}, short of {precision:g}.")
+    return replace(estimate, notes=(*estimate.notes, note))
 
 
 def _relative_width(rows: np.ndarray, combine: Combine) -> float:
@@ -131,35 +202,40 @@ def _relative_width(rows: np.ndarray, combine: Combine) -> float:
 
 
 def _estimate(
-    sampler: Sampler, rows: np.ndarray, combine: Combine, request: Request, notes: list[str], most: float
+    rows: np.ndarray,
+    combine: Combine,
+    walkers: Walkers,
+    most: float,
+    yields: np.ndarray | None = None,
+    doubts: Sequence[str] = (),
 ) -> Estimate:
+    """Return the answer and its interval, or only bounds if `yields`, by replicate, are too uneven."""
     with np.errstate(all="ignore"):
         value = float(combine(rows.mean(axis=1)))
-    precision = request.precision or _PRECISION
-    count, width = rows.shape[1], _relative_width(rows, combine)
-    if width == math.inf:
-        notes.append("Too few replicates reached extinction to give an interval.")
-    elif count < _FEWEST or rows[0].max() > 0.4 * rows[0].sum():
-        notes.append("The interval rests on a few replicates, and may be too narrow.")
-    notes = [Note(f"Not converged. {note}", Kind.NOT_CONVERGED) for note in notes]
-    converged = not notes
-    if precision < width < math.inf:
-        notes.append(
-            Note(f"The budget of events ran out at a precision of {width:.2g}, short of {precision:g}.")
-        )
-    low, high = 0.0, most
-    if width < math.inf:
-        low, high = value / math.exp(width), min(value * math.exp(width), most)
-    detail = f"{count:,} replicates, work of {sampler.walkers.events:.2g} events"
-    value = math.nan if value == math.inf else min(value, most)
-    return Estimate(
-        value, min(low, most), high, "splitting", detail=detail, notes=tuple(notes), converged=converged
-    )
+    yields = rows[0] if yields is None else yields
+    width = _relative_width(rows, combine)
+    detail = f"{rows.shape[1]:,} replicates, work of {walkers.events:.2g} events"
+    if width == math.inf or yields.max() > _DOMINANT * yields.sum():
+        # By Markov's inequality, an unbiased estimate of a probability is seldom many times too large.
+        low = 0.0 if most == math.inf else min(value, most) * intervals.TAIL
+        doubt = "Too few replicates reached extinction to give an interval."
+        return _bounds(low, most, detail, [doubt, *doubts])
+    low, middle, high = (min(value * math.exp(k * width), most) for k in (-1, 0, 1))
+    return Estimate(middle, low, high, "splitting", detail=detail, notes=_notes(doubts), converged=not doubts)
+
+
+def _bounds(low: float, high: float, detail: str, doubts: Sequence[str]) -> Estimate:
+    """Return limits without a value, for an answer that is known to be unreliable."""
+    return Estimate(math.nan, low, high, "splitting", "", detail, _notes(doubts), "bounds", converged=False)
+
+
+def _notes(doubts: Sequence[str]) -> tuple[Note, ...]:
+    return (Note(" ".join(["Not converged.", *doubts]), Kind.NOT_CONVERGED),) if doubts else ()
 
 
 ESTIMATOR = Estimator(
-    partial(_answer, _probability, ensemble.probability),
-    partial(_answer, _mean_time, ensemble.mean_time),
+    partial(_answer, _probability, ensemble.probability, 1.0),
+    partial(_answer, _mean_time, ensemble.mean_time, math.inf),
     options=("precision",),
     suits=lambda question, quantity: applies(question, quantity == "time"),
 )

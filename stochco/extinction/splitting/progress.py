@@ -18,6 +18,10 @@ _STRIPS = 24
 """Steps are pooled over this many strips of the slow coordinate."""
 _REACH = 12
 """The longest step in the first coordinate, in nodes."""
+_STRIDE_VARIANCE = 1.0
+"""The most that a longer step may add to the relative variance of the chance of extinction."""
+_STRIDE_RATIO = 3
+"""Between one length of step and the next. Each length costs a call of the kernel."""
 
 
 class ProgressCoordinate:
@@ -59,10 +63,38 @@ class ProgressCoordinate:
         local = np.bincount(links.row, links.data * changes**2, dying.size)
         self.variance = float(occupancy @ local**2 / max(occupancy @ local, 1e-300))
         """Of a step in this coordinate, where the runs that die out make their progress."""
+        self._chain, self._generator, self._dying = chain, generator, dying
+
+    def strides(self, longest: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return for each node how many steps, up to `longest`, can safely be taken as one.
+
+        Also return the relative variance of the chance of extinction after them.
+        """
+        slow = splu(sparse.csc_array(sparse.eye_array(self._dying.size) - self._generator), "NATURAL")
+        certain = 1e145  # In this unit, the squares of all chances are within the range of floats.
+        moments = (certain * np.exp(self.values.clip(max=0)))[:, None] ** [1, 2]
+        dying = np.outer(self._dying, [certain, certain**2])
+        strides, variances = np.ones(self.values.size), np.zeros(self.values.size)
+        safe, done, stride = np.ones(self.values.size, bool), 0, 1
+        while stride <= max(longest, 1):
+            for _ in range(stride - done):
+                moments = self._chain @ slow.solve(moments) + dying
+            with np.errstate(all="ignore"):
+                variance = np.nan_to_num(moments[:, 1] / moments[:, 0] ** 2 - 1, nan=np.inf)
+            safe &= (variance <= _STRIDE_VARIANCE) | (stride == 1)
+            strides[safe], variances[safe] = stride, variance[safe]
+            done, stride = stride, stride * _STRIDE_RATIO
+        return strides, variances
+
+    def locate(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the coordinate of each state, and its nearest node."""
+        places = self._place(states)
+        nodes = np.ravel_multi_index(tuple(np.rint(places).astype(int)), tuple(self.shape), "clip")
+        grid = self.values.reshape(self.shape)
+        return ndimage.map_coordinates(grid, places, order=1, mode="nearest"), nodes
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
-        grid = self.values.reshape(self.shape)
-        return ndimage.map_coordinates(grid, self._place(states), order=1, mode="nearest")
+        return self.locate(states)[0]
 
     def _place(self, states: np.ndarray) -> np.ndarray:
         return (self.landscape.coordinates(states) - self.low[:, None]) / self.spacing[:, None]

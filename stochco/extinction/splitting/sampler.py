@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import cached_property
 
 import numpy as np
 
@@ -12,9 +13,17 @@ from ...errors import SimulationError
 from ..question import Question
 from .landscape import Landscape
 from .progress import ProgressCoordinate
-from .walkers import Step, Walkers
+from .walkers import WALKER_COST, Step, Walkers
 
 _SAMPLES, _STEPS = 60_000, 8
+_FEWEST_SAMPLES = 500
+_LEARNING = 0.2
+"""The share of the budget that learning the progress coordinate may take."""
+_LONG_STEP = 8 * WALKER_COST
+"""With this many events in a step, a longer one would save little bookkeeping."""
+_MOST_STRIDE = 81
+_SAFE = 0.02
+"""Runs that lose less than this share of their weight in a relaxation time need little splitting."""
 _VARIANCE = 2.0
 """Of a step in the progress coordinate. Shorter steps cost more, and merge walkers more often."""
 _BIN = 0.7
@@ -27,13 +36,18 @@ _MOST_STEPS = 200_000
 class Sampler:
     """Fits a progress coordinate to a question, and runs weighted ensembles along it."""
 
-    def __init__(self, question: Question, config: driver.Settings, budget: float) -> None:
-        self.walkers = Walkers(question, config, "Splitting")
+    def __init__(
+        self, question: Question, config: driver.Settings, budget: float, walkers: Walkers | None = None
+    ) -> None:
+        """Plan the work to fit `budget`. For a strict limit or a deadline, give `walkers` that have one."""
+        self.walkers = walkers or Walkers(question, config, "Splitting")
         self.question, self.budget, self.landscape = question, budget, Landscape(question)
         self.span = min(self.landscape.first_step(), question.by / 20)
         self.progress = self._learn()
         self.cut_short = False
         """Whether the budget cut short a wait for the runs to settle, or to be decided."""
+        self.step_cost = 0.0
+        """The events of one replicate in a step at the steady state, per unit of size, once that is known."""
 
     def _learn(self) -> ProgressCoordinate:
         """Fit the progress coordinate, and the length of a step to it."""
@@ -54,6 +68,11 @@ class Sampler:
         """Return states from all over the landscape, and a step from each."""
         walkers = self.walkers
         states = self.landscape.samples(count, walkers.rng)
+        walkers.pace = float(self.landscape.propensities(states).sum(axis=1).mean())
+        cost = (_STEPS + 4) * self.span * walkers.pace + (_STEPS + 1) * WALKER_COST
+        # The three rounds of learning take 1.5 times the samples of the last.
+        affordable = _LEARNING * self.budget / cost * count / (1.5 * _SAMPLES)
+        states = states[: int(np.clip(affordable, _FEWEST_SAMPLES, max(count, _FEWEST_SAMPLES)))]
         # Let the fast compartments settle first.
         walkers.restart(states)
         settled = walkers.step(min(self.landscape.first_step(), 4 * self.span))
@@ -70,23 +89,17 @@ class Sampler:
         self.walkers.restart(np.tile(state, (replicates, 1)))
         return self.walkers
 
-    def _resample(self, size: int, collected: np.ndarray | None) -> None:
-        """Give each bin that matters `size` walkers.
-
-        Without `collected`, no bin is dropped, so weight is kept.
-        """
+    def _resample(self, size: int, collected: np.ndarray) -> None:
+        """Give each bin that matters `size` walkers."""
 
         def allocate(replicate: np.ndarray, level: np.ndarray, mass: np.ndarray) -> np.ndarray:
             expected_yield, rank = mass * np.exp(_BIN * level), (level - level.min()).astype(int)
             # Only what lies ahead of a bin can make it negligible, in case the progress coordinate is off.
             table = np.zeros((self.walkers.replicates, rank.max() + 1))
             table[replicate, rank] = expected_yield
-            table[:, -1] += 0 if collected is None else collected
+            table[:, -1] += collected
             ahead = np.cumsum(table[:, ::-1], axis=1)[:, ::-1][replicate, rank]
-            wanted = size * np.minimum(1, expected_yield / np.maximum(_NEGLIGIBLE * ahead, 1e-300))
-            # A bin with much of the weight is always well filled, since a run's typical course depends on it.
-            share = mass / np.bincount(replicate, mass)[replicate]
-            return np.maximum(wanted, np.maximum(1, 2 * size * share)) if collected is None else wanted
+            return size * np.minimum(1, expected_yield / np.maximum(_NEGLIGIBLE * ahead, 1e-300))
 
         self.walkers.resample(self.progress(self.walkers.runs.counts) / _BIN, allocate)
 
@@ -99,41 +112,90 @@ class Sampler:
             self._resample(size, collected)
             if done == steps or not walkers.weights.size:
                 return collected
+            before = walkers.events
             collected += walkers.advance(by / steps if by < math.inf else self.span)[0]
-            if self.walkers.events > 1.5 * self.budget:
+            if walkers.events + 2 * (walkers.events - before) > self.budget:
                 break
         self.cut_short = True
         return collected
 
+    @cached_property
+    def _plan(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By node: the length of a step at the steady state, the variance that it adds, and its cost."""
+        land = self.landscape
+        events = self.span * land.propensities(land.core()[None]).sum()
+        longest = min(land.relaxation / 4 / self.span, _LONG_STEP / max(events, 1), _MOST_STRIDE)
+        strides, variances = self.progress.strides(longest)
+        spans = strides * self.span
+        # The chain misses some of the variance where it finds little, and exaggerates it where it finds much.
+        variances = variances.clip(spans / land.relaxation, 2 * _VARIANCE)
+        return spans, variances, (strides * events + WALKER_COST) / (events + WALKER_COST)
+
+    @cached_property
+    def long_span(self) -> float:
+        """The length of a step in the endemic state, which is the clock of the steady runs."""
+        nodes = self.progress.locate(self.landscape.core()[None])[1]
+        return float(self._plan[0][nodes[0]])
+
     def settling_time(self, size: int) -> float:
         """Return how long the flow from the endemic state to extinction takes to become steady."""
         walkers = self._start(self.landscape.core(), 2)
-        time = died = aged = 0.0
-        relaxation = self.landscape.relaxation
-        limit = self.walkers.events + self.budget / 4
-        while not (died and time > 2.5 * aged / died + 2 * relaxation):
-            if time > _MOST_STEPS * self.span / 4 or self.walkers.events > limit:
-                self.cut_short = not died or time < 2 * aged / died + 2 * relaxation
+        steps, died, aged = 0, 0.0, 0.0
+        relaxation = self.landscape.relaxation / self.long_span
+        limit = walkers.events + self.budget / 4
+        while not (died and steps > 2.5 * aged / died + 2 * relaxation):
+            if steps > _MOST_STEPS / 4 or walkers.events > limit:
+                self.cut_short = not died or steps < 2 * aged / died + 2 * relaxation
                 break
+            before = walkers.events - walkers.overhead
             flux = self._steady_step(size)[0].sum()
-            time, died, aged = time + self.span, died + flux, aged + walkers.aged
+            steps, died, aged = steps + 1, died + flux, aged + walkers.aged
+            cost = (walkers.events - walkers.overhead - before) / (2 * size)
+            self.step_cost += (cost - self.step_cost) * 2 / (steps + 1)  # Later steps count for more.
             heights = self.progress(walkers.runs.counts)
             walkers.ages[heights <= np.average(heights, weights=walkers.weights)] = 0.0
-        return min(time, 2 * aged / died + 2 * relaxation) if died else time
+        return self.long_span * (min(steps, 2 * aged / died + 2 * relaxation) if died else steps)
 
     def _steady_step(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """Resample, let each walker take a step of the length that suits its state, and make up the loss.
+
+        The walkers' clocks drift apart, which does not matter in a steady state.
+        """
         walkers = self.walkers
-        self._resample(size, None)
-        died, lived = walkers.advance(self.span)
-        for lost in np.flatnonzero(walkers.total(np.ones(1)) == 0):
-            walkers.add(self.landscape.core(), int(lost))
+        heights, nodes = self.progress.locate(walkers.runs.counts)
+        spans, variances, costs = (table[nodes] for table in self._plan)
+        spans = np.minimum(spans, self.long_span)
+        parents = walkers.reweigh(heights, self._targets(size, heights, variances, costs))
+        died, lived = walkers.advance(spans[parents])
+        # In the quasi-stationary state, survivors gain weight at one rate in time, and not in steps.
+        left, exposure = walkers.total(np.ones(1)), walkers.total(walkers.elapsed)
+        lost = (1 - left).clip(0)
+        walkers.weights *= 1 + lost[walkers.replicate] * walkers.elapsed / exposure[walkers.replicate]
+        for replicate in np.flatnonzero(left == 0):
+            walkers.add(self.landscape.core(), int(replicate))
         walkers.weights /= walkers.total(np.ones(1))[walkers.replicate]
         return died, lived
+
+    def _targets(
+        self, size: int, heights: np.ndarray, variances: np.ndarray, costs: np.ndarray
+    ) -> np.ndarray:
+        """Return the weights that give the least variance for the work (Aristoff and Zuckerman 2020).
+
+        They go as sqrt(cost / variance) / chance, times the flow to extinction. That flow is measured at each
+        level, over all replicates, so a level has a bounded number of walkers even if the coordinate is off.
+        """
+        walkers = self.walkers
+        floors = np.floor(heights)
+        chances, levels = np.exp(heights - floors), (floors - floors.min()).astype(int)
+        flow = np.bincount(levels, walkers.weights * chances * variances) / walkers.replicates
+        targets = flow[levels] * np.sqrt(costs / variances) / (size * chances)
+        # A run's typical course depends on the walkers with most of the weight, so there are always several.
+        return targets.clip(1e-300, 1 / (2 * size))
 
     def decay_rate(self, replicates: int, size: int, settling: float) -> np.ndarray:
         """Return the quasi-stationary extinction rate in two successive periods, a column per replicate."""
         self._start(self.landscape.core(), replicates)
-        steps = math.ceil(settling / self.span)
+        steps = math.ceil(settling / self.long_span)
         sums = np.zeros((4, 2, replicates))
         for done in range(4 * steps):
             sums[done // steps] += self._steady_step(size)
@@ -152,20 +214,26 @@ class Sampler:
             """Split upwards too: a start that rarely takes off owes its mean time to the runs that do."""
             share = mass / np.bincount(replicate, mass)[replicate]
             ahead = level >= np.average(level, weights=mass)
+            if safe:
+                return np.maximum(2 * size * share, 1)
             return np.maximum(8 * size * share, np.where(ahead & (level <= top), size, 1))
 
         top = land.coordinates(land.centre[None])[0, 0] / width
-        lived, left, steps = np.zeros(replicates), np.ones(replicates), math.ceil(land.relaxation / self.span)
+        lived, left = np.zeros(replicates), np.ones(replicates)
+        safe = self.progress(land.start[None])[0] < math.log(_SAFE)
         for block in itertools.count():
             earlier, gained = left.sum(), lived.sum()
+            span = self.long_span if safe else self.span
+            steps = math.ceil(land.relaxation / span)
             for _ in range(steps):
                 walkers.resample(land.coordinates(walkers.runs.counts)[0] / width, allocate)
-                lived += walkers.advance(self.span)[1]
+                lived += walkers.advance(span)[1]
             left = walkers.total(np.ones(1))
+            safe = left.sum() > (1 - _SAFE) * earlier
             surplus = abs(earlier - left.sum() - rate * (lived.sum() - gained))
             if not left.any() or (block >= 2 and surplus < 0.002 * (left.sum() + rate * lived.sum())):
                 break
-            if self.walkers.events > 1.5 * self.budget or (block + 1) * steps >= _MOST_STEPS:
+            if self.walkers.events > self.budget or (block + 1) * steps >= _MOST_STEPS:
                 self.cut_short = True
                 break
         return lived, left

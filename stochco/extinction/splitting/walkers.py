@@ -18,11 +18,19 @@ from ...ensemble.run_set import RunSet
 from ...errors import ModelError
 from ..question import Question
 
-_WALKER_COST, _STEP_COST = 250, 100_000
+WALKER_COST, STEP_COST = 250, 100_000
 """The bookkeeping for each walker and each step, in events of the exact kernel."""
+_WINDOW = 2.0
+"""A walker is left alone while its weight is within this factor of its target."""
+_SLIGHT = 0.002
+"""Below this target weight, roulette hardly changes a replicate's total."""
 
 Allocation = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """From each bin's replicate, level and weight, to the number of walkers that it should have."""
+
+
+class OutOfBudget(Exception):
+    """The next step would take the work past its limit."""
 
 
 class Step(NamedTuple):
@@ -52,6 +60,10 @@ class Walkers:
         self.rng = np.random.default_rng(stream_key(config.seed, 2))
         self.events = self.overhead = 0
         """The work so far, in events; `overhead` is the part that does not grow with the walkers."""
+        self.limit = np.inf
+        """A step that is expected to take `events` past this raises `OutOfBudget` instead."""
+        self.pace = 0.0
+        """The events of one walker in a unit of time, as last seen."""
         self.report: Report = lambda events: None
         self.exits: list[Exits] | None = None
         """If this is a list, `advance` adds the walkers that stop in each step."""
@@ -65,12 +77,30 @@ class Walkers:
     def step(self, span: float) -> Step:
         """Advance the runs, of which none may have stopped before."""
         runs, start = self.runs, self.runs.time
-        self.events += runs.advance(start + span) + _WALKER_COST * len(runs.counts) + _STEP_COST
-        self.overhead += _STEP_COST
+        count = len(runs.counts)
+        bookkeeping = WALKER_COST * count + STEP_COST
+        if self.events + bookkeeping + self.pace * span * count > self.limit:
+            raise OutOfBudget
+        events = runs.advance(start + span)
+        self.events += events + bookkeeping
+        self.overhead += STEP_COST
+        self.pace = events / (span * max(count, 1))
         self.report(self.events)
         stopped = runs.stopped_at < np.inf
         reached = runs.stops_met[:, 0] & ~runs.stops_met[:, 1:].any(axis=1)
         return Step(runs.counts, reached, stopped, np.where(stopped, runs.stopped_at - start, span))
+
+    def _step_each(self, spans: np.ndarray) -> Step:
+        """Advance each run by its own span. Those with the same span go together."""
+        states = self.runs.counts.copy()
+        whole = Step(states, np.zeros(spans.size, bool), np.zeros(spans.size, bool), np.zeros(spans.size))
+        for span in np.unique(spans):
+            chosen = np.flatnonzero(spans == span)
+            self.runs.restart(states[chosen])
+            for field, part in zip(whole, self.step(span), strict=True):
+                field[chosen] = part
+        self.runs.restart(states)
+        return whole
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Return each replicate's sum of weight times `values`."""
@@ -80,31 +110,71 @@ class Walkers:
         """Split and merge, in bins of unit width in `heights`. A bin wanted less than once may be dropped."""
         if not heights.size:
             return
-        rng, order = self.rng, np.lexsort((heights, self.replicate))
-        levels, replicate = np.floor(heights[order]), self.replicate[order]
-        opens = np.append(True, (np.diff(levels) != 0) | (np.diff(replicate) != 0))
-        first, bins = np.flatnonzero(opens), np.cumsum(opens) - 1
+        order, first = self._bins(np.arange(heights.size), heights)
         mass = np.add.reduceat(self.weights[order], first)
-        wanted = allocate(replicate[first], levels[first], mass)
+        wanted = allocate(self.replicate[order[first]], np.floor(heights[order[first]]), mass)
+        self._replace(*self._draw(order, first, wanted))
+
+    def reweigh(self, heights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Bring each weight near its target (a weight window), and return each new walker's parent.
+
+        Heavy walkers are split. Light ones are merged in bins of unit width in `heights`, or dropped.
+        """
+        worth = self.weights / targets
+        light = worth < 1 / _WINDOW
+        copies = np.where(worth > _WINDOW, np.rint(worth), ~light).astype(int)
+        parents = np.repeat(np.arange(worth.size), copies)
+        weights = self.weights[parents] / copies[parents]
+        if light.any():
+            order, first = self._bins(np.flatnonzero(light), heights)
+            wanted = np.add.reduceat(worth[order], first)
+            matters = np.maximum.reduceat(targets[order], first) > _SLIGHT
+            merged, shares = self._draw(order, first, np.maximum(wanted, matters))
+            parents, weights = np.append(parents, merged), np.append(weights, shares)
+        self._replace(parents, weights)
+        return parents
+
+    def _bins(self, chosen: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the chosen walkers by replicate and height, and where in that order each bin begins."""
+        order = chosen[np.lexsort((heights[chosen], self.replicate[chosen]))]
+        changes = (np.diff(np.floor(heights[order])) != 0) | (np.diff(self.replicate[order]) != 0)
+        return order, np.flatnonzero(np.append(True, changes))
+
+    def _draw(
+        self, order: np.ndarray, first: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the walkers drawn from each bin, and their new weights."""
+        rng, mass = self.rng, np.add.reduceat(self.weights[order], first)
+        bins = np.repeat(np.arange(first.size), np.diff(first, append=order.size))
         counts = np.where(wanted >= 1, np.rint(wanted), rng.random(first.size) < wanted).astype(int)
         # Systematic draws along the sorted walkers; bin b covers b to b + 1.
         edges = np.cumsum(self.weights[order] / mass[bins])
         owner = np.repeat(np.arange(first.size), counts)
         rank = np.arange(owner.size) - (np.cumsum(counts) - counts)[owner]
         picks = np.searchsorted(edges, owner + (rank + rng.random(first.size)[owner]) / counts[owner])
-        self._keep(order[picks.clip(first[owner], np.append(first[1:], order.size)[owner] - 1)])
-        self.weights = mass[owner] / np.where(wanted >= 1, counts, wanted)[owner]
+        drawn = order[picks.clip(first[owner], np.append(first[1:], order.size)[owner] - 1)]
+        return drawn, mass[owner] / np.where(wanted >= 1, counts, wanted)[owner]
 
-    def advance(self, span: float) -> tuple[np.ndarray, np.ndarray]:
-        """Step, and drop the stopped walkers. Return each replicate's weight that died out and time lived."""
-        step = self.step(span)
+    def _replace(self, parents: np.ndarray, weights: np.ndarray) -> None:
+        self._keep(parents)
+        self.weights = weights
+
+    def advance(self, span: float | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Step, and drop the stopped walkers. Return each replicate's weight that died out and time lived.
+
+        Each walker may have its own span.
+        """
+        step = self._step_each(span) if isinstance(span, np.ndarray) else self.step(span)
         died, lived = self.total(step.reached), self.total(step.elapsed)
         if self.exits is not None and step.stopped.any():
             self.exits.append(Exits(*(x[step.stopped] for x in (step.states, self.weights, self.replicate))))
-        self.ages = self.ages + span
+        self.ages = self.ages + 1
         self.aged = float(np.sum(self.weights * self.ages, where=step.reached))
-        """The sum of weight times age over the walkers that died out in this step."""
-        self._keep(np.flatnonzero(~step.stopped & (self.weights > 1e-300)))
+        """The sum of weight times age, in steps, over the walkers that died out in this step."""
+        survivors = np.flatnonzero(~step.stopped & (self.weights > 1e-300))
+        self.elapsed = step.elapsed[survivors]
+        """The length of the step that each remaining walker has just taken."""
+        self._keep(survivors)
         return died, lived
 
     def add(self, state: np.ndarray, replicate: int) -> None:
