@@ -30,6 +30,7 @@ from .extinction.map import extinction_map as extinction_map
 from .extinction.quasi import QuasiStationary as QuasiStationary
 from .extinction.quasi import quasi_stationary as quasi_stationary
 from .extinction.survival import SurvivalCurve as SurvivalCurve
+from .extinction.threshold import extinction_threshold as extinction_threshold
 from .formats.building import build as build
 from .formats.loading import load as load
 from .formats.loading import loads as loads

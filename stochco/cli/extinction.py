@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
+import math
 import sys
+from time import monotonic
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import stochco as sc
 
+from ..errors import warn
 from ..model.expressions.parser import normalise
 from . import options as opt
 from .output import Folder, json_text
@@ -17,18 +21,24 @@ from .output import Folder, json_text
 if TYPE_CHECKING:
     import pandas as pd
 
-    from ..model.core import Model
-
-_COMMON = ("pathogen", "method", "runs", "seed", "threads")
-_EFFORT = ("precision", "budget", "epsilon", "max_events")
-_TAKES = {
-    "probability": (*_COMMON, *_EFFORT, "at_start", "by", "before"),
-    "time": (*_COMMON, *_EFFORT, "at_start", "by"),
-    "survival": (*_COMMON, "at_start", "by", "points"),
-    "qsd": (*_COMMON, "by"),
-    "path": ("pathogen",),
-    "map": (*_COMMON, "by", "before", "r0", "infections", "scales"),
+_FUNCTIONS = {
+    "probability": "extinction_probability",
+    "time": "extinction_time",
+    "survival": "survival_curve",
+    "qsd": "quasi_stationary",
+    "path": "extinction_path",
+    "map": "extinction_map",
+    "threshold": "extinction_threshold",
 }
+"""By kind of question. An option is passed on if the function has an argument of its name."""
+_HARMLESS = ("seed", "threads", "progress")
+"""A question that does not take these has the same answer whatever they are."""
+_EFFORT = ("method", "runs", "precision", "budget", "time_limit", "epsilon", "max_events", "points")
+_QUESTION = ("pathogen", "by", "before", "at_start", "r0", "infections", "scales", "span", "probability")
+_METHODS = "auto, ensemble, branching, master, splitting, asymptotic"
+"""The registry's estimators, written out because importing it would slow every command."""
+_INTERRUPTED = 130
+"""The exit status by which shells report Ctrl-C."""
 
 
 def _numbers(text: str) -> list[float]:
@@ -67,19 +77,36 @@ def extinction(
     r0: Annotated[str | None, typer.Option("--r0", help="For --map: 0.8,0.9,1 or LOW:HIGH:COUNT.")] = None,
     infections: Annotated[str | None, typer.Option(help="For --map: the initial infections.")] = None,
     scales: Annotated[str | None, typer.Option(help="For --map: scales, in place of infections.")] = None,
+    factor: Annotated[
+        str | None,
+        typer.Option(
+            "--threshold",
+            metavar="FACTOR",
+            help="The value of this parameter, or the scale, that gives a probability.",
+        ),
+    ] = None,
+    span: Annotated[
+        tuple[float, float] | None,
+        typer.Option("--range", metavar="LOW HIGH", help="For --threshold: the values to search."),
+    ] = None,
+    probability: Annotated[
+        float | None, typer.Option(help="For --threshold: the probability of extinction; 0.5 by default.")
+    ] = None,
     points: Annotated[int | None, typer.Option(help="For --survival: output times.")] = None,
     pathogen: Annotated[
         str | None, typer.Option(help="Needed if there are several; also any or all.")
     ] = None,
-    method: Annotated[
-        str | None, typer.Option(help="auto, ensemble, branching, master, splitting, or a simulation method.")
-    ] = None,
+    method: Annotated[str | None, typer.Option(help=f"{_METHODS}, or a simulation method.")] = None,
     at_start: opt.AtStart = False,
     runs: Annotated[float | None, typer.Option(metavar="INTEGER", help="The size of an ensemble.")] = None,
     precision: Annotated[
         float | None, typer.Option(help="The interval's half-width, as a share of the value.")
     ] = None,
     budget: Annotated[float | None, typer.Option(help="The work allowed, in events.")] = None,
+    time_limit: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Stop then, with the answer so far, as Ctrl-C does."),
+    ] = None,
     epsilon: Annotated[float | None, typer.Option(help="Accuracy of tau and hybrid.")] = None,
     max_events: Annotated[float | None, typer.Option(help="Give up on a run after this many events.")] = None,
     seed: opt.Seed = None,
@@ -91,18 +118,27 @@ def extinction(
 ) -> None:
     """Estimate the probability that a pathogen dies out, or how and when it does."""
     given = {name: value for name, value in locals().items() if value is not None and value is not False}
-    flags = {"time": time, "survival": survival, "qsd": qsd, "path": path, "map": chart}
-    kind, *others = [name for name, flag in flags.items() if flag] or ["probability"]
-    options = {name: given[name] for takes in _TAKES.values() for name in takes if name in given}
-    for name in (*others, *(name for name in options if name not in _TAKES[kind])):
-        request = "a probability" if kind == "probability" else f"--{kind}"
-        raise sc.ModelError(f"--{name.replace('_', '-')} does not go with {request}.")
-    model = opt.load_model(source, scenario, changes, scale, infected, start)
+    flags = {"time": time, "survival": survival, "qsd": qsd, "path": path, "map": chart, "threshold": factor}
+    kind, *others = [name for name, flag in flags.items() if flag not in (None, False)] or ["probability"]
+    for name in others:
+        raise sc.ModelError(f"--{name} does not go with --{kind}.")
+    options = _options(kind, {**given, "progress": not quiet})
+    model = opt.load_model(source, scenario, changes, scale, infected)
+    state, counts = opt.starts(start)
+    if factor == "scale":
+        options["start"] = (state, counts) if state else counts
+    else:
+        model = opt.with_start(model, start)
     if kind == "map":
-        options["start"] = {name: model.initial[normalise(name)] for name in opt.starts(start)[1]}
+        options |= {"parameter": chart, "start": {name: model.initial[normalise(name)] for name in counts}}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
     folder = Folder(out, force, *files) if out else None
-    result, facts, table = _answer(kind, model, chart, options, not quiet)
+    began = monotonic()
+    result = getattr(sc, _FUNCTIONS[kind])(model, **options)
+    # The library answers Ctrl-C as it does a time limit, so a stop before the limit was the user's.
+    stopped = "time_limit" in result.provenance["settings"]
+    interrupted = stopped and monotonic() - began < (time_limit or math.inf)
+    facts, table = _contents(kind, result)
     if as_json:
         print(json_text(facts if table is None else {**facts, "table": table.to_dict("list")}))
     elif kind == "survival":
@@ -116,31 +152,50 @@ def extinction(
             folder.csv(files[1], table)
             folder.figure(files[2], lambda: result.plot().figure)
         print(folder, file=sys.stderr)
+    if interrupted:
+        raise typer.Exit(_INTERRUPTED)
 
 
-def _answer(
-    kind: str, model: Model, parameter: str | None, options: dict[str, Any], progress: bool
-) -> tuple[Any, dict[str, Any], pd.DataFrame | None]:
-    """Return the result, and the facts and the table that --json prints."""
-    if kind in ("time", "survival", "qsd") and "by" in options:
-        options["until"] = options.pop("by")
-    if kind in ("probability", "time"):
-        ask = sc.extinction_time if kind == "time" else sc.extinction_probability
-        estimate = ask(model, progress=progress, **options)
-        return estimate, dataclasses.asdict(estimate), None
-    if kind == "survival":
-        curve = sc.survival_curve(model, progress=progress, **options)
-        return curve, curve.attrs, curve
-    if kind == "qsd":
-        found = sc.quasi_stationary(model, **options)
-        facts = {"rate": dataclasses.asdict(found.rate), "means": found.means.to_dict("index")}
-        return found, facts, found.marginal().rename_axis("infected").reset_index()
-    if kind == "path":
-        path = sc.extinction_path(model, **options)
-        facts = {name: getattr(path, name) for name in ("pathogen", "action", "error", "converged", "notes")}
-        return path, facts, path.to_frame()
+def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of the question's function. Refuse, warn of or drop the options that it lacks."""
+    takes = inspect.signature(getattr(sc, _FUNCTIONS[kind])).parameters
+    request = "a probability" if kind == "probability" else f"--{kind}"
+    if given.get("method") == "auto" and kind in ("survival", "path"):
+        del given["method"]  # These have no choice to make.
+    options = {}
+    for name in filter(given.__contains__, (*_QUESTION, *_EFFORT, *_HARMLESS)):
+        flag = "--range" if name == "span" else f"--{name.replace('_', '-')}"
+        argument = "until" if name == "by" and "until" in takes else name
+        if argument in takes:
+            options[argument] = given[name]
+        elif name in _QUESTION:
+            raise sc.ModelError(f"{flag} does not go with {request}.")
+        elif name in _EFFORT:
+            warn(f"{flag} is not used for {request}.")
+    if kind == "threshold":
+        if "span" not in options:
+            raise sc.ModelError("--threshold needs the values to search, as in --range 0.5 4.")
+        options["factor"] = given["factor"]
     options |= {name: _numbers(options[name]) for name in ("r0", "infections", "scales") if name in options}
     if "infections" in options:
         options["infections"] = [round(n) for n in options["infections"]]
-    chart = sc.extinction_map(model, str(parameter), progress=progress, **options)
-    return chart, {**chart.data.attrs, "boundary": chart.boundary.to_dict("list")}, chart.to_frame()
+    return options
+
+
+def _contents(kind: str, result: Any) -> tuple[dict[str, Any], pd.DataFrame | None]:
+    """Return the facts and the table that --json prints."""
+    if kind == "survival":
+        return result.attrs, result
+    if kind == "qsd":
+        facts = {"rate": _facts(result.rate), "means": result.means.to_dict("index")}
+        return facts, result.marginal().rename_axis("infected").reset_index()
+    if kind == "path":
+        names = ("pathogen", "action", "error", "converged", "notes")
+        return {name: getattr(result, name) for name in names}, result.to_frame()
+    if kind == "map":
+        return {**result.data.attrs, "boundary": result.boundary.to_dict("list")}, result.to_frame()
+    return _facts(result), None
+
+
+def _facts(estimate: sc.Estimate) -> dict[str, Any]:
+    return dataclasses.asdict(estimate)

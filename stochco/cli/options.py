@@ -64,6 +64,11 @@ def load_model(
     model = sc.load(source, scenario).set(pairs(changes, "--set")).scaled(scale)
     if infected:
         model = model.with_pathogens(pathogens(infected, model))
+    return with_start(model, start)
+
+
+def with_start(model: Model, start: list[str] | None) -> Model:
+    """Apply the --start flags."""
     state, counts = starts(start)
     for name in counts.keys() & model.parameters.keys():
         raise sc.ModelError(f"'{name}' is a parameter, and --start takes counts. Use --set.")
