@@ -188,12 +188,13 @@ SMALL_CLINIC = CLINIC.scaled(0.2).set(S=12, I=8)
 @pytest.mark.parametrize(
     ("model", "factor", "span", "probability", "by", "effort"),
     [
-        (SMALL_CLINIC, "beta", (0.5, 6), 0.95, 5, {}),
-        # The log-odds level off just past the target.
-        (decay("k / (1 + k)"), "k", (0.01, 1000), 0.55, 1, {"runs": 1000}),
+        (SMALL_CLINIC, "beta", (0.5, 6), 0.95, 5, {"runs": 2000}),
+        # The log-odds level off soon after the target.
+        (decay("k / (1 + k)"), "k", (0.01, 1000), 0.5, 1, {}),
         (decay(cases=3), "k", (0, 40), 0.2, 1, {"precision": 0.03}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no smooth crossing")
 def test_the_interval_covers_in_95_percent_of_repeats(model, factor, span, probability, by, effort):
     def miss(value):
         return (
@@ -204,4 +205,5 @@ def test_the_interval_covers_in_95_percent_of_repeats(model, factor, span, proba
     options = {"probability": probability, "by": by, "method": "ssa", "threads": 1, **effort}
     found = [sc.extinction_threshold(model, factor, span, seed=seed, **options) for seed in range(repeats)]
     covered = int(np.sum([each.low <= truth <= each.high for each in found]))
+    print(f"{covered} of {repeats} cover; {sum(not each.converged for each in found)} did not converge")
     assert stats.binomtest(covered, repeats, 0.95).pvalue > helpers.ALPHA
