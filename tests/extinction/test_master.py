@@ -3,10 +3,12 @@ import math
 import numpy as np
 import pytest
 from helpers import assert_share, birth_death_pmf, build, final_size_pmf
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 import stochco as sc
 from stochco.extinction import master
+from stochco.extinction.deadline import Deadline, OutOfTime
+from stochco.extinction.master.elimination import Elimination
 from stochco.extinction.master.space import Budget, StateSpace
 from stochco.extinction.master.transient import Transient
 from stochco.extinction.question import ask
@@ -71,9 +73,9 @@ def test_small_probabilities_keep_their_digits(by):
 
 
 def test_stepping_with_its_leap_agrees_with_squaring():
-    chain = StateSpace(q(sc.load("sis").scaled(2))).chain(np.full(2, np.inf), 1000)
+    chain = StateSpace(q(sc.load("sis").scaled(2))).whole(1000)
     solver = Transient(chain, np.array([0.0, 3.0, 40.0, 1e12, 1e17]))
-    a, b = solver._by_stepping(Budget(0, 1e9)), solver._by_squaring()
+    a, b = solver._by_stepping(Budget(0, 1e9)), solver._by_squaring(Budget(0, 0))
     np.testing.assert_allclose(a[:, [0, -1]], b[:, [0, -1]], rtol=1e-9)
 
 
@@ -173,3 +175,116 @@ def test_refusals():
     for kind in ("probability", "time", "quasi_stationary"):
         assert master.affordable(q(sc.load("sis-treatment"), 50), kind)
         assert not master.affordable(large, kind) and not master.affordable(bad, kind)
+
+
+def wang(scale):
+    """A treatment with a capacity, in the form of Wang (2006), near its endemic state."""
+    reactions = [
+        "-> S @ 100",
+        "S -> @ 0.1 * S",
+        "S -> X @ 0.0015 * S * X",
+        "X -> @ 0.3 * X + 1.5 * min(X, 10)",
+    ]
+    return build(reactions, {"S": 250, "X": 200}, pathogens=X).scaled(scale)
+
+
+def twins(n, births):
+    """Two independent logistic populations, each of which starts with n of at most 2 n."""
+    reactions = [
+        reaction
+        for x in "XY"
+        for reaction in (f"-> {x} @ {births} * {x} * ({2 * n} - {x}) / {2 * n}", f"{x} -> @ {x}")
+    ]
+    return build(reactions, {"X": n, "Y": n}, pathogens=X | {"y": ["Y"]})
+
+
+def test_an_open_population_in_two_dimensions():
+    """From a separate sparse LU solve on a rectangle of 86,580 states."""
+    question = q(wang(0.4))
+    found = master.mean_time(question)
+    assert found.converged and found.value == pytest.approx(7350.536, rel=1e-7)
+    assert master.affordable(question, "time") and not master.affordable(question, "time", budget=1e6)
+
+
+@pytest.mark.parametrize("n", [60, 150])
+def test_a_huge_time_in_two_dimensions_keeps_its_digits(n):
+    """Each time is exponential, with a mean from the sums of products of its rates. The first takes half."""
+    i = np.arange(1, 2 * n + 1)
+    births = 4 * i * (2 * n - i) / (2 * n)
+    steps = [np.cumprod(np.append(1, births[k:-1]) / i[k:]).sum() for k in range(n)]
+    found = master.mean_time(q(twins(n, 4), pathogen="any"))
+    assert sum(steps) > 1e30
+    assert found.converged and found.value == pytest.approx(sum(steps) / 2, rel=1e-9)
+
+
+def test_a_tiny_probability_in_two_dimensions_keeps_its_digits():
+    """Gambler's ruin at odds of 2 to 1, at a pace set by a second count that wanders widely."""
+    reactions = ["-> X @ 2 * (1 + Y)", "X -> @ (1 + Y) * min(X, 1)", "-> Y @ 4000", "Y -> @ 20 * Y"]
+    found = master.probability(q(build(reactions, {"X": 200, "Y": 200}, pathogens=X), before="X >= 300"))
+    check(found, 2.0**-200)
+    assert "truncated" in found.detail
+
+
+@pytest.mark.parametrize(
+    "reactions",
+    [
+        ["S -> X @ S * X / 20", "X -> Y @ X", "Y -> R @ Y", "R -> S @ R"],
+        ["S -> X @ S * X / 20", "X -> R @ X", "X -> Y @ X", "Y -> X @ Y"],
+        ["3 S -> 3 X @ S * (S - 1) * (S - 2) / 900", "X -> S @ 2 * X", "X -> R @ X", "R -> S @ R"],
+    ],
+)
+def test_elimination_against_sparse_lu(reactions):
+    """Three dimensions, many communicating classes, and long jumps."""
+    model = build(reactions, {"S": 20, "X": 4, "Y": 0, "R": 0}, pathogens={"x": ["X", "Y"]})
+    chain = StateSpace(q(model)).whole(10_000)
+    generator = sparse.csc_array((sparse.diags(chain.speeds) - chain.moves).T)
+    truth = sparse.linalg.spsolve(generator, np.eye(1, chain.size)[0])
+    np.testing.assert_allclose(Elimination(chain).factor(Budget(0, 1e9)).occupation(), truth, rtol=1e-7)
+
+
+def test_a_rare_loss_of_the_rival_that_leads_to_a_far_longer_stay():
+    """The box must reach the state without Y, though next to no run does. Compared with all the states."""
+    reactions = [
+        "-> X @ 4 * X * (200 - X) / 200",
+        "X -> @ X + 2.5 * X * min(Y, 1)",
+        "-> Y @ 2 * Y * (400 - Y) / 400",
+        "Y -> @ Y",
+    ]
+    question = q(build(reactions, {"X": 25, "Y": 200}, pathogens=X | {"y": ["Y"]}), pathogen="x")
+    whole = StateSpace(question).whole(200_000)
+    truth = Elimination(whole).factor(Budget(0, 1e10)).occupation().sum()
+    found = master.mean_time(question)
+    assert truth > 1e10 and found.converged and found.value == pytest.approx(truth, rel=1e-6)
+
+
+def test_a_budget_and_a_deadline_leave_bounds_that_hold():
+    question = q(wang(0.1))
+    truth = master.mean_time(question).value
+    short = master.mean_time(question, budget=1e6)
+    assert not short.converged and 0 < short.low <= truth < short.high
+    with pytest.raises(sc.ModelError, match="budget of 10"):
+        master.mean_time(question, budget=10)
+    deadline = Deadline(stages=2)
+    with pytest.raises(OutOfTime):
+        master.probability(q(sc.load("birth-death"), 5), deadline=deadline)
+    truth = birth_death_pmf(1.2, 1, 5, 10, 2)[0]
+    assert [x.low <= truth <= x.high and not x.converged for x in deadline.answers] == [True, True]
+
+
+def test_a_city_is_refused_before_the_work(monkeypatch):
+    sizes, factor = [], Elimination.factor
+    monkeypatch.setattr(Elimination, "factor", lambda x, b: sizes.append(x.chain.size) or factor(x, b))
+    assert not master.affordable(q(wang(50)), "time")
+    with pytest.raises(sc.ModelError, match="too many states"):
+        master.mean_time(q(wang(50)))
+    assert max(sizes, default=0) < 50_000
+
+
+@pytest.mark.slow
+def test_fade_out_of_an_sirs_agrees_with_simulation():
+    reactions = ["S -> X @ 2 * S * X / 1500", "X -> R @ X", "R -> S @ 0.05 * R"]
+    model = build(reactions, {"S": 750, "X": 36, "R": 714}, pathogens=X)
+    exact = sc.extinction_time(model)
+    runs = sc.extinction_time(model, method="ensemble", runs=4000, seed=1)
+    assert exact.method == "master" and exact.converged
+    assert abs(runs.value - exact.value) < runs.high - runs.low

@@ -1,13 +1,13 @@
 """Extinction from the master equation, with bounds on the error of truncation."""
 
 from ..estimator import Estimator
-from .answers import affordable, mean_time, probability, quasi_stationary, survival
+from .answers import affordable, forecast, mean_time, probability, quasi_stationary, survival
 
-__all__ = ["ESTIMATOR", "affordable", "mean_time", "probability", "quasi_stationary", "survival"]
+__all__ = ["ESTIMATOR", "affordable", "forecast", "mean_time", "probability", "quasi_stationary", "survival"]
 
 ESTIMATOR = Estimator(
-    lambda request: probability(request.question),
-    lambda request: mean_time(request.question),
-    lambda request, times: survival(request.question, times),
+    lambda request: probability(request.question, request.budget, request.deadline),
+    lambda request: mean_time(request.question, request.budget, request.deadline),
+    lambda request, times: survival(request.question, times, request.budget, request.deadline),
     suits=affordable,
 )

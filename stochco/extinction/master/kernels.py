@@ -16,30 +16,40 @@ from ...engine.backend.tape import execute
 
 Array = np.ndarray
 EXTINCT, SPARED, LOST = range(3)
-"""The ways out of a chain. ``LOST + 1 + i`` is through the wall of the box in dimension i."""
+"""The ways out of a chain. ``LOST + 1 + i`` is through wall i of the box."""
 DONE, FULL = -1, -2
 TINY = 1e-290
-_DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
 
 # These kernels allocate, and loading one from the cache does not start Numba's allocator.
 rtsys.initialize(cpu_target.target_context)
 
 
-def _compiled(function: Any) -> Any:
+def compiled(function: Any) -> Any:
+    """Compile on first use, and keep the result on disk until the function's file changes."""
+    digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
     dispatcher: Any = numba.njit(error_model="numpy", nogil=True)(function)
-    dispatcher._cache = KernelCache(f"{__name__}.{function.__name__}{_DIGEST}")
+    dispatcher._cache = KernelCache(f"{function.__module__}.{function.__name__}{digest}")
     return dispatcher
 
 
-@_compiled
+@compiled
 def explore(
-    tape: Array, registers: Array, nodes: Array, kept: Array, steps: Array, radii: Array, states: Array
+    tape: Array,
+    registers: Array,
+    nodes: Array,
+    kept: Array,
+    steps: Array,
+    normals: Array,
+    limits: Array,
+    coarse: bool,
+    states: Array,
 ) -> tuple[int, int, Array, Array]:
-    """Fill `states` with those reachable from its first row and within `radii` of it, breadth first.
+    """Fill `states` with those reachable from its first row with ``normals @ x <= limits``, breadth first.
 
     `nodes` holds the conditions of extinction and of the rival, then the propensities. Return the
     number of states, `DONE` or `FULL`, and by state and reaction the target (``-1 - way`` for a way
     out) and the rate. After a bad rate, return its reaction, with the state left in `registers`.
+    `coarse` steps can overshoot what the model allows, so a bad rate or a negative count is no move.
     """
     limit, width = states.shape
     targets, rates = np.empty((limit, len(steps)), np.int32), np.empty((limit, len(steps)))
@@ -54,25 +64,32 @@ def explore(
         execute(tape, registers)
         if registers[nodes[0]] != 0 or registers[nodes[1]] != 0:
             ways[i] = SPARED if registers[nodes[1]] != 0 else EXTINCT
+        else:
+            furthest = 0.0
+            for wall in range(len(limits)):
+                beyond = -limits[wall]
+                for c in range(width):
+                    beyond += normals[wall, c] * states[i, c]
+                if beyond > furthest:
+                    ways[i], furthest = LOST + 1 + wall, beyond
         # Reaction -1 stays put; it enters the start in the table.
         for r in range(-1 if i == 0 else 0, len(steps)):
             if r >= 0:
                 rate = registers[nodes[r + 2]] if ways[i] < 0 else 0.0
+                if coarse:
+                    for c in range(width):
+                        if states[i, c] + steps[r, c] < 0 or not 0 <= rate < np.inf:
+                            rate = 0.0
                 if not 0 <= rate < np.inf:
                     return i, r, targets, rates
                 rates[i, r], targets[i, r] = rate, i
                 if rate == 0:
                     continue
-            key, wall = np.uint64(0), -1
+            key = np.uint64(0)
             for c in range(width):
                 new[c] = states[i, c] + (steps[r, c] if r >= 0 else 0)
                 key = (key + np.uint64(new[c])) * np.uint64(0x9E3779B97F4A7C15)
                 key ^= key >> np.uint64(29)
-                if abs(new[c] - states[0, c]) > radii[c]:
-                    wall = c
-            if wall >= 0:
-                targets[i, r] = -2 - LOST - wall
-                continue
             slot = np.int64(key >> np.uint64(20)) & (slots - 1)
             while table[slot] >= 0:
                 same = True
@@ -100,55 +117,7 @@ def explore(
     return count, DONE, targets, rates
 
 
-@_compiled
-def eliminate(band: Array, leaving: Array) -> Array:
-    """Remove each state in turn (Grassmann, Taksar and Heyman 1985), in place, and return the pivots.
-
-    ``band[i, width + j - i]`` is the rate from i to j. A pivot is the sum of the rates out of a
-    state, never a difference, so every entry keeps its digits.
-    """
-    size, width = len(band), band.shape[1] // 2
-    pivots = np.empty(size)
-    for k in range(size):
-        reach = min(width, size - 1 - k)
-        onward = band[k, width + 1 : width + 1 + reach]
-        pivots[k] = leaving[k] + onward.sum()
-        for j in range(reach):
-            onward[j] /= pivots[k]
-        share = leaving[k] / pivots[k]
-        for i in range(1, reach + 1):
-            rate = band[k + i, width - i]
-            if rate > 0:
-                leaving[k + i] += rate * share
-                row = band[k + i, width - i + 1 :]
-                for j in range(reach):
-                    row[j] += rate * onward[j]
-    return pivots
-
-
-@_compiled
-def occupy(
-    band: Array, pivots: Array, edges: Array, starts: Array, to: Array, rates: Array, x: Array
-) -> None:
-    """Turn the distribution `x` into the mean time spent in each state.
-
-    `edges` delimit the blocks of the band; `starts`, `to` and `rates` are the moves to later blocks.
-    """
-    width = band.shape[1] // 2
-    for block in range(len(edges) - 1):
-        first, end = edges[block], edges[block + 1]
-        for k in range(first, end):
-            for j in range(1, min(width, end - 1 - k) + 1):
-                x[k + j] += x[k] * band[k, width + j]
-        for k in range(end - 1, first - 1, -1):
-            x[k] /= pivots[k]
-            for j in range(1, min(width, k - first) + 1):
-                x[k - j] += x[k] * band[k, width - j]
-            for e in range(starts[k], starts[k + 1]):
-                x[to[e]] += x[k] * rates[e]
-
-
-@_compiled
+@compiled
 def mix(starts: Array, sources: Array, shares: Array, weights: Array, x: Array) -> Array:
     """Return the sum of ``weights[k] * x P^k``, given the columns of the stochastic matrix P."""
     total, x, after = weights[0] * x, x.copy(), np.empty_like(x)

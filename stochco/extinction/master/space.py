@@ -2,19 +2,34 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from ...deterministic.faces import closure
+from ...deterministic.vector_field import VectorField
 from ...engine.backend.tape import Function
 from ...engine.runtime import failures
 from ...errors import SimulationError
 from ..question import Question
 from . import kernels
+from .box import Box
 from .kernels import EXTINCT, LOST, SPARED
 from .relevance import Subsystem
+
+PER_STATE = 1500
+"""The work of listing a state and ordering it for elimination."""
+_LINGERING, _MOST_LINGERING = 2.5, 12.5
+"""How much slower a coarse chain's last cases change, per unit of stride and at most.
+
+Lingering near extinction, while susceptibles build up, is as likely at any scale. A coarse chain must make it
+likelier, like every other rare event. The values were fitted on SIR and SIRS models, and bear only on speed.
+"""
 
 
 class TooLarge(Exception):
@@ -27,12 +42,32 @@ class Budget:
 
     states: int
     work: float
+    check: Callable[[], None] = lambda: None
+    """Called between steps; it raises if the work must stop."""
+    tolerance: float = 0.0
+    """The share of an answer that truncation may leave in doubt, if that is more than usual."""
 
     def spend(self, work: float) -> None:
         """Take `work` before it is done, or raise `TooLarge`."""
+        self.check()
         if work > self.work:
             raise TooLarge
         self.work -= work
+
+    @property
+    def room(self) -> int:
+        """The most states that it can pay for listing."""
+        return int(min(self.states, self.work / PER_STATE))
+
+    @contextlib.contextmanager
+    def part(self, work: float, states: int | None = None) -> Iterator[Budget]:
+        """Yield a smaller budget, and afterwards take what was spent of it."""
+        work = min(work, self.work)
+        share = Budget(min(states or self.states, self.states), work, self.check, self.tolerance)
+        try:
+            yield share
+        finally:
+            self.work -= work - share.work
 
 
 @dataclass(frozen=True)
@@ -44,6 +79,10 @@ class Chain:
     """The rates between them."""
     exits: np.ndarray
     """The rates of each way out. `SPARED` is the rival condition, or a state that cannot die out."""
+    steps: np.ndarray
+    """What each reaction adds to the counts, in strides."""
+    stride: int = 1
+    """Above 1, this is a coarse likeness of the process: jumps are this many times as long, and as rare."""
 
     @property
     def size(self) -> int:
@@ -55,12 +94,14 @@ class Chain:
         """Whether the process can leave the box."""
         return bool(self.exits[:, LOST:].any())
 
-    def starting_near(self, state: np.ndarray) -> Chain:
-        """Return the same chain, with the nearest of its states as the start."""
-        order = np.arange(self.size)
-        first = np.square(self.states - state).sum(axis=1).argmin()
-        order[[0, first]] = first, 0
-        return Chain(self.states[order], self.moves[order][:, order], self.exits[order])
+    @property
+    def speeds(self) -> np.ndarray:
+        """The total rate out of each state."""
+        return self.moves.sum(axis=1) + self.exits.sum(axis=1)
+
+    def nearest(self, state: np.ndarray) -> int:
+        """Return the index of the state that is nearest to this one."""
+        return int(np.square(self.states - state).sum(axis=1).argmin())
 
 
 class StateSpace:
@@ -81,19 +122,42 @@ class StateSpace:
         if rival:
             self.decided = SPARED
         nearest = min(self.start[group].sum() for group in question.groups)
-        self.radii = np.full(self.kept.size, max(8.0, nearest))
+        carriers = np.isin(self.kept, np.concatenate(question.groups))
+        self._changes_cases = np.count_nonzero(self.steps[:, carriers], axis=1) > 0
+        self.box = Box.around(self.start[self.kept], max(8.0, nearest))
         """The first box to try: it reaches extinction."""
 
-    def chain(self, radii: np.ndarray, limit: int) -> Chain:
-        """Return the chain within `radii` of the start; `TooLarge` if it has over `limit` states."""
+    @cached_property
+    def dimensions(self) -> int:
+        """The number of directions in which the state can move, by the reactions that can ever fire."""
+        field = VectorField(self.part.question.model)
+        filled = closure(field, np.flatnonzero(self.start))
+        empty = ~np.isin(self.kept, list(filled))
+        return int(np.linalg.matrix_rank(self.steps[~self.steps[:, empty].any(axis=1)]))
+
+    def whole(self, limit: int) -> Chain:
+        """Return the chain of all the reachable states; `TooLarge` if there are over `limit`."""
+        return self.chain(Box(np.empty((0, self.kept.size)), np.empty(0)), limit)
+
+    def chain(self, box: Box, limit: int, stride: int = 1) -> Chain:
+        """Return the chain within the box; `TooLarge` if it has over `limit` states."""
         function, width = self.function, self.kept.size
         limit = min(limit, 20 * limit // (len(self.steps) + width), 400 * limit // (len(function.tape) + 1))
         states = np.empty((max(limit, 1), width), np.int64)
-        states[0] = self.start[self.kept]
+        start = self.start[self.kept]
+        states[0] = stride * np.maximum(np.round(start / stride), start > 0)
         registers = function.registers.copy()
         registers[: self.inputs.size] = self.inputs
         size, status, targets, rates = kernels.explore(
-            function.tape, registers, function.roots, self.kept, self.steps, radii, states
+            function.tape,
+            registers,
+            function.roots,
+            self.kept,
+            stride * self.steps,
+            box.normals,
+            box.limits,
+            stride > 1,
+            states,
         )
         if status == kernels.FULL:
             raise TooLarge
@@ -105,16 +169,25 @@ class StateSpace:
                 failures.bad_rate(self.network, r, rate, f"at the reachable state {counts}")
             )
         source, reaction = np.nonzero(rates[:size])
-        target, rate = targets[source, reaction], rates[source, reaction]
+        target, rate = targets[source, reaction], rates[source, reaction] / stride
+        if stride > 1:
+            last = (targets[:size] == -1 - EXTINCT).any(axis=1)
+            rate[last[source] & self._changes_cases[reaction]] /= min(_LINGERING * stride, _MOST_LINGERING)
         live = _can_leave(size, source, target)
         live[0] = True
         index, used = np.cumsum(live) - 1, live[source]
         source, target, rate = index[source[used]], target[used], rate[used]
         target[(target >= 0) & ~live[target.clip(0)]] = -1 - SPARED
-        count, ways, inner = int(live.sum()), LOST + 1 + width, target >= 0
+        count, ways, inner = int(live.sum()), LOST + 1 + box.limits.size, target >= 0
         exits = np.bincount(source[~inner] * ways - 1 - target[~inner], rate[~inner], count * ways)
         moves = sparse.csr_array((rate[inner], (source[inner], index[target[inner]])), (count, count))
-        return Chain(states[:size][live], moves, exits.reshape(count, ways).astype(float))
+        return Chain(
+            states[:size][live],
+            moves,
+            exits.reshape(count, ways).astype(float, copy=False),
+            self.steps,
+            stride,
+        )
 
 
 def _can_leave(size: int, source: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ _JUMPS = 4000
 _FLOOR = 1e-150
 """Smaller entries of a dense matrix count as lost, so that no product underflows."""
 _TERMS = 64
+_LONG, _REHEARSAL = 5e9, 3e8
+"""Above the first work, a forecast spends the second on finding how soon the start is forgotten."""
 
 
 class Transient:
@@ -26,7 +28,7 @@ class Transient:
     def __init__(self, chain: Chain, times: np.ndarray) -> None:
         """`times` are finite and ascending."""
         self.chain, self.times, size = chain, times, chain.size
-        out = chain.moves.sum(axis=1) + chain.exits.sum(axis=1)
+        out = chain.speeds
         self.speed = 1.02 * float(out.max()) or 1.0
         rates = sparse.hstack([chain.moves + sparse.diags(self.speed - out), sparse.csr_array(chain.exits)])
         ends = sparse.eye(chain.exits.shape[1], rates.shape[1], k=size)
@@ -37,6 +39,8 @@ class Transient:
             raise TooLarge
         self.rounding = 0.0
         """The number of roundings that may add up."""
+        self._stepped = 0.0
+        """The time up to which it had to take steps."""
         self._step = 1.3 * self.jump.nnz + 3 * size
         self._stepping = self._step * (1.3 * jumps + 15 * math.sqrt(jumps * len(times)) + 150 * len(times))
         levels = math.log2(16 * jumps + 2)
@@ -47,15 +51,25 @@ class Transient:
     def solve(self, budget: Budget) -> np.ndarray:
         """Return a row for each time. Whatever was cut off on the way is under `LOST`."""
         if self._dense < min(self._stepping, budget.work):
-            if self._dense > 2e8:
-                with contextlib.suppress(TooLarge):
-                    return self._by_stepping(Budget(0, self._dense / 3))
             budget.spend(self._dense)
-            return self._by_squaring()
+            if self._dense > 2e8:
+                with contextlib.suppress(TooLarge), budget.part(self._dense / 3) as share:
+                    return self._by_stepping(share)
+            return self._by_squaring(budget)
         # Stepping may end early, but only if the start is forgotten in a fair number of jumps.
         if min(self._stepping, 5 * _JUMPS * self._step) > budget.work:
             raise TooLarge
         return self._by_stepping(budget)
+
+    def forecast(self, growth: float, budget: Budget) -> float:
+        """Return the work on the true chain, which has `growth` times the states of this coarse one."""
+        until = float(self.times[-1])
+        per_time = 1.3 * growth * self._step * self.speed * self.chain.stride
+        if per_time * until > _LONG:
+            with contextlib.suppress(TooLarge), budget.part(_REHEARSAL) as share:
+                self._by_stepping(share)
+                until = self._stepped
+        return per_time * until + 150 * len(self.times) * growth * self._step
 
     def _start(self) -> np.ndarray:
         return np.eye(1, self.jump.shape[0])[0]
@@ -72,25 +86,27 @@ class Transient:
         return after
 
     def _by_stepping(self, budget: Budget) -> np.ndarray:
+        """Solve by uniformisation, until the rest decays as the slowest mode."""
+        # Between two checks of the deadline there is at most about a second of work.
+        stretch = min(_JUMPS / self.chain.stride, max(1e9 / self._step, 500))
         size, x, now, rows = self.chain.size, self._start(), 0.0, []
         mode = None
-        if self._stepping > 10 * _JUMPS * self._step:
+        if self._stepping > 10 * stretch * self._step:
             solver = Elimination(self.chain)
             if solver.work < self._stepping / 4:
-                with contextlib.suppress(TooLarge):
-                    allowed = min(budget.work, self._stepping) / 3
-                    share = Budget(0, allowed)
+                allowed = min(budget.work, self._stepping) / 3
+                with contextlib.suppress(TooLarge), budget.part(allowed) as share:
                     mode = solver.slowest(share)
-                    budget.spend(allowed - share.work)
         for time in self.times:
             row = None
             while now < time and (row := self._leap(x, time - now, mode)) is None:
-                end = min(time, now + _JUMPS / self.speed)
+                end = min(time, now + stretch / self.speed)
                 jumps = self.speed * (end - now)
                 budget.spend(self._step * (jumps + 15 * math.sqrt(jumps) + 50))
                 x = self._advance(x, end - now, max(1e-40 * x[size + EXTINCT], NEGLIGIBLE))
                 now, self.rounding = end, self.rounding + jumps + 50
             rows.append(self._summary(x) if row is None else row)
+        self._stepped = now
         return np.array(rows)
 
     def _leap(
@@ -116,7 +132,7 @@ class Transient:
         self.rounding = max(self.rounding, spread / np.finfo(float).eps)
         return row
 
-    def _by_squaring(self) -> np.ndarray:
+    def _by_squaring(self, budget: Budget) -> np.ndarray:
         """Square the matrix of one short step. Rescaling its rows to 1 stops errors from doubling."""
         size, step = self.chain.size, 2.0 ** math.floor(math.log2(1 / 16 / self.speed))
         self.rounding = 0.0
@@ -127,6 +143,7 @@ class Transient:
         for k in range(_TERMS, 0, -1):
             power = identity + jump @ power / k
         while counts.any():
+            budget.check()
             power /= power.sum(axis=1, keepdims=True)
             power[power < _FLOOR] = 0.0
             power[:size, size + LOST] += (size + 1) * _FLOOR
