@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ..engine.methods import METHODS
 from ..errors import Kind, ModelError, Note, choose, warn
-from . import ensemble, master
+from . import asymptotic, ensemble, master
 from .branching import estimator as branching
 from .estimate import Estimate
 from .estimator import Estimator, Quantity, Request
@@ -59,6 +59,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "branching": branching.ESTIMATOR,
     "master": master.ESTIMATOR,
     "splitting": splitting.ESTIMATOR,
+    "asymptotic": asymptotic.ESTIMATOR,
 }
 
 

@@ -9,14 +9,19 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ..extinction.estimate import Estimate, digits
+from ..extinction.estimate import Estimate, written
 from ..extinction.map import ExtinctionMap
 from ..extinction.quasi import QuasiStationary
 from ..extinction.survival import SurvivalCurve
 from . import style
 from .bifurcation import draw_branches
+
+_LARGEST_DRAWN = 300
+"""The logarithm past which Matplotlib's margins and ticks may overflow."""
+_LOG_AXIS = "Logarithm to base 10"
 
 
 @style.styled
@@ -79,16 +84,36 @@ def plot_quasi_stationary(found: QuasiStationary, compartments: Sequence[str], *
 def plot_estimate(estimate: Estimate, *, ax: Axes | None) -> Figure:
     """Draw a point with its limits, on a new row. An arrowhead says that there is no upper limit."""
     figure, ((axes,),) = style.panels(1, 1, 7, 2, ax)
-    value, low, high = digits(estimate.value, estimate.low, estimate.high)
+    value, low, high = written(estimate)
     lines = [f"{estimate.method}: {value}"]
     if low != high:
         lines.append(f"{estimate.interval} {low} to {high}")
     if not estimate.converged:
         lines.append("not converged")
     rows = [label.get_text() for label in axes.get_yticklabels()] if axes.containers else []
-    unbounded = estimate.high == math.inf
-    spread = [[estimate.value - estimate.low], [0 if unbounded else estimate.high - estimate.value]]
-    axes.errorbar(estimate.value, len(rows), xerr=np.abs(spread), fmt=">" if unbounded else "o", lw=2)
+    points = np.array([estimate.value, estimate.low, estimate.high])
+    logarithms = np.array([estimate.log10, estimate.log10_low, estimate.log10_high])
+    if axes.get_xlabel() != _LOG_AXIS and any(_LARGEST_DRAWN < x < math.inf for x in logarithms):
+        _redraw_as_logarithms(axes)
+    middle, lower, upper = logarithms if axes.get_xlabel() == _LOG_AXIS else points
+    unbounded = upper == math.inf
+    with np.errstate(invalid="ignore"):
+        spread = [[middle - lower], [0 if unbounded else upper - middle]]
+    axes.errorbar(middle, len(rows), xerr=np.abs(spread), fmt=">" if unbounded else "o", lw=2)
     axes.set_yticks(range(len(rows) + 1), [*rows, "\n".join(lines)], parse_math=False)
     axes.set_ylim(len(rows) + 0.5, -0.5)
     return style.finish(figure, ax, textwrap.fill(estimate.question, 70))
+
+
+def _redraw_as_logarithms(axes: Axes) -> None:
+    """Move the estimates that are already on the axes to their logarithms."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for line in axes.lines:
+            line.set_xdata(np.log10(np.asarray(line.get_xdata(), float)))
+        for bars in axes.collections:
+            if isinstance(bars, LineCollection):
+                ends = [bar for bar in map(np.asarray, bars.get_segments()) if bar.size]
+                bars.set_segments([np.column_stack([np.log10(bar[:, 0]), bar[:, 1]]) for bar in ends])
+    axes.set(xlabel=_LOG_AXIS, xscale="linear")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.relim()

@@ -1,0 +1,72 @@
+"""Extrapolating the logarithm of the prefactor, with the error of leaving out terms.
+
+In the height h (the action times the scale) it is c + sum_k b_k (k - 1)! (R / h)^k. Each b_k is standard
+normal, and the height R at which the series breaks down is unknown too (Furnstahl, Klco, Phillips and
+Wesolowski 2015). So a curve that is still bending gets a wide interval, and a settled one a narrow interval.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+_BREAKDOWNS = np.geomspace(1, 100, 15)
+"""The values of R, equally likely beforehand. Below 1, a few points in line would inspire too much trust."""
+_ORDERS = np.arange(1, 5)
+_MISFIT, _LEAST_MISFIT = 0.15, 0.005
+"""A standard error for the curve having another form, as a share of the extrapolated change, and at least."""
+_TAIL = 0.025
+
+
+class Point(NamedTuple):
+    """The logarithm of the prefactor at one height, and its standard error."""
+
+    height: float
+    value: float
+    error: float
+
+
+class Shape(NamedTuple):
+    """One possibility for what the logarithm holds besides the series, with a row for each height."""
+
+    known: np.ndarray
+    unknown: np.ndarray
+    """A column for each term that has a standard normal coefficient."""
+
+
+def extrapolate(
+    points: Sequence[Point], height: float, error: float, shapes: Sequence[Shape]
+) -> tuple[float, ...]:
+    """Return the median and the 95% limits at `height`, from two points or more.
+
+    `error` is a further standard error there. The `shapes` are equally likely beforehand, and their last
+    row is for `height`.
+    """
+    heights, values, errors = np.transpose([*points, Point(height, 0.0, error)])
+    # Differences from the last point are free of c. The last difference is the one wanted.
+    last = len(points) - 1
+    contrasts = np.delete(np.eye(last + 2) - np.eye(last + 2)[last], last, axis=0)
+    fits = []
+    for breakdown, (known, unknown) in itertools.product(_BREAKDOWNS, shapes):
+        series = special.gamma(_ORDERS) * (breakdown / heights[:, None]) ** _ORDERS
+        causes = contrasts @ np.column_stack([series, unknown, np.diag(errors)])
+        # This is the covariance's Cholesky factor, found without squaring terms of very different sizes.
+        factor = np.linalg.qr(causes.T).R.T
+        scores = np.linalg.solve(factor[:-1, :-1], contrasts[:-1] @ (values - known))
+        mean = values[last] + contrasts[-1] @ known + factor[-1, :-1] @ scores
+        spreads = np.abs(np.diag(factor))
+        deviation = math.hypot(spreads[-1], _MISFIT * (mean - values[last]), _LEAST_MISFIT)
+        fits.append((mean, deviation, -scores @ scores / 2 - np.log(spreads[:-1]).sum()))
+    means, deviations, evidence = np.transpose(fits)
+    weights = special.softmax(evidence)
+
+    def excess(value: float, share: float) -> float:
+        return weights @ special.ndtr((value - means) / deviations) - share
+
+    span = (means - 3 * deviations).min(), (means + 3 * deviations).max()
+    return tuple(optimize.brentq(excess, *span, args=(share,)) for share in (0.5, _TAIL, 1 - _TAIL))
