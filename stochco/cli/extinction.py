@@ -187,15 +187,11 @@ def _contents(kind: str, result: Any) -> tuple[dict[str, Any], pd.DataFrame | No
     if kind == "survival":
         return result.attrs, result
     if kind == "qsd":
-        facts = {"rate": _facts(result.rate), "means": result.means.to_dict("index")}
+        facts = {"rate": dataclasses.asdict(result.rate), "means": result.means.to_dict("index")}
         return facts, result.marginal().rename_axis("infected").reset_index()
     if kind == "path":
         names = ("pathogen", "action", "error", "converged", "notes")
         return {name: getattr(result, name) for name in names}, result.to_frame()
     if kind == "map":
         return {**result.data.attrs, "boundary": result.boundary.to_dict("list")}, result.to_frame()
-    return _facts(result), None
-
-
-def _facts(estimate: sc.Estimate) -> dict[str, Any]:
-    return dataclasses.asdict(estimate)
+    return dataclasses.asdict(result), None

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import optimize
 
 from ..errors import Kind, ModelError, Note
-from .response import Z95, Reading, Response, excess
+from .response import SEARCH_ERROR, Z95, BudgetSpent, Reading, Response, excess
 
 _SCAN = 9
 """The fewest points at which the span is scanned."""
@@ -31,8 +31,6 @@ _EXACT_TOLERANCE, _STEP_TOLERANCE = 1e-9, 1e-4
 """How closely a crossing is placed, as a share of its value: a smooth exact one, and a jump."""
 _JUMP = 0.02
 """A change in log-odds that a smooth response does not make within the tolerance of a jump."""
-_SEARCH_ERROR = 0.25
-"""The standard error, in log-odds, of the readings that search. The first round has half of it."""
 _LARGEST_GAP = 0.4
 """Bisection ends when no more than this share of the bracket is unexplored at either end."""
 _REFINEMENT = 3
@@ -82,7 +80,7 @@ class Search:
         """Return the crossing."""
         self._scan()
         self.offer(self._bracketed())
-        self._bisect(max(_SEARCH_ERROR, self.response.usual_error))
+        self._bisect(max(SEARCH_ERROR, self.response.usual_error))
         if all(point.reading.exact for point in self._bracket()):
             return self._solve()
         return self._measure()
@@ -108,12 +106,14 @@ class Search:
             count = max(count, math.ceil((self.ends[1] - self.ends[0]) / math.log(2)) + 1)
         points = []
         for position in np.linspace(*self.ends, count).tolist():
-            points.append(self._read(position, max(_SEARCH_ERROR, usual)))
+            points.append(self._read(position, max(SEARCH_ERROR, usual)))
             if self.is_scale and _changes(points):
                 break  # Larger populations cost ever more.
-        if not _changes(points) and usual < _SEARCH_ERROR:
+        if not _changes(points) and usual < SEARCH_ERROR:
             points = [point if _lean(point) else self._read(point.position, usual) for point in points]
         changes = _changes(points)
+        if not changes and any(math.isnan(point.reading.estimate.value) for point in points):
+            raise BudgetSpent
         if len(changes) != 1:
             raise ModelError(self._not_one_crossing(points, changes))
         decided = [i for i, point in enumerate(points) if _lean(point)]
@@ -194,7 +194,7 @@ class Search:
         def at(position: float) -> float:
             point = next((point for point in self.points if point.position == position), None)
             if point is None:
-                self._keep(point := self._read(position, _SEARCH_ERROR))
+                self._keep(point := self._read(position, SEARCH_ERROR))
                 self.offer(self._bracketed())
             return height(point)
 
@@ -219,7 +219,7 @@ class Search:
         """Take rounds of fresh samples until the precision, the runs or the budget is reached."""
         response, precision = self.response, self.response.whole.precision
         least = response.usual_error if response.whole.runs or not precision else 0.0
-        error = max(_SEARCH_ERROR / 2, least)
+        error = max(SEARCH_ERROR / 2, least)
         for _ in range(_MOST_FAILURES):
             near = self._bracket()
             if self._is_narrow(near, _STEP_TOLERANCE):
@@ -272,6 +272,8 @@ class Search:
         for point in points:
             self._keep(point)
         readings = tuple(point.reading for point in points)
+        if any(math.isnan(reading.estimate.value) for reading in readings):
+            raise BudgetSpent
         grid = np.linspace(nodes[0], nodes[-1], _GRID)
         weights = np.array([_lagrange(grid, node, nodes) for node in nodes])
         rising = -_lean(self.points[0]) * np.array([reading.excess for reading in readings]) @ weights

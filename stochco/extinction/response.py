@@ -33,7 +33,9 @@ _FEWEST_RARE_OUTCOMES = 100
 _FIRST_RUNS = 16
 _RUN_COST = 100
 """What it costs to start a run, in events."""
-_SEARCH_SHARE, _FIT_SHARE = 1 / 100, 1 / 8
+SEARCH_ERROR = 0.25
+"""The standard error, in log-odds, of the rough readings that search."""
+_ROUGH_SHARE, _FINE_SHARE = 1 / 50, 1 / 8
 """The shares of the remaining budget that an estimator gets, if it does not say what it has spent."""
 _COST_MARGIN = 1.3
 """Runs at a new point may cost this much more than the last did."""
@@ -58,8 +60,8 @@ class Reading:
 
     @property
     def exact(self) -> bool:
-        """Whether it has bounds, and no sampling error."""
-        return self.estimate.interval == "bounds"
+        """Whether it has a value, and bounds in place of a sampling error."""
+        return self.estimate.interval == "bounds" and not math.isnan(self.estimate.value)
 
 
 def excess(probability: float, target: float) -> float:
@@ -140,7 +142,7 @@ class Response:
         if method == self.sampler and self.simulates:
             return self._simulate(request, error, for_fit)
         if "precision" in find(method).options:
-            share = (self.budget - self.spent) * (_FIT_SHARE if for_fit else _SEARCH_SHARE)
+            share = (self.budget - self.spent) * (_FINE_SHARE if error < SEARCH_ERROR else _ROUGH_SHARE)
             request = replace(request, precision=min(Z95 * error * (1 - self.target), 0.9), budget=share)
             self.spent += share
         return self._judge(find(method).probability(replace(request, method=method)))

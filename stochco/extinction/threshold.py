@@ -253,7 +253,7 @@ def _estimate(crossing: Crossing, family: _Family, response: Response) -> Estima
         source.method,
         detail=detail,
         notes=tuple(notes),
-        interval=source.interval,
+        interval="95% interval" if sampled else "bounds",
         converged=converged,
     )
 

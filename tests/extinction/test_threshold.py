@@ -174,11 +174,18 @@ def test_bad_arguments_are_refused(change, message):
         sc.extinction_threshold(CLINIC, **ELIMINATE | change)
 
 
+def test_splitting_with_too_small_a_budget_gives_no_number():
+    found = warned(
+        "budget ran out", sc.extinction_threshold, CLINIC, **ELIMINATE, method="splitting", budget=1e4
+    )
+    assert math.isnan(found.value) and not found.converged
+
+
 @pytest.mark.slow
 def test_splitting_finds_a_rare_threshold():
     options = {"factor": "beta", "span": (2, 4), "probability": 1e-4, "by": 5}
     truth = sc.extinction_threshold(CLINIC, **options, method="master").value
-    assert_near(sc.extinction_threshold(CLINIC, **options, method="splitting", budget=5e9, seed=1), truth)
+    assert_near(sc.extinction_threshold(CLINIC, **options, method="splitting", budget=2e10, seed=1), truth)
 
 
 SMALL_CLINIC = CLINIC.scaled(0.2).set(S=12, I=8)
@@ -205,5 +212,4 @@ def test_the_interval_covers_in_95_percent_of_repeats(model, factor, span, proba
     options = {"probability": probability, "by": by, "method": "ssa", "threads": 1, **effort}
     found = [sc.extinction_threshold(model, factor, span, seed=seed, **options) for seed in range(repeats)]
     covered = int(np.sum([each.low <= truth <= each.high for each in found]))
-    print(f"{covered} of {repeats} cover; {sum(not each.converged for each in found)} did not converge")
     assert stats.binomtest(covered, repeats, 0.95).pvalue > helpers.ALPHA
