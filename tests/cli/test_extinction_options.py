@@ -1,6 +1,7 @@
 """The options of ``stochco extinction``."""
 
 import json
+import math
 
 import pytest
 
@@ -35,6 +36,7 @@ def test_the_start_is_set_at_each_scale(ask):
     "question",
     ["", "--time", "--survival", "--qsd", "--path", "--map beta --r0 0.7,1.1 --scales 1,2 --by 1", THRESHOLD],
 )
+@pytest.mark.slow
 def test_every_question_takes_the_same_options(ask, question):
     status, _, log = ask(f"{question} --seed 1 --threads 1 --method auto --budget 1e10 --time-limit 1000")
     assert status == 0 and "--seed" not in log and "--threads" not in log
@@ -78,6 +80,14 @@ def test_ctrl_c_shows_in_the_exit_status(ask, monkeypatch, flags, answers):
     monkeypatch.setattr(deadline.Deadline, "check", check)
     status, out, _ = ask(flags)
     assert (status, "Stopped early" in out) == (130, bool(answers))
+
+
+@pytest.mark.slow
+def test_json_holds_a_time_too_large_for_a_float(ask):
+    """The mean time grows as exp(action * scale), and the clinic's action is 3.486."""
+    found = json.loads(ask("--time --method asymptotic --scale 1000 --start endemic --seed 1 --json")[1])
+    assert found["value"] is None
+    assert found["log10"] == pytest.approx(3486.07 / math.log(10), rel=0.01)
 
 
 def test_a_time_limit_is_no_interruption(ask):

@@ -74,7 +74,9 @@ def test_wide_bounds_on_the_probability_are_carried_over(monkeypatch):
     assert (found.low, found.converged) == (-math.inf, False)
 
 
-@pytest.mark.parametrize("start", [None, "endemic", {"I": 5}, ("disease-free", {"I": 5})])
+@pytest.mark.parametrize(
+    "start", [None, pytest.param("endemic", marks=pytest.mark.slow), {"I": 5}, ("disease-free", {"I": 5})]
+)
 def test_the_critical_community_size(start):
     model = sc.load("sis").set(S=5, I=5)
 
