@@ -112,7 +112,7 @@ class Projection:
         with contextlib.suppress(TooLarge), budget.part(_SURVEY_WORK) as share:
             share.tolerance = _AIM
             plan = survey(self.space, self.solve, dimensions, self.box, share)
-            work = plan.work(self.times, share)
+            work = plan.work() if self.times is None else plan.work_until(self.space, self.times, share)
             if plan.size <= budget.states:
                 self.box, self._cheap = plan.box, work < _CHEAP
                 budget.tolerance = _ENOUGH

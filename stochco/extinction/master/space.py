@@ -133,14 +133,18 @@ class StateSpace:
         field = VectorField(self.part.question.model)
         filled = closure(field, np.flatnonzero(self.start))
         empty = ~np.isin(self.kept, list(filled))
-        return int(np.linalg.matrix_rank(self.steps[~self.steps[:, empty].any(axis=1)]))
+        steps = self.steps[~self.steps[:, empty].any(axis=1)]
+        return int(np.linalg.matrix_rank(steps.T @ steps))
 
     def whole(self, limit: int) -> Chain:
         """Return the chain of all the reachable states; `TooLarge` if there are over `limit`."""
         return self.chain(Box(np.empty((0, self.kept.size)), np.empty(0)), limit)
 
-    def chain(self, box: Box, limit: int, stride: int = 1) -> Chain:
-        """Return the chain within the box; `TooLarge` if it has over `limit` states."""
+    def chain(self, box: Box, limit: int, stride: int = 1, lingering: bool = False) -> Chain:
+        """Return the chain within the box; `TooLarge` if it has over `limit` states.
+
+        With `lingering`, the last cases of a coarse chain change more slowly.
+        """
         function, width = self.function, self.kept.size
         limit = min(limit, 20 * limit // (len(self.steps) + width), 400 * limit // (len(function.tape) + 1))
         states = np.empty((max(limit, 1), width), np.int64)
@@ -170,7 +174,7 @@ class StateSpace:
             )
         source, reaction = np.nonzero(rates[:size])
         target, rate = targets[source, reaction], rates[source, reaction] / stride
-        if stride > 1:
+        if lingering:
             last = (targets[:size] == -1 - EXTINCT).any(axis=1)
             rate[last[source] & self._changes_cases[reaction]] /= min(_LINGERING * stride, _MOST_LINGERING)
         live = _can_leave(size, source, target)

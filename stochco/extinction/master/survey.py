@@ -21,6 +21,8 @@ from .transient import Transient
 
 _ROUGH, _FINE = 5_000, 16_000
 """The states of a chain that looks for the probability, and of one that outlines it."""
+_REHEARSED = 1_200
+"""The states of a chain that shows how soon the start is forgotten."""
 _VISITS = 0.3
 """A state is kept if it is visited this often, as a multiple of the probability that may be lost."""
 _ONE_SOLVE = 2e8
@@ -38,13 +40,16 @@ class Plan(NamedTuple):
     solves: float
     """The work on the coarse chain after it was factored, in solves."""
 
-    def work(self, times: np.ndarray | None, budget: Budget) -> float:
-        """Forecast the work of the answer; with `times`, of following the probability until then."""
-        growth = self.size / self.coarse.size
-        if times is None:
-            factoring, step = Elimination(self.coarse).forecast(growth, self.dimensions)
-            return PER_STATE * self.size + factoring + (2 + self.solves) * step
-        return PER_STATE * self.size + Transient(self.coarse, times).forecast(growth, budget)
+    def work(self) -> float:
+        """Forecast the work of an answer by elimination."""
+        factoring, step = Elimination(self.coarse).forecast(self.size / self.coarse.size, self.dimensions)
+        return PER_STATE * self.size + factoring + (2 + self.solves) * step
+
+    def work_until(self, space: StateSpace, times: np.ndarray, budget: Budget) -> float:
+        """Forecast the work of following the probability through the `times`."""
+        stride = math.ceil((self.size / _REHEARSED) ** (1 / self.dimensions))
+        chain = space.chain(self.box, _FINE, max(stride, 2))
+        return PER_STATE * self.size + Transient(chain, times).forecast(self.size / chain.size, budget)
 
 
 def survey(space: StateSpace, solve: Solver, dimensions: int, box: Box, budget: Budget) -> Plan:
@@ -55,7 +60,7 @@ def survey(space: StateSpace, solve: Solver, dimensions: int, box: Box, budget: 
         if _ROUGH * stride**dimensions > 16 * budget.states:
             raise TooLarge
         try:
-            chain = space.chain(box, limit, stride)
+            chain = space.chain(box, limit, stride, lingering=True)
         except TooLarge:
             budget.spend(PER_STATE * limit / 5)
             stride = math.ceil(1.4 * stride)

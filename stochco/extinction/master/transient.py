@@ -64,7 +64,7 @@ class Transient:
     def forecast(self, growth: float, budget: Budget) -> float:
         """Return the work on the true chain, which has `growth` times the states of this coarse one."""
         until = float(self.times[-1])
-        per_time = 1.3 * growth * self._step * self.speed * self.chain.stride
+        per_time = growth * self._step * self.speed * self.chain.stride
         if per_time * until > _LONG:
             with contextlib.suppress(TooLarge), budget.part(_REHEARSAL) as share:
                 self._by_stepping(share)
