@@ -224,10 +224,11 @@ def _solve(
 
 def _refusal(question: Question, budget: float | None, detail: str = "") -> ModelError:
     advice = drifting_total_advice(question.model)
+    use = "Use" if budget is None else "Give a larger budget, or use"
     within = "" if budget is None else f" with a budget of {budget:.3g}"
     return ModelError(
         f"This question needs too many states, or too much work on them, for method 'master'{within}."
-        f"{detail} Use method 'ensemble', or 'splitting' if extinction is rare. {advice}".strip()
+        f"{detail} {use} method 'ensemble', or 'splitting' if extinction is rare. {advice}".strip()
     )
 
 
