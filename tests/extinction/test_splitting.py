@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import Z
+from helpers import Z, build
 from scipy import stats
 
 import stochco as sc
@@ -63,3 +63,24 @@ def test_weight_windows_keep_every_expectation():
     for k, weight in enumerate(weights):
         share = walkers.total(walkers.runs.counts[:, 0] == k)
         assert abs(share.mean() - weight) <= Z * stats.sem(share) + 1e-12
+
+
+def oscillator(scale):
+    """Incidence that is quadratic in I gives a stable cycle, from 14 to 62 cases, around a focus at 29."""
+    reactions = ["-> S @ 30", "S -> @ 0.01 * S", "S -> I @ S * I * (0.0072 + 0.00037 * I)", "I -> @ I"]
+    return build(reactions, {"S": 55, "I": 30}, pathogens={"x": ["I"]}).scaled(scale)
+
+
+@pytest.mark.slow
+def test_a_mean_time_on_a_limit_cycle_agrees_with_plain_simulation():
+    plain = sc.extinction_time(oscillator(3), method="ensemble", runs=1500, seed=1)
+    found = sc.extinction_time(oscillator(3), budget=1e9, **SPLIT)
+    error = math.hypot(plain.high - plain.value, found.high - found.value) / 2
+    assert found.converged and abs(found.value - plain.value) < Z * error
+
+
+@pytest.mark.slow
+def test_a_rare_extinction_on_a_limit_cycle_is_within_reach():
+    """Plain simulation would need about 1e12 events for each extinction."""
+    found = sc.extinction_time(oscillator(12), precision=0.2, budget=3e9, **SPLIT)
+    assert found.converged and 1e8 < found.low < found.high < 1.5 * found.low

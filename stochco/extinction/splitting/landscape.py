@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -12,6 +14,10 @@ from ...model.system import System
 from ..endemic import classify_equilibria
 from ..master.relevance import Subsystem
 from ..question import Question
+from .oscillation import Trough, limit_cycle, memory
+
+_STEPS_IN_TURN = 12
+"""The least. A chain of longer steps mistakes rotation for noise."""
 
 
 def _propensities(system: System) -> list[int]:
@@ -22,7 +28,8 @@ class Landscape:
     """Read from the ODE's equilibria. It affects how fast splitting converges, never what to.
 
     The first coordinate is the root of the infected, each weighted by its reproductive value. The second
-    is the slowest mode that moves apart from them, such as the build-up of susceptibles.
+    is the slowest mode that moves apart from them, such as the build-up of susceptibles. On a limit
+    cycle there is one coordinate: the depth of the next trough.
     """
 
     def __init__(self, question: Question) -> None:
@@ -36,9 +43,24 @@ class Landscape:
         self.jacobian = np.nan_to_num(field.jacobian(self.centre), posinf=0, neginf=0)
         self.weights = np.array([self._values(group) for group in self.groups])
         self.slow, self.relaxation = self._slow_mode()
+        self.cycle, self._axes = None, None
+        if self.attractors:
+            self.cycle = limit_cycle(field, self.centre, self.jacobian, self.weights.sum(axis=0))
+        if self.cycle:
+            self.relaxation = max(self.relaxation, self.cycle.period)
+        if self.cycle and len(self.groups) == 1:
+            self._axes, self.slow = np.array([self.weights[0], self.slow]), np.zeros(self.start.size)
+
+    @cached_property
+    def _trough(self) -> Trough | None:
+        if self.cycle is None or self._axes is None or not self._axes[1].any():
+            return None
+        return Trough(self.cycle, self._axes, lambda states: self.propensities(states) @ self.field.changes.T)
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
         """Return the two coordinates of each state, as two rows."""
+        if self._trough:
+            return np.array([self._trough(states), np.zeros(len(states))])
         loads = states @ self.weights.T
         return np.array([np.sqrt(loads.min(axis=1)), states @ self.slow])
 
@@ -55,18 +77,37 @@ class Landscape:
         """Return a time in which the chance of extinction changes by a factor of about e."""
         weights = self.weights[np.argmin(self.weights @ self.centre)]
         spread = weights @ self.noise @ weights
-        return min(200 / spread if spread > 0 else np.inf, self.relaxation / 4)
+        return min(200 / spread if spread > 0 else np.inf, self.longest_step())
+
+    def longest_step(self) -> float:
+        """Return the longest time over which a single step can describe the motion."""
+        if self.cycle:
+            return self.cycle.period / _STEPS_IN_TURN
+        values = np.linalg.eigvals(self.jacobian)
+        lasting = values[np.abs(values.imag) > np.abs(values.real)]
+        turn = np.min(2 * np.pi / np.abs(lasting.imag), initial=np.inf) if self.attractors else np.inf
+        return min(self.relaxation / 4, turn / _STEPS_IN_TURN)
 
     def core(self) -> np.ndarray:
         """Return a typical state of the endemic equilibrium, with the start's conserved totals."""
-        moves = np.linalg.lstsq(self.field.changes, self.centre - self.start, rcond=None)[0]
+        return self._whole_state(self.centre)
+
+    def settled(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return states from which to begin in the endemic state: on a limit cycle, at random phases."""
+        if not self.cycle:
+            return np.tile(self.core(), (count, 1))
+        phases, which = np.unique(rng.integers(len(self.cycle.states), size=count), return_inverse=True)
+        return np.array([self._whole_state(state) for state in self.cycle.states[phases]])[which]
+
+    def _whole_state(self, near: np.ndarray) -> np.ndarray:
+        moves = np.linalg.lstsq(self.field.changes, near - self.start, rcond=None)[0]
         state = self.start + self.field.changes @ np.rint(moves)
         reactions = np.hstack([self.field.changes, -self.field.changes]).T
         reactions = np.vstack([reactions, (reactions[:, None] + reactions).reshape(-1, state.size)])
 
         def miss(states: np.ndarray) -> np.ndarray:
             empty = np.any([states[..., group].sum(axis=-1) <= 0 for group in self.groups], axis=0)
-            distance = (states - self.centre) ** 2 / (self.centre + 1)
+            distance = (states - near) ** 2 / (near + 1)
             # The penalties rule out a negative count first, and then a state without infection.
             return (distance + 1e6 * np.maximum(-states, 0)).sum(axis=-1) + np.where(empty, 1e5, 0)
 
@@ -81,6 +122,10 @@ class Landscape:
         far = [x + 0.25 * (x - self.centre) for x in self.saddles] or self.landmarks
         ends = np.array([self.start, *far, *far])[rng.integers(2 * len(far) + 1, size=count)]
         states = self.centre + rng.uniform(-0.1, 1, (count, 1)) * (ends - self.centre)
+        if self.cycle:
+            around = rng.choice(self.cycle.states, count - count // 4) - self.centre
+            states[count // 4 :] = self.centre + rng.uniform(0, 2, (len(around), 1)) ** 0.5 * around
+            states = rng.permutation(states)
         states += rng.uniform(0, 4, (count, 1)) * rng.multivariate_normal(
             np.zeros(self.start.size), self._covariance(), count, check_valid="ignore", method="eigh"
         )
@@ -112,8 +157,12 @@ class Landscape:
         decaying = np.flatnonzero(np.abs(values.real) > 1e-11 * np.abs(values).max())
         order = decaying[np.argsort(np.abs(values.real[decaying]))]
         turnover = np.trace(self.noise) / max(self.centre.sum(), 1)
-        relaxation = 1 / abs(values[order[0]].real) if order.size else 100 / (turnover or 1)
         load = self.weights.sum(axis=0)
+        # A spiral of amplitude a along `right` swings the load by 2 a |load . right|.
+        rights = np.linalg.pinv(vectors).astype(complex)
+        reaches = load @ self.centre / np.maximum(2 * np.abs(rights @ load), 1e-100)
+        times = [memory(values[k], vectors[:, k], rights[k], self.noise, reaches[k]) for k in order]
+        relaxation = max(times, default=100 / (turnover or 1))
         candidates = [part for k in order for part in (vectors[:, k].real, vectors[:, k].imag)]
         for mode in [*candidates, *self.jacobian[self.infected]]:
             apart = mode - load * (mode @ self.noise @ load) / (load @ self.noise @ load or 1)

@@ -17,8 +17,8 @@ from .walkers import WALKER_COST, Step, Walkers
 
 _SAMPLES, _STEPS = 60_000, 8
 _FEWEST_SAMPLES = 500
-_LEARNING = 0.2
-"""The share of the budget that learning the progress coordinate may take."""
+_LEARNING, _MOST_LEARNING = 0.2, 3e9
+"""The share of the budget, and the events, that learning the progress coordinate may take."""
 _LONG_STEP = 8 * WALKER_COST
 """With this many events in a step, a longer one would save little bookkeeping."""
 _MOST_STRIDE = 81
@@ -53,7 +53,7 @@ class Sampler:
         """Fit the progress coordinate, and the length of a step to it."""
         land, question = self.landscape, self.question
         time_window = min(question.by / 3, (1000 if question.before else 2) * land.relaxation)
-        longest = min(land.relaxation / 4, question.by / 20)
+        longest = min(land.longest_step(), question.by / 20)
         for count in (_SAMPLES // 4, _SAMPLES // 4, _SAMPLES):
             try:
                 states, step = self._short_runs(count if land.slow.any() else count // 4)
@@ -71,7 +71,7 @@ class Sampler:
         walkers.pace = float(self.landscape.propensities(states).sum(axis=1).mean())
         cost = (_STEPS + 4) * self.span * walkers.pace + (_STEPS + 1) * WALKER_COST
         # The three rounds of learning take 1.5 times the samples of the last.
-        affordable = _LEARNING * self.budget / cost * count / (1.5 * _SAMPLES)
+        affordable = min(_LEARNING * self.budget, _MOST_LEARNING) / cost * count / (1.5 * _SAMPLES)
         states = states[: int(np.clip(affordable, _FEWEST_SAMPLES, max(count, _FEWEST_SAMPLES)))]
         # Let the fast compartments settle first.
         walkers.restart(states)
@@ -139,7 +139,8 @@ class Sampler:
 
     def settling_time(self, size: int) -> float:
         """Return how long the flow from the endemic state to extinction takes to become steady."""
-        walkers = self._start(self.landscape.core(), 2)
+        walkers = self.walkers
+        walkers.restart(self.landscape.settled(2, walkers.rng))
         steps, died, aged = 0, 0.0, 0.0
         relaxation = self.landscape.relaxation / self.long_span
         limit = walkers.events + self.budget / 4
@@ -194,7 +195,7 @@ class Sampler:
 
     def decay_rate(self, replicates: int, size: int, settling: float) -> np.ndarray:
         """Return the quasi-stationary extinction rate in two successive periods, a column per replicate."""
-        self._start(self.landscape.core(), replicates)
+        self.walkers.restart(self.landscape.settled(replicates, self.walkers.rng))
         steps = math.ceil(settling / self.long_span)
         sums = np.zeros((4, 2, replicates))
         for done in range(4 * steps):
