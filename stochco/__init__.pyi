@@ -27,6 +27,8 @@ from .extinction.api import survival_curve as survival_curve
 from .extinction.estimate import Estimate as Estimate
 from .extinction.map import ExtinctionMap as ExtinctionMap
 from .extinction.map import extinction_map as extinction_map
+from .extinction.metastable.result import ExtinctionChain as ExtinctionChain
+from .extinction.metastable.result import extinction_chain as extinction_chain
 from .extinction.quasi import QuasiStationary as QuasiStationary
 from .extinction.quasi import quasi_stationary as quasi_stationary
 from .extinction.survival import SurvivalCurve as SurvivalCurve

@@ -20,6 +20,7 @@ KINDS = {
     "extinction_map": lambda seed: sc.extinction_map(
         SIS, "beta", [0.8, 1.5], infections=[2, 20], by=5, runs=20, seed=seed
     ),
+    "extinction_chain": lambda seed: sc.extinction_chain(CLINIC.set(S=58, I=42), precision=0.5, seed=seed),
     "bifurcation": lambda seed: sc.bifurcation(CLINIC, "beta"),
     "analysis": lambda seed: sc.analyze(SIS),
 }

@@ -27,6 +27,7 @@ _FUNCTIONS = {
     "survival": "survival_curve",
     "qsd": "quasi_stationary",
     "path": "extinction_path",
+    "chain": "extinction_chain",
     "map": "extinction_map",
     "threshold": "extinction_threshold",
 }
@@ -71,6 +72,9 @@ def extinction(
     survival: Annotated[bool, typer.Option("--survival", help="The survival curve.")] = False,
     qsd: Annotated[bool, typer.Option("--qsd", help="The quasi-stationary distribution.")] = False,
     path: Annotated[bool, typer.Option("--path", help="The most likely path, and its action.")] = False,
+    chain: Annotated[
+        bool, typer.Option("--chain", help="The long-lived states, and which pathogen goes first.")
+    ] = False,
     chart: Annotated[
         str | None, typer.Option("--map", metavar="PARAMETER", help="A map over R0, moved by this.")
     ] = None,
@@ -118,7 +122,8 @@ def extinction(
 ) -> None:
     """Estimate the probability that a pathogen dies out, or how and when it does."""
     given = {name: value for name, value in locals().items() if value is not None and value is not False}
-    flags = {"time": time, "survival": survival, "qsd": qsd, "path": path, "map": chart, "threshold": factor}
+    flags: dict[str, Any] = {"time": time, "survival": survival, "qsd": qsd, "path": path, "chain": chain}
+    flags |= {"map": chart, "threshold": factor}
     kind, *others = [name for name, flag in flags.items() if flag not in (None, False)] or ["probability"]
     for name in others:
         raise sc.ModelError(f"--{name} does not go with --{kind}.")
@@ -160,7 +165,7 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments of the question's function. Refuse, warn of or drop the options that it lacks."""
     takes = inspect.signature(getattr(sc, _FUNCTIONS[kind])).parameters
     request = "a probability" if kind == "probability" else f"--{kind}"
-    if given.get("method") == "auto" and kind in ("survival", "path"):
+    if given.get("method") == "auto" and kind in ("survival", "path", "chain"):
         del given["method"]  # These have no choice to make.
     options = {}
     for name in filter(given.__contains__, (*_QUESTION, *_EFFORT, *_HARMLESS)):
@@ -192,6 +197,12 @@ def _contents(kind: str, result: Any) -> tuple[dict[str, Any], pd.DataFrame | No
     if kind == "path":
         names = ("pathogen", "action", "error", "converged", "notes")
         return {name: getattr(result, name) for name in names}, result.to_frame()
+    if kind == "chain":
+        facts = {
+            part: {name: dataclasses.asdict(x) for name, x in getattr(result, part).items()}
+            for part in ("times", "first")
+        }
+        return {**facts, "notes": result.notes, "provenance": result.provenance}, result.to_frame()
     if kind == "map":
         return {**result.data.attrs, "boundary": result.boundary.to_dict("list")}, result.to_frame()
     return dataclasses.asdict(result), None

@@ -17,7 +17,7 @@ from ..model.system import system_of
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
-LEAP_COST, _GENERAL_COST = 100, 30
+LEAP_COST, GENERAL_COST = 100, 30
 """In events of the exact kernel: a leap, and an event between leaps, of agents or with rates in t."""
 _GAIN = 3
 """An approximation must be this many times faster to be chosen."""
@@ -77,8 +77,8 @@ def forecast(model: Model, until: float, epsilon: float, exact_events: float = E
     except Exception:  # The runs do not need the trial, whatever became of it.
         return _AGENTS if lowered.approximations else Forecast("ssa", "the ODE gave no estimate of the work")
     if lowered.approximations:
-        return _AGENTS._replace(cost=_GENERAL_COST * events)
-    unit = _GENERAL_COST if system_of(lowered.flat.network).timed else 1
+        return _AGENTS._replace(cost=GENERAL_COST * events)
+    unit = GENERAL_COST if system_of(lowered.flat.network).timed else 1
     size = f"a run takes about {float(f'{events:.1g}'):,.15g} events"
     if events <= exact_events:
         return Forecast("ssa", f"{size}, few enough to simulate exactly", unit * events)
@@ -138,5 +138,5 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
     leaps = turnover.max(axis=1).sum() / math.sqrt(epsilon)
     loads = [counts[:, model.network.carriers(name)].sum(axis=1) for name in model.pathogens]
     few_infected = any(np.any((load > 0) & (load < 1 / epsilon)) for load in loads)
-    leaping, stretch = LEAP_COST * leaps + _GENERAL_COST * firings[critical].sum(), until / times[-1]
+    leaping, stretch = LEAP_COST * leaps + GENERAL_COST * firings[critical].sum(), until / times[-1]
     return float(firings.sum() * stretch), float(leaping * stretch), few_infected

@@ -101,7 +101,7 @@ def extinction_probability(
         warn(_held_at_start(question))
     check_options(method, at_start, runs=runs)
     config = driver.settings("ssa", seed, threads, max_events, epsilon)
-    request = _request(question, method, config, progress, runs, precision, budget, time_limit)
+    request = make_request(question, method, config, progress, runs, precision, budget, time_limit)
     settings = {"by": "inf" if by == math.inf else by, "before": before}
     return _answer(request, "probability", str(question), settings)
 
@@ -175,7 +175,7 @@ def extinction_time(
     question = ask(with_whole_counts(model), pathogen, until and positive("until", until), at_start=at_start)
     check_options(method, at_start, until, runs)
     config = driver.settings("ssa", seed, threads, max_events, epsilon)
-    request = _request(question, method, config, progress, runs, precision, budget, time_limit)
+    request = make_request(question, method, config, progress, runs, precision, budget, time_limit)
     unit = f" ({model.time_unit})" if model.time_unit else ""
     label = f"Mean time to extinction of {question.subject}{unit}"
     return _answer(request, "time", label, {"until": until})
@@ -240,11 +240,11 @@ def survival_curve(
         others = " or ".join(repr(name) for name, estimator in ESTIMATORS.items() if estimator.survival)
         raise ModelError(f"Method '{method}' gives no survival curve. Use method {others}.")
     check_options(method, at_start, runs=runs)
-    request = _request(question, method, driver.settings("ssa", seed, threads), progress, runs)
+    request = make_request(question, method, driver.settings("ssa", seed, threads), progress, runs)
     curve = survival(request, times)
     names = "time", "survival", "low", "high", "band_low", "band_high"
     columns = dict(zip(names, (times, curve.value, *curve.limits, *curve.band), strict=True))
-    attrs = {"method": method, "seed": request.config.seed, "notes": [*curve.notes, *_model_notes(request)]}
+    attrs = {"method": method, "seed": request.config.seed, "notes": [*curve.notes, *model_notes(request)]}
     provenance = _provenance(request, "survival_curve", points=times)
     return make_curve(question.model, columns, attrs, provenance)
 
@@ -261,7 +261,7 @@ def _held_at_start(question: Question) -> str:
     return message
 
 
-def _request(
+def make_request(
     question: Question,
     method: str,
     config: driver.Settings,
@@ -281,7 +281,7 @@ def _request(
     return Request(question, lowered, method, config, progress, runs, precision, budget, deadline)
 
 
-def _model_notes(request: Request) -> tuple[str, ...]:
+def model_notes(request: Request) -> tuple[str, ...]:
     """Return the notes that come from the model, and not from the estimator."""
     approximations = () if request.individuals else request.lowered.approximations
     return (*approximations, *reinfection_notes(request.lowered.original, request.question.pathogens))
@@ -304,7 +304,7 @@ def _answer(request: Request, quantity: Quantity, label: str, settings: dict[str
     settings |= {"precision": request.precision, "budget": request.budget}
     settings |= {"epsilon": request.config.epsilon, "max_events": request.config.max_events}
     provenance = _provenance(request, f"extinction_{quantity}", **settings)
-    return replace(estimate, notes=(*estimate.notes, *_model_notes(request)), provenance=provenance)
+    return replace(estimate, notes=(*estimate.notes, *model_notes(request)), provenance=provenance)
 
 
 def _answer_so_far(request: Request, most: float) -> Estimate:

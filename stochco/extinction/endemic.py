@@ -33,23 +33,26 @@ class EndemicSearch(NamedTuple):
     """Why an endemic state could not be ruled out, if `state` is merely a large outbreak."""
 
 
-def classify_equilibria(question: Question) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
+def classify_equilibria(
+    question: Question, seeded: bool = False
+) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
     """Return all equilibria without absent pathogens, the endemic attractors, and the other endemic ones.
 
     The attractors are the stable equilibria, or else the centres of cycles. Classes that bear on no pathogen
-    have their counts there if those are finite, and else their initial ones.
+    have their counts there if those are finite, and else their initial ones. If `seeded`, every pathogen
+    counts as present.
     """
     model = question.model
     start = np.array(list(model.initial.values()))
     absent = {name for name, carriers in model.pathogens.items() if not any(map(model.initial.get, carriers))}
-    found = [e for e in equilibria(model) if absent.isdisjoint(e.pathogens)]
+    found = [e for e in equilibria(model) if seeded or absent.isdisjoint(e.pathogens)]
     states = np.reshape([list(e.state.values()) for e in found], (-1, start.size))
     states = np.where(np.isfinite(states), states, start)
     endemic = np.all([states[:, group].any(axis=1) for group in question.groups], axis=0)
     attracts = endemic & np.array([e.stability == "stable" for e in found], bool)
     if not attracts.any():
         attracts = endemic & np.array([np.iscomplex(e.eigenvalues[:1]).any() for e in found], bool)
-    return list(states), list(states[attracts]), list(states[endemic & ~attracts])
+    return list(states), question.centres(list(states[attracts])), list(states[endemic & ~attracts])
 
 
 def search(question: Question, span: float = 0.0) -> EndemicSearch:

@@ -10,27 +10,20 @@ from dataclasses import replace
 import numpy as np
 
 from ..deterministic.vector_field import VectorField
-from ..engine.runtime.failures import LimitError
-from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver, intervals
-from ..ensemble.progress import Report
 from ..errors import Kind, Note, StochcoError, collecting
-from .deadline import Deadline
 from .endemic import drifting_total_advice, search
 from .estimate import Estimate
 from .estimator import Estimator, Request, Survival
 from .long_run import long_run_model
 from .question import Question, duration
+from .sample import BATCH, PILOT, Sample, trial_of_times
 
 RUNS = 4000
 _BUDGET = 1e10
 """Events of the exact kernel: some tens of seconds."""
-_BATCH = 200_000
-"""The most runs that are held in memory at once."""
 _FIRST_STAGE = 64
 """The runs after which there is a first answer to stop at."""
-_PILOT = 32
-"""The runs that show how far an ensemble can afford to go."""
 _PROBES = 8
 """The runs that show whether an endemic state lasts."""
 _MOST_LEAPS = 10**6
@@ -38,109 +31,64 @@ _LONGER = 3
 """A large outbreak takes longer to end than a small one even if nothing holds it up, so it gets longer."""
 
 
-class Sample:
-    """The outcomes of runs 0, 1, ..."""
-
-    def __init__(self, question: Question, config: driver.Settings, report: Report | None = None) -> None:
-        self.question, self.config, self.report = question, config, report
-        self.runs = self.events = self.stuck = 0
-        self._times = [np.zeros(0)]
-
-    def extend(self, runs: int) -> Sample:
-        """Simulate until there are this many runs."""
-        question, config = self.question, self.config
-        plan = config.plan(question.model, stops=question.stops)
-        while self.runs < runs:
-            batch = min(_BATCH, runs - self.runs)
-            job = driver.make_job(question.model, plan, config, batch, question.by, first=self.runs)
-            driver.execute(plan, job, config, self.report)
-            goal, *rival = job.final[:, -len(question.stops) :].T != 0
-            self._times.append(job.ended[(job.status == STOPPED) & goal & ~np.any(rival, axis=0)])
-            self.runs, self.events = self.runs + job.runs, self.events + int(job.steps.sum())
-            # The kernel looks no further than the horizon, after which time may restart an absorbed run.
-            if not plan.timed and np.all(job.event_times[:-1] <= question.by):
-                self.stuck += int(np.sum(job.status == ABSORBED))
-        return self
-
-    @property
-    def times(self) -> np.ndarray:
-        """The times of the runs that died out."""
-        return np.concatenate(self._times)
-
-
-def _simulate(
-    request: Request, question: Question, summary: Callable[[Sample], Estimate]
-) -> tuple[Sample, Estimate]:
-    """Add runs until the precision, the limit on runs or the budget is reached."""
+def _simulate(request: Request, sample: Sample, summary: Callable[[Sample], Estimate]) -> Estimate:
+    """Add runs in stages, until the precision, the limit on runs or the budget is reached."""
     (config, notes), precision = request.simulator, request.precision
     runs = min(request.runs or 500, 500) if precision else request.runs or RUNS
-    with request.reporting(f"Runs ({config.method})", None if precision else runs) as report:
-        sample = Sample(question, config, report)
-        while (result := _grow(sample, runs, summary, request.deadline)).converged and precision:
+    budget = math.inf if request.runs and not precision else request.budget or _BUDGET
+    limit, shortfall = math.inf, ""
+    with request.reporting(f"Runs ({config.method})", None if precision else runs) as sample.report:
+        while not shortfall:
+            stage = max(_FIRST_STAGE, min(4 * sample.runs, sample.runs + 5 * BATCH))
+            result = summary(sample.extend(int(min(stage, runs, limit))))
             width = (result.high - result.low) / 2 / result.value if result.value else math.inf
-            if width <= precision or result.low == result.high:
-                break
-            affordable = runs * (request.budget or _BUDGET) / (sample.events + 100 * runs)
-            wanted = runs * min(max(1.1 * (width / precision) ** 2, 1.1), 8)
-            if (runs := int(min(wanted, affordable, request.runs or math.inf))) <= sample.runs * 1.01:
-                note = f"The runs or budget ran out at a precision of {width:.2g}, short of {precision:g}."
-                notes = (Note(note), *notes)
-                break
-    return sample, replace(result, notes=(*result.notes, *notes))
+            if sample.runs >= runs:
+                if not (precision and result.converged and width > precision and result.low < result.high):
+                    break
+                runs = int(sample.runs * min(max(1.1 * (width / precision) ** 2, 1.1), 8))
+            limit = min(budget * sample.runs / sample.work, request.runs or math.inf)
+            if precision and limit < 1.01 * sample.runs + 1:
+                shortfall = (
+                    f"The runs or budget ran out at a precision of {width:.2g}, short of {precision:g}."
+                )
+            elif limit < min(1.01 * sample.runs + 1, runs):
+                shortfall = (
+                    f"The budget allowed {sample.runs:,} runs. For more, give runs or a larger budget."
+                )
+            else:
+                # Until a mean time has been checked for runs that the sample lacks, it is only a lower bound.
+                request.deadline.offer(replace(result, high=math.inf) if summary is mean_of else result)
+    return replace(result, notes=(*result.notes, *([Note(shortfall)] if shortfall else []), *notes))
 
 
-def _grow(sample: Sample, runs: int, summary: Callable[[Sample], Estimate], deadline: Deadline) -> Estimate:
-    """Extend the sample in stages, and offer the answer after each but the last."""
-    while (stage := max(_FIRST_STAGE, min(4 * sample.runs, sample.runs + 5 * _BATCH))) < runs:
-        answer = summary(sample.extend(stage))
-        # Until a mean time has been checked for runs that the sample lacks, it is only a lower bound.
-        deadline.offer(replace(answer, high=math.inf) if summary is _mean else answer)
-    return summary(sample.extend(runs))
+def probability(request: Request, sample: Sample | None = None) -> Estimate:
+    """Return the share of runs that end in extinction, going on from any `sample`."""
+    return _simulate(request, sample or Sample(request.question, request.simulator[0]), share)
 
 
-def probability(request: Request) -> Estimate:
-    """Return the share of runs that end in extinction."""
-    return _simulate(request, request.question, _share)[1]
-
-
-def _share(sample: Sample) -> Estimate:
+def share(sample: Sample) -> Estimate:
+    """Return the share of the runs that died out."""
     hits, runs = sample.times.size, sample.runs
     low, high = intervals.proportion(hits, runs)
     detail = f"{hits:,} of {runs:,} {sample.config.method} runs"
     return Estimate(hits / runs, float(low), float(high), "ensemble", detail=detail)
 
 
-def runs_end(request: Request) -> bool:
-    """Return whether a few exact runs all die out within their share of the usual budget."""
-    events = min(request.budget or _BUDGET, _BUDGET) / RUNS
-    return _affordable_horizon(request.question, request.config, events)[1]
-
-
-def _affordable_horizon(question: Question, config: driver.Settings, events: float) -> tuple[float, bool]:
-    """Return how long runs of about so many `events` can go on, and whether a few trial runs all ended."""
-    field = VectorField(question.model)
-    horizon = 1.0 / (float(field.rates(field.start).sum()) or 1.0)
-    config = replace(config, max_events=min(config.max_events, int(40 * events) + 1000))
-    for _ in range(200):
-        try:
-            trial = Sample(replace(question, by=4 * horizon), config).extend(_PILOT)
-        except LimitError:
-            break
-        if trial.times.size + trial.stuck == _PILOT:
-            return 100 * horizon, True
-        if (cost := trial.events / _PILOT) > events:
-            return horizon * max(4 * events / cost, 1.0), False
-        horizon *= 4
-    return horizon, False
+def _affordable_horizon(request: Request) -> float:
+    """Return how far the runs can be followed within the budget."""
+    allowed = (request.budget or _BUDGET) / (request.runs or RUNS)
+    sample = trial_of_times(request, 2 * PILOT * allowed).sample
+    if sample.ended == PILOT:
+        return 25 * sample.question.by
+    return sample.question.by * min(allowed * PILOT / sample.work, 1.0)
 
 
 def mean_time(request: Request) -> Estimate:
     """Return the mean time; if some runs outlast the horizon, the mean up to it, which is a lower bound."""
     question, (config, _) = request.question, request.simulator
     if question.by == math.inf:
-        events = (request.budget or _BUDGET) / (request.runs or RUNS)
-        question = replace(question, by=_affordable_horizon(question, config, events)[0])
-    sample, result = _simulate(request, question, _mean)
+        question = replace(question, by=_affordable_horizon(request))
+    result = _simulate(request, sample := Sample(question, config), mean_of)
     if not (result.converged and 0 < result.value < result.high < math.inf):
         return result
     # One more run of this length would take the mean out of its interval.
@@ -160,7 +108,8 @@ def mean_time(request: Request) -> Estimate:
     return result
 
 
-def _mean(sample: Sample) -> Estimate:
+def mean_of(sample: Sample) -> Estimate:
+    """Return the mean of the times, which is a lower bound if some runs have not ended."""
     question, runs, censored = sample.question, sample.runs, sample.runs - sample.times.size
     detail = f"{runs:,} {sample.config.method} runs"
     if sample.stuck:
@@ -233,9 +182,9 @@ def survival(request: Request, times: np.ndarray) -> Survival:
         ends = np.sort(Sample(request.question, config, report).extend(runs).times)
     left = runs - np.searchsorted(ends, times, "right")
     # The inequality of Dvoretzky, Kiefer and Wolfowitz (1956), with the constant of Massart (1990).
-    share, reach = left / runs, math.sqrt(-math.log(intervals.TAIL) / (2 * runs))
-    band = (share - reach).clip(0), (share + reach).clip(0, 1)
-    return Survival(share, intervals.proportion(left, runs), band, notes)
+    alive, reach = left / runs, math.sqrt(-math.log(intervals.TAIL) / (2 * runs))
+    band = (alive - reach).clip(0), (alive + reach).clip(0, 1)
+    return Survival(alive, intervals.proportion(left, runs), band, notes)
 
 
 ESTIMATOR = Estimator(

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ..arguments import positive
 from ..deterministic.equilibria.relevance import bearing_on_pathogens
 from ..deterministic.vector_field import VectorField
@@ -57,6 +59,10 @@ class Question:
         """Return whether any of these conditions on the counts holds at the start."""
         field = VectorField(self.model)
         return bool(field.compute(_conditions, field.start, 0.0, conditions).any())
+
+    def centres(self, attractors: list[np.ndarray]) -> list[np.ndarray]:
+        """Return those of the ODE's endemic attractors that the question is about."""
+        return attractors
 
     def pared(self) -> Question:
         """Return the question about only the classes that bear on it. A model with events stays whole."""

@@ -1,59 +1,22 @@
-"""The estimators by name, and how ``auto`` chooses among them."""
+"""The estimators by name."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 from ..engine.methods import METHODS
-from ..errors import Kind, ModelError, Note, choose, warn
-from . import asymptotic, ensemble, master
+from ..errors import ModelError, choose, warn
+from . import asymptotic, ensemble, master, planner
 from .branching import estimator as branching
-from .estimate import Estimate
-from .estimator import Estimator, Quantity, Request
-from .splitting import estimator as splitting
-
-_FEW = 10
-"""With fewer extinctions than this in an ensemble, its interval is wider than the value itself."""
-
-
-def _auto_probability(request: Request) -> Estimate:
-    """Use the master equation if it is quick, else an ensemble, and splitting if extinction proves rare."""
-    if request.runs is not None:
-        return ensemble.probability(request)
-    if _suits("master", request, "probability"):
-        return ESTIMATORS["master"].probability(request)
-    pilot = replace(request, precision=None)
-    estimate = ensemble.probability(pilot)
-    exact = pilot.simulator[0].method == "ssa"
-    if estimate.value * ensemble.RUNS < _FEW and exact and _suits("splitting", request, "probability"):
-        if (split := ESTIMATORS["splitting"].probability(request)).converged:
-            return split
-        note = Note("Splitting did not converge.", Kind.NOT_CONVERGED)
-        return replace(estimate, notes=(*estimate.notes, note))
-    return ensemble.probability(request) if request.precision else estimate
-
-
-def _auto_mean_time(request: Request) -> Estimate:
-    """Use the master equation if it is quick, else an ensemble if that converges, else splitting."""
-    if request.runs is not None or request.question.by < math.inf:
-        return ensemble.mean_time(request)
-    if _suits("master", request, "time"):
-        return ESTIMATORS["master"].mean_time(request)
-    if not _suits("splitting", request, "time"):
-        return ensemble.mean_time(request)
-    if ensemble.runs_end(request) and (estimate := ensemble.mean_time(request)).converged:
-        return estimate
-    return ESTIMATORS["splitting"].mean_time(request)
-
-
-def _suits(method: str, request: Request, quantity: Quantity) -> bool:
-    return not request.individuals and ESTIMATORS[method].suits(request.question, quantity)
-
+from .estimator import Estimator
+from .metastable import estimator as splitting
 
 ESTIMATORS: dict[str, Estimator] = {
     "auto": replace(
-        ensemble.ESTIMATOR, probability=_auto_probability, mean_time=_auto_mean_time, survival=None
+        ensemble.ESTIMATOR,
+        probability=lambda request: planner.probability(ESTIMATORS, request),
+        mean_time=lambda request: planner.mean_time(ESTIMATORS, request),
+        survival=None,
     ),
     "ensemble": ensemble.ESTIMATOR,
     "branching": branching.ESTIMATOR,

@@ -15,7 +15,7 @@ from ..formats.results import describe
 from ..model.core import START_STATES, Model, horizon, start_counts
 from ..model.counts import with_whole_counts
 from ..model.expressions.parser import normalise
-from .api import _held_at_start, _model_notes, _request
+from .api import _held_at_start, make_request, model_notes
 from .crossing import Crossing, Search
 from .deadline import OutOfTime, TimeLimit
 from .estimate import Estimate
@@ -122,14 +122,14 @@ def extinction_threshold(
     question = ask(model, pathogen, by, before, at_start)
     config = driver.settings("ssa", seed, threads, max_events, epsilon)
     with collecting():  # The readings repeat these warnings.
-        whole = _request(question, method, config, False, runs, precision, budget, time_limit)
+        whole = make_request(question, method, config, False, runs, precision, budget, time_limit)
     family = family.started()
 
     def pose(value: float) -> Request:
         moved = ask(with_whole_counts(family.at(value)), pathogen, by, before, at_start)
         if moved.before and moved.holds_at_start(moved.before):
             warn(_held_at_start(moved))
-        return _request(moved, method, config, False, None)
+        return make_request(moved, method, config, False, None)
 
     with bar(progress, "Threshold (probabilities)", None) as report:
         estimate, stopped = _search(family, span, Response(factor, pose, probability, whole, report))
@@ -143,7 +143,7 @@ def extinction_threshold(
     settings |= {"seed": config.seed, "epsilon": config.epsilon, "max_events": config.max_events}
     if stopped:
         settings["time_limit"] = {"stages": len(whole.deadline.answers)}
-    notes = tuple(dict.fromkeys((*estimate.notes, *_model_notes(whole))))
+    notes = tuple(dict.fromkeys((*estimate.notes, *model_notes(whole))))
     provenance = describe("extinction_threshold", model, settings)
     return replace(estimate, question=label, notes=notes, provenance=provenance)
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ..extinction.action.path import ExtinctionPath
     from ..extinction.estimate import Estimate
     from ..extinction.map import ExtinctionMap
+    from ..extinction.metastable.result import ExtinctionChain
     from ..extinction.quasi import QuasiStationary
     from ..extinction.survival import SurvivalCurve
     from ..study.result import Sweep
@@ -128,6 +129,17 @@ def survival_curve(curve: SurvivalCurve) -> str:
 def extinction_path(path: ExtinctionPath) -> str:
     """Show the same sentence as in a terminal, and the routes."""
     return _page(repr(replace(path, notes=())), [], path.notes)
+
+
+def extinction_chain(chain: ExtinctionChain) -> str:
+    """Show the mean times, which pathogen goes first, and the rates between the states."""
+    answers = [_line(repr(answer)) for answer in (*chain.times.values(), *chain.first.values())]
+    rows = [
+        (source, target, *_limits(*rate), "" if converged else "not converged")
+        for source, target, *rate, converged in chain.to_frame().itertuples(index=False)
+    ]
+    table = _table("Rates between the states", ("from", "to", "rate", "95% interval", ""), rows)
+    return _page(f"Long-lived states of {chain.model.title}", [*answers, table], chain.notes)
 
 
 def extinction_map(chart: ExtinctionMap) -> str:

@@ -19,6 +19,7 @@ from ..errors import ModelError, choose, warn
 from ..extinction.action.path import extinction_path
 from ..extinction.api import extinction_probability, extinction_time, survival_curve
 from ..extinction.map import extinction_map
+from ..extinction.metastable.result import extinction_chain
 from ..extinction.quasi import quasi_stationary
 from ..extinction.threshold import extinction_threshold
 from ..formats import netcdf
@@ -35,7 +36,14 @@ def _tree(model: Model, pathogen: str, run: int, **settings: Any) -> Transmissio
 _PARTS = {"Equilibrium": Equilibrium, "CriticalPoint": CriticalPoint}
 """The plain dataclasses that results hold."""
 _MAKERS: list[Any] = [simulate, summarize, sweep, analyze, bifurcation, quasi_stationary, survival_curve]
-_MAKERS += [extinction_probability, extinction_time, extinction_path, extinction_map, extinction_threshold]
+_MAKERS += [
+    extinction_probability,
+    extinction_time,
+    extinction_path,
+    extinction_map,
+    extinction_chain,
+    extinction_threshold,
+]
 _FUNCTIONS = {"tree": _tree} | {function.__name__: function for function in _MAKERS}
 """By their names in a provenance. Importing them has also defined every subclass of `Result`."""
 

@@ -81,12 +81,7 @@ def rivals(effect):
     )
 
 
-def test_splitting_says_that_another_pathogen_may_be_lost_first():
-    with pytest.warns(sc.StochcoWarning, match="'b' can be lost first"):
-        found = sc.extinction_time(
-            rivals("0.008 * B"), pathogen="a", method="splitting", budget=1e5, **SEEDED
-        )
-    assert not found.converged
+def test_which_other_pathogens_may_be_lost_first():
     for effect, pathogen, count in (("0.3", "a", 0), ("0.3", "all", 2), ("0.008 * B", "any", 0)):
         assert len(Landscape(ask(rivals(effect), pathogen)).doubts()) == count
 

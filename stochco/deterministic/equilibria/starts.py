@@ -26,7 +26,7 @@ def start_at(model: Model, state: str) -> Model:
     exact = original_counts(field, _endemic(model, field) if endemic else disease_free(field))
     plain = VectorField(model)
     exact = np.where(np.isfinite(exact), exact, plain.start)
-    counts = _rounded(exact, whole_space(plain).laws)
+    counts = rounded_state(exact, whole_space(plain).laws)
     for name in set(present(model, exact)) - set(present(model, counts)):
         raise ModelError(
             f"The endemic state holds {exact[model.network.carriers(name)].sum():.3g} cases of '{name}', "
@@ -67,7 +67,7 @@ def _endemic(model: Model, field: VectorField) -> np.ndarray:
     return taken
 
 
-def _rounded(x: np.ndarray, laws: np.ndarray) -> np.ndarray:
+def rounded_state(x: np.ndarray, laws: np.ndarray) -> np.ndarray:
     """Round each count up or down, as little as keeps every total in `laws` at its nearest whole value."""
     rows = []
     for law in laws:

@@ -137,8 +137,11 @@ class Landscape:
         for compartment, origin in origins(self.field.network, self.infected).items():
             change[:, origin] -= change[:, compartment]
         states = np.floor(states + change + rng.random(states.shape))
-        rates = self.propensities(states)
-        return states[(states >= 0).all(axis=1) & (np.isfinite(rates) & (rates >= 0)).all(axis=1)]
+        # Two factors that have both changed sign leave a rate positive, so the way there is tried too.
+        for share in np.linspace(1, 0.1, 10):
+            rates = self.field.rates(self.centre + share * (states - self.centre))
+            states = states[(states >= 0).all(axis=1) & (np.isfinite(rates) & (rates >= 0)).all(axis=1)]
+        return states
 
     def _values(self, group: list[int]) -> np.ndarray:
         """Weigh each infected class by what it adds to growth: the mean of that at the centre and at none."""

@@ -1,0 +1,1 @@
+"""Several long-lived states, treated as a small Markov chain whose rates are measured by splitting."""

@@ -1,0 +1,55 @@
+"""Splitting as an `Estimator`, with a chain for the mean times that need one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ...errors import Note
+from ..endemic import drifting_total_advice
+from ..estimate import Estimate, digits
+from ..estimator import Estimator, Request
+from ..question import Question
+from ..splitting import estimator as splitting
+from .chain import BUDGET, PRECISION, Chain
+from .domains import domains, obstacle
+
+
+def needs_chain(question: Question) -> bool:
+    """Return whether runs can stay long somewhere, and can end in more than one way or by several stages."""
+    part = question.pared()
+    if part.holds_at_start(*part.stops) or not splitting.applies(part) or obstacle(part):
+        return False
+    if drifting_total_advice(part.model):
+        return False
+    found = [domain for choices in domains(part).values() for domain in choices]
+    return any(domain.lasting for domain in found) and sum(len(domain.ways) for domain in found) > 1
+
+
+def mean_time(request: Request) -> Estimate:
+    """Return the mean time. From a chain, it has a note on which pathogen goes first."""
+    if not needs_chain(request.question):
+        return splitting.ESTIMATOR.mean_time(request)
+    key, precision = ("time", request.question.pathogen), request.precision or PRECISION
+    with request.reporting("Splitting (events)") as report:
+        chain = Chain(request, request.budget or BUDGET, report)
+        chain.refine([key], precision, lambda: request.deadline.offer(chain.estimate(key)))
+    estimate = chain.estimate(key)
+    notes = [*estimate.notes, *chain.shortfall([key], precision)]
+    if chain.values and len(chain.pathogens) > 1:
+        chances = [_chance(name, chain.estimate(("first", name), 1.0)) for name in chain.pathogens]
+        notes.append(Note(f"The chance of being lost first: {'; '.join(chances)}."))
+    return replace(estimate, notes=tuple(notes))
+
+
+def _chance(name: str, first: Estimate) -> str:
+    value, low, high = digits(first.value, first.low, first.high)
+    return f"{name} {value} ({'' if first.converged else 'roughly '}{low} to {high})"
+
+
+ESTIMATOR: Estimator = replace(
+    splitting.ESTIMATOR,
+    mean_time=mean_time,
+    suits=lambda question, quantity: (
+        splitting.ESTIMATOR.suits(question, quantity) or (quantity == "time" and needs_chain(question))
+    ),
+)

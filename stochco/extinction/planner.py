@@ -1,0 +1,109 @@
+"""``method="auto"``: choosing an estimator from the size of the state space, a short trial and the action."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ..errors import Kind, ModelError, Note
+from . import ensemble, master, sample
+from .estimate import Estimate
+from .estimator import Estimator, Quantity, Request
+from .metastable.estimator import needs_chain
+
+_EVENTS_A_SECOND = 1e8
+"""Of processor time, for the forecast that a user reads. No choice depends on the clock."""
+_BUDGET, _CHAIN_BUDGET = 1e10, 4e10
+_TRIAL = 0.03
+"""The share of the budget that a trial may take."""
+_FEWEST_RUNS = 200
+_FEW = 10
+"""With fewer extinctions than this in an ensemble, its interval is wider than the value itself."""
+
+
+def probability(estimators: Mapping[str, Estimator], request: Request) -> Estimate:
+    """Use the master equation if it is quick, else an ensemble, and splitting if extinction proves rare."""
+    if request.runs is not None:
+        return ensemble.probability(request)
+    if _master_suits(request, "probability"):
+        return estimators["master"].probability(request)
+    budget, exact = request.budget or _BUDGET, request.simulator[0].method == "ssa"
+    if not exact or not _suits(estimators["splitting"], request, "probability"):
+        return ensemble.probability(request)
+    trial = sample.trial(request, 5 * _TRIAL * budget, ensemble.RUNS)
+    runs = min(ensemble.RUNS, budget * trial.runs / trial.work)
+    if trial.times.size * runs >= _FEW * trial.runs:
+        return ensemble.probability(request, trial)
+    request.deadline.offer(bound := ensemble.share(trial))
+    left = max(budget - trial.work, 1.0)
+    reason = f"only {trial.times.size} of {trial.runs:,} trial runs died out"
+    note = _announce(request, "splitting", reason, left)
+    if (split := estimators["splitting"].probability(replace(request, budget=left))).converged:
+        return _noted(split, note)
+    return _noted(
+        bound, Note("Splitting did not converge, so this is from the trial runs.", Kind.NOT_CONVERGED)
+    )
+
+
+def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate:
+    """Use the master equation if it is quick, an ensemble if runs end, and else splitting or its limit."""
+    if request.runs is not None or request.question.by < math.inf:
+        return ensemble.mean_time(request)
+    if _master_suits(request, "time"):
+        return estimators["master"].mean_time(request)
+    budget = request.budget or _BUDGET
+    trial, spent, cost = sample.trial_of_times(request, _TRIAL * budget)
+    left, simulated = max(budget - spent, 1.0), None
+    can_split = _suits(estimators["splitting"], request, "time")
+    # Splitting is the better use of a budget that allows only a small ensemble.
+    if cost * (ensemble.RUNS / 4 if can_split else _FEWEST_RUNS) <= left:
+        runs = int(min(ensemble.RUNS, 0.6 * left / cost)) if not request.precision else None
+        note = _announce(request, "ensemble", "the trial runs die out", cost * (runs or ensemble.RUNS))
+        simulated = ensemble.mean_time(replace(request, runs=runs, budget=left))
+        if simulated.converged or not can_split:
+            return _noted(simulated, note)
+        request.deadline.offer(simulated)
+        left = max(left - cost * (runs or ensemble.RUNS), left / 3)
+    reason = "plain runs do not settle the mean" if simulated else "plain runs would take too long"
+    bound = simulated or ensemble.mean_of(trial)
+    if not can_split:
+        return _noted(bound, Note("No more runs were made, since few or none would have ended."))
+    if not simulated and not bound.converged:
+        request.deadline.offer(bound)
+    if needs_chain(request.question):
+        method, left = "splitting", left + (0 if request.budget else _CHAIN_BUDGET - _BUDGET)
+    else:
+        method = "asymptotic" if _suits(estimators["asymptotic"], request, "time") else "splitting"
+    note = _announce(request, method, reason, left)
+    try:
+        found = estimators[method].mean_time(replace(request, budget=left))
+    except ModelError as error:
+        return _noted(bound, Note(f"Method '{method}' could not help. {error}"))
+    if math.isnan(found.value):
+        return _noted(bound, Note(f"Method '{method}' gave no answer. {' '.join(found.notes)}"))
+    return _noted(found, note)
+
+
+def _master_suits(request: Request, quantity: Quantity) -> bool:
+    return not request.individuals and master.affordable(request.question, quantity, request.budget)
+
+
+def _suits(estimator: Estimator, request: Request, quantity: Quantity) -> bool:
+    return not request.individuals and estimator.suits(request.question, quantity)
+
+
+def _announce(request: Request, method: str, reason: str, work: float) -> Note:
+    """Return a note on the choice. If progress is shown, it is printed before the work begins."""
+    seconds = float(f"{max(work / _EVENTS_A_SECOND, 1):.1g}")
+    text = (
+        f"auto chose {method}, since {reason}. It should take up to about {seconds:,.0f} s of processor time."
+    )
+    if request.progress:
+        print(text, file=sys.stderr)
+    return Note(text, Kind.METHOD_CHOICE)
+
+
+def _noted(estimate: Estimate, note: Note) -> Estimate:
+    return replace(estimate, notes=(*estimate.notes, note))
