@@ -81,13 +81,12 @@ def test_two_dimensions_agree_with_the_master_equation_even_if_totals_must_be_ro
 @pytest.mark.parametrize("beta", [2.25, 2.7, 2.9, 2.99, 3.01, 3.1, 3.6, 6])
 def test_the_interval_covers_on_both_sides_of_the_threshold(beta):
     model = sc.load("sis-treatment").set(beta=beta).scaled(3000).start_at("endemic")
-    assert_covers(estimate(model, budget=1e7), clinic_log10(model), 0.05 if abs(beta - 3) > 0.2 else 1)
+    assert_covers(estimate(model), clinic_log10(model), 0.05 if abs(beta - 3) > 0.2 else 1)
 
 
 @pytest.mark.slow
 def test_the_chance_of_taking_off_is_simulated_if_it_must_be(monkeypatch):
-    suits = dataclasses.replace(master.ESTIMATOR, suits=lambda question, quantity: quantity == "time")
-    monkeypatch.setattr(master, "ESTIMATOR", suits)
+    monkeypatch.setattr(master, "affordable", lambda *_: False)
     model = sc.load("sis").scaled(10).set(S=999, I=1)
     assert_covers(estimate(model), sc.extinction_time(model, method="master").log10, 0.04)
     with pytest.raises(sc.ModelError, match="start_at"):
@@ -96,7 +95,7 @@ def test_the_chance_of_taking_off_is_simulated_if_it_must_be(monkeypatch):
 
 @pytest.mark.slow
 def test_splitting_calibrates_it_and_a_seed_repeats_it(monkeypatch):
-    monkeypatch.setattr(master, "ESTIMATOR", dataclasses.replace(master.ESTIMATOR, suits=lambda *_: False))
+    monkeypatch.setattr(master, "forecast", lambda *_: math.inf)
     model = sc.load("sis").scaled(50)
     found = estimate(model, precision=0.4, budget=4e9)
     n = np.arange(1.0, 5001)
@@ -114,7 +113,7 @@ def test_intervals_cover_when_the_copies_have_sampling_error(monkeypatch):
         value = 10 ** clinic_log10(request.question.model) * math.exp(error * rng.normal())
         return Estimate(value, value / math.exp(1.96 * error), value * math.exp(1.96 * error), "splitting")
 
-    monkeypatch.setattr(master, "ESTIMATOR", dataclasses.replace(master.ESTIMATOR, suits=lambda *_: False))
+    monkeypatch.setattr(master, "forecast", lambda *_: math.inf)
     sampler = dataclasses.replace(calibration.splitting.ESTIMATOR, mean_time=noisy)
     monkeypatch.setattr(calibration.splitting, "ESTIMATOR", sampler)
     model = sc.load("sis-treatment").set(beta=6).scaled(100).start_at("endemic")
@@ -186,3 +185,11 @@ def test_estimates_on_one_plot_move_to_logarithms_together(huge):
     huge.plot(ax=axes)
     Estimate(1e5, 1e4, 1e6, "splitting").plot(ax=axes)
     assert [bar.lines[0].get_xdata()[0] for bar in axes.containers] == [2, huge.log10, 5]
+
+
+def test_an_early_stop_still_covers_and_a_tiny_budget_gives_no_number(town):
+    with pytest.warns(sc.StochcoWarning, match="Stopped early"):
+        early = estimate(town, time_limit={"stages": 1})
+    assert early.log10_low <= clinic_log10(town) <= early.log10_high < math.inf
+    with pytest.warns(sc.StochcoWarning, match="larger budget"):
+        assert math.isnan(estimate(town, budget=10).value)

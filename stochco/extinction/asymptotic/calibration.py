@@ -12,7 +12,7 @@ import numpy as np
 from ...deterministic.equilibria.search import whole_space
 from ...deterministic.vector_field import VectorField
 from ...engine.backend.streams import stream_key
-from ...errors import collecting
+from ...errors import ModelError, collecting
 from ...model.core import Model
 from ...model.lowered import lower
 from .. import master
@@ -53,19 +53,22 @@ class Measurement(NamedTuple):
     point: Point
 
 
-def by_master(barrier: Barrier, request: Request) -> Iterator[Measurement]:
-    """Yield the prefactors of ever larger copies, for as long as the master equation is quick."""
+def by_master(barrier: Barrier, request: Request, budget: float) -> Iterator[Measurement]:
+    """Yield the prefactors of ever larger copies, for as long as the master equation fits the `budget`."""
     height, reached = _FIRST_EXACT, 0.0
     while height <= min(_REACH * barrier.height, _HIGHEST):
         request.deadline.check()
         if (copy := _copy(barrier, height)) and copy.height > reached:
-            if not master.ESTIMATOR.suits(copy.question, "time"):
+            if (work := master.forecast(copy.question, "time", budget)) > budget / 2:
                 return
-            time = master.ESTIMATOR.mean_time(_about(copy.question, request, "master"))
+            try:
+                time = master.mean_time(copy.question, budget, request.deadline.for_part())
+            except ModelError:  # The forecast was short.
+                return
             if not (time.converged and time.value < math.inf):
                 return
             yield _measurement(copy, time)
-            reached = copy.height
+            reached, budget = copy.height, budget - work
         height *= _RATIO
 
 
@@ -81,15 +84,15 @@ def by_splitting(
             seed = int(stream_key(request.config.seed, 4, number)[0] >> np.uint64(11))
             config = replace(request.config, seed=seed)
             part = replace(request, config=config, precision=precision / _FINER, budget=share * budget)
-            time = splitting.ESTIMATOR.mean_time(_about(copy.question, part, "splitting"))
+            time = splitting.ESTIMATOR.mean_time(_about(copy.question, part))
             if time.converged:
                 yield _measurement(copy, time)
                 reached = copy.height
 
 
-def _about(question: Question, request: Request, method: str) -> Request:
+def _about(question: Question, request: Request) -> Request:
     lowered, deadline = lower(question.model), request.deadline.for_part()
-    return replace(request, question=question, lowered=lowered, method=method, deadline=deadline)
+    return replace(request, question=question, lowered=lowered, method="splitting", deadline=deadline)
 
 
 def _measurement(copy: Barrier, time: Estimate) -> Measurement:

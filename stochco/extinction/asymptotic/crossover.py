@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from ...deterministic.equilibria.steady import without_infection
+from ...model.caching import cached
 from ..action.routes import Route
 from .extrapolation import Shape
 
@@ -37,6 +38,7 @@ def shapes(route: Route, heights: np.ndarray) -> list[Shape]:
     return found
 
 
+@cached
 def _distance(route: Route) -> float:
     """Return z under a barrier of height 1."""
     field, endemic = route.system.field, route.system.origin

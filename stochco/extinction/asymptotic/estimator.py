@@ -21,8 +21,8 @@ from .extrapolation import Shape, extrapolate
 _PRECISION = 0.15
 _BUDGET = 2e10
 """Events of the exact kernel: about a minute."""
-_START_SHARE = 0.1
-"""Of the budget, for following a start that is not the endemic state."""
+_START_SHARE, _MASTER_SHARE, _SPLITTING_SHARE = 0.05, 0.05, 0.9
+"""Of the budget: for following the start to the endemic state, and for each way of calibrating."""
 _LOWEST = 20
 """Under a lower barrier there is no room for smaller copies in which extinction is still rare."""
 _WORTHWHILE = 35
@@ -71,11 +71,10 @@ def _mean_time(request: Request) -> Estimate:
             if len(measured) > 1:
                 request.deadline.offer(_estimate(barrier, measured, chance))
 
-    gather(by_master(barrier, request), _FEWEST_EXACT, min(precision, _EXACT_PRECISION))
+    exact = by_master(barrier, request, _MASTER_SHARE * budget)
+    gather(exact, _FEWEST_EXACT, min(precision, _EXACT_PRECISION))
     reached = measured[-1].point.height if measured else 0.0
-    gather(
-        by_splitting(barrier, request, reached, precision, (1 - _START_SHARE) * budget), _FEWEST, precision
-    )
+    gather(by_splitting(barrier, request, reached, precision, _SPLITTING_SHARE * budget), _FEWEST, precision)
     if len(measured) < 2:
         note = Note(
             f"Not converged. The action times the scale is {barrier.height:.4g}, but the prefactor could not "

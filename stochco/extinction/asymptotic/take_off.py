@@ -30,9 +30,8 @@ def chance(barrier: Barrier, request: Request, budget: float) -> tuple[float, fl
     question = replace(barrier.question, before=_near_endemic_state(barrier))
     if question.holds_at_start(question.stops[-1]):
         return 1.0, 1.0, 1.0
-    if master.ESTIMATOR.suits(question, "probability"):
-        part = replace(request, question=question, method="master", deadline=request.deadline.for_part())
-        fails = master.ESTIMATOR.probability(part)
+    if master.affordable(question, "probability", budget):
+        fails = master.probability(question, budget, request.deadline.for_part())
         if 1 - fails.high < _LEAST_EXACT:
             raise _refusal("hardly ever reaches it")
         return 1 - fails.value, 1 - fails.high, 1 - fails.low
