@@ -1,13 +1,13 @@
 import helpers
 import numpy as np
 import pytest
-from scipy import integrate, sparse
+from scipy import integrate, linalg, optimize, sparse
 from scipy.sparse.linalg import spsolve
 
 import stochco as sc
 from stochco.deterministic.equilibria.steady import Face
 from stochco.deterministic.vector_field import VectorField
-from stochco.extinction.action import ritz, routes
+from stochco.extinction.action import ritz, routes, spiral
 from stochco.extinction.action.hamiltonian import Hamiltonian
 from stochco.extinction.action.path import extinction_path
 
@@ -120,6 +120,88 @@ def test_a_spiral_agrees_with_the_slope_of_the_master_equation():
     assert path.converged
     # Here the prefactor falls as 1 / sqrt(scale).
     assert path.action == pytest.approx((logs[1] - logs[0] + np.log(24 / 16) / 2) / 8, rel=0.02)
+
+
+def sir(lifetime, r0, size=1e5):
+    """Time is in infectious periods."""
+    births = [f"-> S @ {size / lifetime}", f"S -> @ S / {lifetime}"]
+    return build({"S": round(size / r0), "I": 10}, [*births, f"S -> I @ {r0} * S * I / {size}", "I -> @ I"])
+
+
+def sir_action_by_shooting(lifetime, r0, size=1e5):
+    """Follow Hamilton's equations from a small linear-noise ellipse, and take the cheapest way out."""
+    mu = 1 / lifetime
+    rest = np.array([1 / r0, mu * (1 - 1 / r0)])
+    slopes = np.array([[-mu * r0, -1], [r0 * rest[1], 0]])
+    noise = np.array([[2 * mu, -rest[1]], [-rest[1], 2 * rest[1]]])
+    covariance = linalg.solve_continuous_lyapunov(slopes, -noise)
+    ellipse = 2e-3 * rest[1] * np.linalg.cholesky(covariance / covariance[1, 1])
+
+    def hamilton(_, state):
+        s, i, p, q, _ = state
+        birth, death, infection, removal = np.exp([p, -p, q - p, -q])
+        ds = mu * birth - mu * s * death - r0 * s * i * infection
+        di = r0 * s * i * infection - i * removal
+        dp = mu * (1 - death) + r0 * i * (1 - infection)
+        return ds, di, dp, r0 * s * (1 - infection) + 1 - removal, p * ds + q * di
+
+    def gone(_, state):
+        return state[1] - 1e-8 * rest[1]
+
+    gone.terminal = True
+
+    def action(angle):
+        offset = ellipse @ [np.cos(angle), np.sin(angle)]
+        momenta = np.linalg.solve(covariance, offset)
+        start = [*(rest + offset), *momenta, offset @ momenta / 2]
+        with np.errstate(all="ignore"):
+            run = integrate.solve_ivp(
+                hamilton, (0, 40 * lifetime), start, method="DOP853", events=gone, rtol=1e-10, atol=1e-16
+            )
+        return size * run.y[4, -1] if run.status == 1 else size
+
+    step = np.pi / 3
+    best = min(step * np.arange(6), key=action)
+    return optimize.minimize_scalar(action, bounds=(best - step, best + step), options={"xatol": 1e-4}).fun
+
+
+@pytest.mark.parametrize(
+    ("lifetime", "r0"),
+    [(200, 3), pytest.param(4000, 17, marks=pytest.mark.slow)],
+)
+def test_a_weakly_damped_spiral_agrees_with_shooting(lifetime, r0):
+    path = extinction_path(sir(lifetime, r0))
+    assert path.converged
+    # The second term is the error of shooting, which starts at an amplitude of 0.2% and neglects its cube.
+    assert abs(path.action - sir_action_by_shooting(lifetime, r0)) <= path.error + 1e-6 * path.action
+
+
+@pytest.mark.heavy
+def test_a_weakly_damped_spiral_agrees_with_the_slope_of_the_master_equation():
+    logs = []
+    for size in (1500, 2500):
+        states = [(s, i) for s in range(size // 4) for i in range(1, size // 8)]
+        logs.append(log_mean_time(sir(50, 10, size), states, (size // 10, size // 55)))
+    slope = logs[1] - logs[0] + np.log(2500 / 1500) / 2
+    assert extinction_path(sir(50, 10, 1000)).action == pytest.approx(slope, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_brief_latent_period_leaves_the_action_of_a_spiral_nearly_unchanged():
+    # Latency of 1/200 of the infectious period makes the equations stiff, and matters to about that order.
+    reactions = ["-> S @ 500", "S -> @ S / 200", "S -> E @ 3 * S * I / 1e5", "E -> I @ 200 * E", "I -> @ I"]
+    path = extinction_path(build({"S": 33000, "E": 1, "I": 300}, reactions, disease=["E", "I"]))
+    assert path.converged
+    assert path.action == pytest.approx(extinction_path(sir(200, 3)).action, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_spiral_with_too_few_turns_owns_up_to_its_error(monkeypatch):
+    exact = extinction_path(sir(1000, 3)).action
+    monkeypatch.setattr(spiral, "_MOST_TURNS", 4)
+    with pytest.warns(sc.StochcoWarning, match="not converged"):
+        path = extinction_path(sir(1000, 3))
+    assert 0 < path.action - exact <= path.error
 
 
 def test_a_jump_cannot_hide_between_quadrature_points():

@@ -39,6 +39,21 @@ class Hamiltonian:
         """Return whole states from rows of kept counts."""
         return self._offset + y @ self.basis.T
 
+    def jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Return the ODE's Jacobian in the kept counts, at one whole state."""
+        return self.field.jacobian(x)[self.kept] @ self.basis
+
+    def noise(self) -> np.ndarray:
+        """Return the covariance that the kept counts gain per unit of time at the origin."""
+        return self.hessian(self.field.rates(self.origin[None]))[0]
+
+    def cost_near_origin(self, p: np.ndarray) -> float:
+        """Return the action up to the momenta `p` in the linear-noise approximation, given unbounded time."""
+        size = self.origin[self.kept]
+        slopes = self.jacobian(self.origin) * size / size[:, None]
+        covariance = linalg.solve_continuous_lyapunov(slopes, -self.noise() / np.outer(size, size))
+        return abs(float((p * size) @ covariance @ (p * size))) / 2
+
     def hessian(self, tilted: np.ndarray) -> np.ndarray:
         """Return the Hessian of H by p, given the rates times exp(p . v)."""
         return (tilted @ self._squares).reshape(len(tilted), self.kept.size, self.kept.size)
@@ -61,18 +76,17 @@ class Hamiltonian:
                 return p
         return None
 
-    def slopes(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return H_y, H_py and H_yy at rows of states and momenta."""
+    def slopes(self, x: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return H_y and H_py at rows of states and momenta."""
         gain = np.expm1(p @ self.jumps.T)
         first = self.field.rate_jacobian(x) @ self.basis
-        size = self.field.size
+        return (gain[:, None, :] @ first)[:, 0], self.jumps.T @ ((1 + gain)[..., None] * first)
+
+    def curvature(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Return H_yy at rows of states and momenta."""
+        gain, size = np.expm1(p @ self.jumps.T), self.field.size
         second = self.field.compute(_rate_hessians, x).reshape(len(x), len(self.jumps), size * size)
-        curvature = (gain[:, None, :] @ second).reshape(-1, size, size)
-        return (
-            (gain[:, None, :] @ first)[:, 0],
-            self.jumps.T @ ((1 + gain)[..., None] * first),
-            self.basis.T @ curvature @ self.basis,
-        )
+        return self.basis.T @ (gain[:, None, :] @ second).reshape(-1, size, size) @ self.basis
 
 
 def _rate_hessians(system: System) -> list[int]:

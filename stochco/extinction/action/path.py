@@ -249,7 +249,7 @@ def _rows(number: int, route: Route, model: Model) -> np.ndarray:
     cost = np.append(0, path.so_far)
     if route.downhill is None:
         infected = x[:, system.field.network.carriers(route.pathogen)].sum(axis=1)
-        shown = np.argmax(infected < GONE * infected[0]) + 1
+        shown = np.flatnonzero(infected >= GONE * infected[0])[-1] + 2
         x, p, cost = x[:shown], p[:shown], cost[:shown]
     else:
         fall = np.vstack([system.states(np.exp(path.logs[-1])), route.downhill])

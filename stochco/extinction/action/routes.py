@@ -17,12 +17,16 @@ from ...deterministic.faces import closure
 from ...deterministic.stability import spectrum, unstable_modes
 from . import ritz
 from .hamiltonian import Hamiltonian
+from .spiral import spiral
 
 GONE = 1e-5
 """A path is shown until this share of the infected is left."""
 _GOAL, _ENOUGH = 1e-8, 1e-3
 """The relative errors at which refining stops, and up to which a route counts as converged."""
-_MOST_PIECES = 250
+_SPIRAL_GOAL = 1e-5
+"""Further digits come slowly on a spiral, from shifting its many pieces."""
+_AMPLE_NODES, _MOST_NODES = 750, 9000
+"""The meshes that are not halved again: as a rule, and for a spiral that has not converged."""
 
 
 @dataclass(eq=False)
@@ -35,6 +39,8 @@ class Route:
     pinned: np.ndarray
     downhill: np.ndarray | None = field(default=None, repr=False)
     error: float = np.inf
+    winds: bool = False
+    """Whether the first guess was a spiral, and not a straight line."""
 
     @property
     def action(self) -> float:
@@ -42,9 +48,19 @@ class Route:
         return self.path.action
 
     @property
+    def goal(self) -> float:
+        """The relative error at which refining stops."""
+        return _SPIRAL_GOAL if self.winds else _GOAL
+
+    @property
+    def settled(self) -> bool:
+        """Whether refining no longer matters."""
+        return self.error <= _ENOUGH * self.action
+
+    @property
     def converged(self) -> bool:
-        """Whether refining no longer matters, and H is 0 along the path."""
-        return self.error <= _ENOUGH * self.action and self.path.imbalance <= 10 * _ENOUGH * self.action
+        """Whether the action has settled, and H is 0 along the path."""
+        return self.settled and self.path.imbalance <= 10 * _ENOUGH
 
     @property
     def end(self) -> np.ndarray:
@@ -53,23 +69,34 @@ class Route:
 
     def refine(self) -> bool:
         """Halve the mesh, and return whether that could be done."""
-        finer = ritz.halved(self.system, self.path) if self.path.log_steps.size <= _MOST_PIECES else None
+        # A spiral has many nodes for its many turns. A line that has not converged will not with more.
+        if len(self.path.logs) > (_MOST_NODES if self.winds and not self.converged else _AMPLE_NODES):
+            return False
+        finer = ritz.halved(self.system, self.path)
         if finer is None:
             return False
-        path, left = ritz.relax(self.system, finer, self.pinned, 40, _GOAL / 10)
+        path, left = ritz.relax(self.system, finer, self.pinned, 40, self.goal / 10)
         # The path stops just short of zero counts; the rest of the way costs about p . x.
         tail = 0 if self.downhill is not None else np.exp(path.logs[-1]) @ self.pinned
         change = max(abs(path.action - self.action), abs(finer.action - self.action))
-        self.path, self.error = path, float(change + left + tail * np.abs(path.momenta).max())
-        return change + left > _GOAL * path.action
+        # It also leaves the origin at a finite time, and so with some momentum. That costs a little too much.
+        haste = self.system.cost_near_origin(path.momenta[0])
+        self.path, self.error = path, float(change + left + tail * np.abs(path.momenta).max() + haste)
+        return change + left > self.goal * path.action
 
 
 def routes(face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str]) -> list[Route]:
     """Return the routes from `face.start` that were found, cheapest first. `equilibria` are the ODE's."""
-    found = [route for route in _guesses(face, equilibria, pathogens) if route]
-    for route in found:
-        route.path, _ = ritz.relax(route.system, route.path, route.pinned, 150, 1e-6)
-        route.refine()
+    found = list(_guesses(face, equilibria, pathogens))
+    for route in sorted(found, key=lambda route: not route.winds):
+        # Beside a spiral that has settled, a straight line is tried briefly, and kept only if it is cheaper.
+        spirals = [other.action for other in found if other.winds and other.settled and _alike(route, other)]
+        rough = min(100 * route.goal, _ENOUGH / 5)
+        route.path, _ = ritz.relax(route.system, route.path, route.pinned, 40 if spirals else 150, rough)
+        if route.action > min(spirals, default=np.inf):
+            found.remove(route)
+        else:
+            route.refine()
     found = [route for route in found if not _nearly_extinct_on_the_way(route)]
     # A rival is refined for as long as it might be the cheapest.
     waiting = list(found)
@@ -79,7 +106,7 @@ def routes(face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str
         done = [other for other in found if other.converged and other not in (route, *waiting)]
         while route.action - 10 * route.error <= ceiling:
             twin = route.downhill is None and any(_same(route, other) for other in done)
-            if (twin and route.error <= _ENOUGH * route.action) or not route.refine():
+            if (twin and route.settled) or not route.refine():
                 break
     # A direct path that merely finds its way over the saddle is the same route.
     passes = [route for route in found if route.downhill is not None and route.converged]
@@ -98,9 +125,14 @@ def _nearly_extinct_on_the_way(route: Route) -> bool:
     return route.downhill is not None and infected.min() < 1e-3 * min(infected[0], infected[-1])
 
 
+def _alike(route: Route, other: Route) -> bool:
+    """Return whether both routes lose the same pathogen directly, or over the same saddle."""
+    return route.pathogen == other.pathogen and route.downhill is other.downhill
+
+
 def _same(route: Route, other: Route) -> bool:
     """Return whether `route` is, for all that the errors tell, on its way down to `other`."""
-    below, above = (min(route.error + other.error, share * other.action) for share in (_GOAL, _ENOUGH))
+    below, above = (min(route.error + other.error, share * other.action) for share in (other.goal, _ENOUGH))
     excess = route.action - other.action
     return route.pathogen == other.pathogen and -10 * below - other.error <= excess <= 10 * above
 
@@ -111,36 +143,40 @@ def can_vanish(face: Face, pathogen: str) -> bool:
     return not set(carriers) & set(closure(face.field, np.setdiff1d(face.free, carriers)))
 
 
-def _guesses(
-    face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str]
-) -> Iterator[Route | None]:
+def _guesses(face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str]) -> Iterator[Route]:
     ode, start = face.field, face.start
     for x in equilibria:
         saddle = np.array_equal(x > 0, start > 0) and unstable_modes(spectrum(face, x)) == 1
         if saddle and (fall := _downhill(face, x, pathogens)):
-            yield _guess(face, fall[0], x, fall[1])
+            yield from _guesses_to(face, fall[0], [x], fall[1])
     for pathogen in pathogens:
         carriers = ode.network.carriers(pathogen)
         sudden = without_infection(ode, start, carriers)
         slow = Face(ode, sudden, np.union1d(carriers, np.flatnonzero(start == 0)).tolist()).steady_state_from(
             sudden
         )
-        for end in [sudden] if slow is None or np.allclose(slow, sudden) else [sudden, slow]:
-            yield _guess(face, pathogen, end, None)
+        ends = [sudden] if slow is None or np.allclose(slow, sudden) else [sudden, slow]
+        yield from _guesses_to(face, pathogen, ends, None)
 
 
-def _guess(face: Face, pathogen: str, end: np.ndarray, downhill: np.ndarray | None) -> Route | None:
-    """Return the straight route to `end`, at the best of a few speeds."""
-    network, room = face.field.network, np.minimum(face.start, end)
-    room[network.carriers(*network.pathogens)] *= 1e-6
-    system = Hamiltonian(face, face.start, room)
-    speeds = np.abs(spectrum(face, face.start))
+def _guesses_to(
+    face: Face, pathogen: str, ends: Sequence[np.ndarray], downhill: np.ndarray | None
+) -> Iterator[Route]:
+    """Yield a straight route to each of the `ends`, at the best of a few speeds, and any spiral."""
+    network = face.field.network
+    carriers, speeds = network.carriers(pathogen), np.abs(spectrum(face, face.start))
     # Hurried towards a saddle, the path would slip off into a direct fade-out.
     rates = np.geomspace(speeds.min() / 2, speeds.max(), 8 if downhill is None else 1)
-    lines = [ritz.straight(system, end, rate) for rate in rates]
-    path = min((line for line in lines if line), key=lambda line: line.action, default=None)
-    pinned = np.isin(system.kept, network.carriers(pathogen)) | (downhill is not None)
-    return None if path is None else Route(pathogen, system, path, pinned, downhill)
+    for end in ends:
+        room = np.minimum(face.start, end)
+        room[network.carriers(*network.pathogens)] *= 1e-6
+        system = Hamiltonian(face, face.start, room)
+        pinned = np.isin(system.kept, carriers) | (downhill is not None)
+        lines = [ritz.straight(system, end, rate) for rate in rates]
+        if path := min((line for line in lines if line), key=lambda line: line.action, default=None):
+            yield Route(pathogen, system, path, pinned, downhill)
+        if end is ends[0] and (path := spiral(system, carriers, None if downhill is None else end)):
+            yield Route(pathogen, system, path, pinned, downhill, winds=True)
 
 
 def _downhill(face: Face, saddle: np.ndarray, pathogens: Sequence[str]) -> tuple[str, np.ndarray] | None:
