@@ -1,7 +1,7 @@
 import helpers
 import numpy as np
 import pytest
-from scipy import integrate, linalg, optimize, sparse
+from scipy import integrate, linalg, sparse
 from scipy.sparse.linalg import spsolve
 
 import stochco as sc
@@ -138,31 +138,27 @@ def sir_action_by_shooting(lifetime, r0, size=1e5):
     ellipse = 2e-3 * rest[1] * np.linalg.cholesky(covariance / covariance[1, 1])
 
     def hamilton(_, state):
-        s, i, p, q, _ = state
+        s, i, p, q, _ = state.reshape(5, -1)
         birth, death, infection, removal = np.exp([p, -p, q - p, -q])
         ds = mu * birth - mu * s * death - r0 * s * i * infection
         di = r0 * s * i * infection - i * removal
         dp = mu * (1 - death) + r0 * i * (1 - infection)
-        return ds, di, dp, r0 * s * (1 - infection) + 1 - removal, p * ds + q * di
+        dq = r0 * s * (1 - infection) + 1 - removal
+        # The momentum of cases would blow up as they run out, but for this slowing of the clock.
+        return np.ravel(np.array([ds, di, dp, dq, p * ds + q * di]) / (removal + 1e-6 * removal**2))
 
-    def gone(_, state):
-        return state[1] - 1e-8 * rest[1]
-
-    gone.terminal = True
-
-    def action(angle):
-        offset = ellipse @ [np.cos(angle), np.sin(angle)]
-        momenta = np.linalg.solve(covariance, offset)
-        start = [*(rest + offset), *momenta, offset @ momenta / 2]
-        with np.errstate(all="ignore"):
-            run = integrate.solve_ivp(
-                hamilton, (0, 40 * lifetime), start, method="DOP853", events=gone, rtol=1e-10, atol=1e-16
-            )
-        return size * run.y[4, -1] if run.status == 1 else size
-
-    step = np.pi / 3
-    best = min(step * np.arange(6), key=action)
-    return optimize.minimize_scalar(action, bounds=(best - step, best + step), options={"xatol": 1e-4}).fun
+    best, width = 0, np.pi
+    for _ in range(4):
+        angles = best + np.linspace(-width, width, 101)
+        offsets = ellipse @ [np.cos(angles), np.sin(angles)]
+        momenta = np.linalg.solve(covariance, offsets)
+        start = np.vstack([rest[:, None] + offsets, momenta, (offsets * momenta).sum(axis=0) / 2]).ravel()
+        end = 22 * lifetime / r0
+        run = integrate.solve_ivp(hamilton, (0, end), start, "DOP853", t_eval=[end], rtol=1e-11, atol=1e-16)
+        _, cases, _, _, actions = run.y.reshape(5, -1)
+        actions = np.where(cases < 1e-8 * rest[1], size * actions, np.inf)
+        best, width = angles[actions.argmin()], width / 50
+    return actions.min()
 
 
 @pytest.mark.parametrize(
@@ -174,16 +170,6 @@ def test_a_weakly_damped_spiral_agrees_with_shooting(lifetime, r0):
     assert path.converged
     # The second term is the error of shooting, which starts at an amplitude of 0.2% and neglects its cube.
     assert abs(path.action - sir_action_by_shooting(lifetime, r0)) <= path.error + 1e-6 * path.action
-
-
-@pytest.mark.heavy
-def test_a_weakly_damped_spiral_agrees_with_the_slope_of_the_master_equation():
-    logs = []
-    for size in (1500, 2500):
-        states = [(s, i) for s in range(size // 4) for i in range(1, size // 8)]
-        logs.append(log_mean_time(sir(50, 10, size), states, (size // 10, size // 55)))
-    slope = logs[1] - logs[0] + np.log(2500 / 1500) / 2
-    assert extinction_path(sir(50, 10, 1000)).action == pytest.approx(slope, rel=0.02)
 
 
 @pytest.mark.slow

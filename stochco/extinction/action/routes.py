@@ -41,6 +41,8 @@ class Route:
     error: float = np.inf
     winds: bool = False
     """Whether the first guess was a spiral, and not a straight line."""
+    exhausted: bool = False
+    """Whether more refining would be wasted."""
 
     @property
     def action(self) -> float:
@@ -69,8 +71,9 @@ class Route:
 
     def refine(self) -> bool:
         """Halve the mesh, and return whether that could be done."""
-        # A spiral has many nodes for its many turns. A line that has not converged will not with more.
-        if len(self.path.logs) > (_MOST_NODES if self.winds and not self.converged else _AMPLE_NODES):
+        # A spiral has many nodes for its many turns, and may need that limit lifted.
+        lifted = self.winds and not self.converged and len(self.path.logs) <= _MOST_NODES
+        if self.exhausted or (len(self.path.logs) > _AMPLE_NODES and not lifted):
             return False
         finer = ritz.halved(self.system, self.path)
         if finer is None:
@@ -81,7 +84,9 @@ class Route:
         change = max(abs(path.action - self.action), abs(finer.action - self.action))
         # It also leaves the origin at a finite time, and so with some momentum. That costs a little too much.
         haste = self.system.cost_near_origin(path.momenta[0])
-        self.path, self.error = path, float(change + left + tail * np.abs(path.momenta).max() + haste)
+        # No finer mesh makes up for missing turns, and a spiral of this degree needs two halvings at most.
+        self.exhausted = self.winds and (np.isfinite(self.error) or haste > _ENOUGH * path.action)
+        self.path, self.error = path, float(change + left + tail * np.abs(path.momenta).max() + 2 * haste)
         return change + left > self.goal * path.action
 
 
@@ -89,8 +94,8 @@ def routes(face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[str
     """Return the routes from `face.start` that were found, cheapest first. `equilibria` are the ODE's."""
     found = list(_guesses(face, equilibria, pathogens))
     for route in sorted(found, key=lambda route: not route.winds):
-        # Beside a spiral that has settled, a straight line is tried briefly, and kept only if it is cheaper.
-        spirals = [other.action for other in found if other.winds and other.settled and _alike(route, other)]
+        # Beside a good spiral, a straight line is tried briefly, and kept only if it is cheaper.
+        spirals = [other.action for other in found if _supersedes(other, route)]
         rough = min(100 * route.goal, _ENOUGH / 5)
         route.path, _ = ritz.relax(route.system, route.path, route.pinned, 40 if spirals else 150, rough)
         if route.action > min(spirals, default=np.inf):
@@ -125,9 +130,10 @@ def _nearly_extinct_on_the_way(route: Route) -> bool:
     return route.downhill is not None and infected.min() < 1e-3 * min(infected[0], infected[-1])
 
 
-def _alike(route: Route, other: Route) -> bool:
-    """Return whether both routes lose the same pathogen directly, or over the same saddle."""
-    return route.pathogen == other.pathogen and route.downhill is other.downhill
+def _supersedes(other: Route, route: Route) -> bool:
+    """Return whether `other` is a spiral with the same end as `route`, and has nearly settled."""
+    alike = route.pathogen == other.pathogen and route.downhill is other.downhill
+    return alike and other.winds and other.error <= 10 * _ENOUGH * other.action
 
 
 def _same(route: Route, other: Route) -> bool:

@@ -8,7 +8,7 @@ a solution of the ODE with that damping reversed. All of this is in the logarith
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import integrate, interpolate
@@ -34,7 +34,7 @@ Samples = tuple[np.ndarray, np.ndarray]
 """Times, and a row of logarithms for each."""
 
 
-def spiral(system: Hamiltonian, carriers: np.ndarray, saddle: np.ndarray | None) -> ritz.Path | None:
+def spiral(system: Hamiltonian, carriers: Sequence[int], saddle: np.ndarray | None) -> ritz.Path | None:
     """Return a path that winds out to the `saddle`, or else until the `carriers` fade out.
 
     Return None if the carriers have no weakly damped oscillation, or the process cannot follow the guess.
@@ -78,7 +78,7 @@ def spiral(system: Hamiltonian, carriers: np.ndarray, saddle: np.ndarray | None)
     floor = max(1.3 * np.log(damping / frequency), _DEEPEST) if goal is None else -abs(depth(goal))
 
     def past_trough(z: np.ndarray) -> bool:
-        return depth(z) < floor and (depth(z) < 1.5 * floor or rise(z) > 0)
+        return bool(depth(z) < floor and (depth(z) < 1.5 * floor or rise(z) > 0))
 
     first = focus + np.exp(-_GROWTH) * abs(floor) * vectors[:, mode].real
     with np.errstate(all="ignore"):
@@ -91,7 +91,9 @@ def spiral(system: Hamiltonian, carriers: np.ndarray, saddle: np.ndarray | None)
             )
         else:
             last = int(np.linalg.norm(logs - goal, axis=1).argmin())
-            later, tail = _approach(logs[last], goal, np.linalg.eigvals(system.jacobian(saddle)))
+            later, tail = _approach(
+                logs[last], goal, np.linalg.eigvals(system.jacobian(system.states(np.exp(goal))))
+            )
     times, logs = np.append(times[:last], times[last] + later), np.vstack([logs[:last], tail])
     if not (last and np.isfinite(logs).all()):
         return None
