@@ -96,7 +96,7 @@ class Measurer:
         self._landscapes: dict[Domain, Landscape] = {}
         self._samplers: dict[Way, Sampler] = {}
         self._settling: dict[Way, float] = {}
-        self._rates: dict[Way, float] = {}
+        self._rates: dict[Way, list[float]] = defaultdict(list)
 
     @property
     def events(self) -> float:
@@ -124,7 +124,7 @@ class Measurer:
             rates = sampler.decay_rate(replicates, size, self._settling[way])
             if sampler.cut_short:
                 self.doubts.append(f"The loss of {way.pathogen} from {way.domain.name} had not settled.")
-        self._rates[way] = float(rates.mean())
+        self._rates[way] += rates.ravel().tolist()
         tally["rate", 0], tally["rate", 1] = rates
         steps = guide.walkers.exits or []
         exits = _joined(steps[len(steps) // 2 :], way)  # The first half holds the burn-in.
@@ -188,7 +188,7 @@ class Measurer:
 
     def _settle(self, guide: Guide, domain: Domain, size: int) -> tuple[np.ndarray, int]:
         """Run until the survivors leave at the steady rate. Return the time lived and the blocks run."""
-        rate = sum(self._rates.get(way, 0.0) for way in domain.ways)
+        rate = sum(float(np.mean(self._rates[way] or 0)) for way in domain.ways)
         lived, mass = np.zeros(guide.walkers.replicates), guide.left().sum()
         left, blocks = mass, 0
         while True:
