@@ -64,12 +64,13 @@ def extinction_probability(
     at_start : bool, default False
         For ``branching``: spread among the start's counts, and not those that they settle to.
     runs : int, optional
-        The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an ensemble.
+        The size of an ensemble; with `precision`, the most. It makes ``auto`` an ensemble. By default 4,000,
+        or as many as the budget allows.
     precision : float, optional
         Go on until the interval's half-width is this share of the value. By default an ensemble has a fixed
         size, and splitting aims at 0.1.
     budget : float, optional
-        The work allowed, in events of the exact kernel: by default 1e10 for an ensemble, 1e11 for splitting.
+        The work allowed, in events of the exact kernel: by default 1e10, or 1e11 for method ``splitting``.
     time_limit : float, optional
         Stop after about so many seconds, with the answer so far, marked as not converged. Ctrl-C does the
         same. The provenance records how far the work got, and `rerun` stops there.
@@ -133,20 +134,21 @@ def extinction_time(
     pathogen : str, optional
         Needed if there are several; also ``any`` or ``all``.
     method : str, default "auto"
-        ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A method of simulation, such as
-        ``tau``, means an ensemble by that method.
+        ``auto``, ``ensemble``, ``branching``, ``master``, ``splitting`` or ``asymptotic``. A method of
+        simulation, such as ``tau``, means an ensemble by that method.
     at_start : bool, default False
         For ``branching``: spread among the start's counts, and not those that they settle to.
     until : float, optional
         How long an ensemble follows each run; by default as long as the budget allows. If any run outlasts
         it, the result is a lower bound, and says so. It makes ``auto`` an ensemble.
     runs : int, optional
-        The size of an ensemble, 4,000 by default; with `precision`, the most. It makes ``auto`` an ensemble.
+        The size of an ensemble; with `precision`, the most. It makes ``auto`` an ensemble. By default 4,000,
+        or as many as the budget allows.
     precision : float, optional
         Go on until the interval's half-width is this share of the value. By default an ensemble has a fixed
         size, and splitting aims at 0.1.
     budget : float, optional
-        The work allowed, in events of the exact kernel: by default 1e10 for an ensemble, 1e11 for splitting.
+        The work allowed, in events of the exact kernel: by default 1e10, or 1e11 for method ``splitting``.
     time_limit : float, optional
         Stop after about so many seconds, with the answer so far, marked as not converged. Ctrl-C does the
         same. The provenance records how far the work got, and `rerun` stops there.

@@ -15,7 +15,7 @@ from .metastable.estimator import needs_chain
 
 _EVENTS_A_SECOND = 1e8
 """Of processor time, for the forecast that a user reads. No choice depends on the clock."""
-_BUDGET, _CHAIN_BUDGET = 1e10, 4e10
+_BUDGET, _CHAIN_BUDGET = 1e10, 1e11
 _TRIAL = 0.03
 """The share of the budget that a trial may take."""
 _FEWEST_RUNS = 200

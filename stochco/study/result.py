@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ESTIMATES = ("estimate", "estimate_low", "estimate_high", "estimate_converged", "estimate_method")
+_LOGARITHMS = ("estimate_log10", "estimate_log10_low", "estimate_log10_high")
+"""They hold a mean time that is too large for a float."""
 _TEXTS = ("method", "notes", "error")
-_RESERVED = {*STATISTICS, *_ESTIMATES, *_TEXTS, "ode", "point", "variable", "time", "question"}
+_RESERVED = {*STATISTICS, *_ESTIMATES, *_LOGARITHMS, *_TEXTS, "ode", "point", "variable", "time", "question"}
 
 
 def _label(name: str) -> str:
@@ -39,8 +41,8 @@ def assemble(
     times, questions = study["points"], list(study["extinction"])
     targets = [name.removeprefix("r0:") for name in design.points if name.startswith("r0:")]
     table = np.full((len(records), len(STATISTICS) + 1, len(names), len(times)), np.nan)
-    estimates = np.empty((len(records), len(questions), len(_ESTIMATES)), object)
-    estimates[...] = np.array([np.nan, np.nan, np.nan, False, ""], object)
+    estimates = np.empty((len(records), len(questions), len(_ESTIMATES + _LOGARITHMS)), object)
+    estimates[...] = np.array([np.nan, np.nan, np.nan, False, "", np.nan, np.nan, np.nan], object)
     reached = np.full((len(records), len(targets)), np.nan)
     for k, record in enumerate(records):
         table[k, :-1], reached[k] = record.get("statistics", np.nan), record.get("reached", np.nan)
@@ -63,7 +65,9 @@ def assemble(
     data |= {name: over(np.array([record[name] for record in records], str)) for name in _TEXTS}
     data |= {_label(name): over(reached[:, i]) for i, name in enumerate(targets)}
     if questions:
-        kinds = enumerate(zip(_ESTIMATES, (float, float, float, bool, str), strict=True))
+        kinds = enumerate(
+            zip(_ESTIMATES + _LOGARITHMS, (float, float, float, bool, str, float, float, float), strict=True)
+        )
         data |= {name: over(estimates[..., i].astype(kind), "question") for i, (name, kind) in kinds}
         coords["question"] = questions
     return xr.Dataset(data, {**coords, "variable": names, "time": times})

@@ -119,5 +119,6 @@ def _measure(
     for question in settings["extinction"].values():
         options = {"pathogen": settings["pathogen"], **question, "seed": seed, "threads": threads}
         found = QUANTITIES[options.pop("quantity", "probability")](model, **options)
-        record["estimates"].append([found.value, found.low, found.high, found.converged, found.method])
+        numbers = [found.value, found.low, found.high, found.converged, found.method]
+        record["estimates"].append([*numbers, found.log10, found.log10_low, found.log10_high])
         record["notes"] += found.notes

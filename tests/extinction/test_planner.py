@@ -53,3 +53,12 @@ def test_the_choice_is_announced_before_the_work(capsys):
     found = sc.extinction_time(model, seed=1, progress=True)
     assert found.notes[-1].startswith("auto chose ensemble") and found.notes[-1] in capsys.readouterr().err
     assert abs(found.value - sum(1 / k for k in range(1, 31))) < found.high - found.low
+
+
+def test_a_sweep_keeps_a_time_past_the_largest_float():
+    """ln T is the action 3.4860662 times the scale, and a prefactor of a few days."""
+    question = {"stay": {"quantity": "time", "method": "asymptotic"}}
+    study = sc.sweep(
+        sc.load("sis-treatment"), {"scale": [1000]}, start="endemic", runs=0, ode=False, extinction=question
+    )
+    assert study.data["estimate_log10"].item() == pytest.approx(3486.0662 / math.log(10), abs=1.5)
