@@ -33,7 +33,8 @@ def plot_path(path: ExtinctionPath) -> Figure:
     right.plot(along, action, color="black")
     if peaks.max() > 20 * peaks[peaks > 0].min():
         left.set_yscale("log")
-        left.set_ylim(np.nanmax(counts) * 1e-4, np.nanmax(counts) * 1.5)
+        # Show the rarest class down to a thousandth of its peak, so that the troughs of a spiral are seen.
+        left.set_ylim(min(peaks.max() * 1e-4, peaks[peaks > 0].min() * 1e-3), np.nanmax(counts) * 1.5)
     for axes, title in ((left, "Counts"), (middle, "Momenta"), (right, "Action so far, per unit of scale")):
         axes.set(title=title, xlabel="Share of the way along the path", xlim=(0, 1))
         for edge in along[np.isnan(action)]:
