@@ -84,3 +84,13 @@ def test_a_rare_extinction_on_a_limit_cycle_is_within_reach():
     """Plain simulation would need about 1e12 events for each extinction."""
     found = sc.extinction_time(oscillator(12), precision=0.2, budget=3e9, **SPLIT)
     assert found.converged and 1e8 < found.low < found.high < 1.5 * found.low
+
+
+@pytest.mark.slow
+def test_fade_out_on_a_weakly_damped_spiral_agrees_with_plain_simulation():
+    reactions = ["-> S @ 100", "S -> @ 0.01 * S", "S -> I @ S * I / 1000", "I -> @ 2 * I"]
+    model = build(reactions, {"S": 2000, "I": 40}, pathogens={"x": ["I"]}).scaled(2)
+    plain = sc.extinction_time(model, method="ensemble", runs=400, seed=1)
+    found = sc.extinction_time(model, budget=2e9, **SPLIT)
+    error = math.hypot(plain.high - plain.value, found.high - found.value) / 2
+    assert found.converged and abs(found.value - plain.value) < Z * error

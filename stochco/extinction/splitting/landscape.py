@@ -14,7 +14,7 @@ from ...model.system import System
 from ..endemic import classify_equilibria
 from ..master.relevance import Subsystem
 from ..question import Question
-from .oscillation import Trough, limit_cycle, memory
+from .oscillation import Trough, limit_cycle, memory, spiral
 
 _STEPS_IN_TURN = 12
 """The least. A chain of longer steps mistakes rotation for noise."""
@@ -29,7 +29,7 @@ class Landscape:
 
     The first coordinate is the root of the infected, each weighted by its reproductive value. The second
     is the slowest mode that moves apart from them, such as the build-up of susceptibles. On a limit
-    cycle there is one coordinate: the depth of the next trough.
+    cycle or a weakly damped spiral there is one coordinate: the depth of the next trough.
     """
 
     def __init__(self, question: Question) -> None:
@@ -48,14 +48,17 @@ class Landscape:
             self.cycle = limit_cycle(field, self.centre, self.jacobian, self.weights.sum(axis=0))
         if self.cycle:
             self.relaxation = max(self.relaxation, self.cycle.period)
-        if self.cycle and len(self.groups) == 1:
+        self._turn = self.cycle
+        if self.attractors and not self.cycle and question.by == np.inf and not question.before:
+            self._turn = spiral(self.centre, self.jacobian, self.weights.sum(axis=0))
+        if self._turn and len(self.groups) == 1:
             self._axes, self.slow = np.array([self.weights[0], self.slow]), np.zeros(self.start.size)
 
     @cached_property
     def _trough(self) -> Trough | None:
-        if self.cycle is None or self._axes is None or not self._axes[1].any():
+        if self._turn is None or self._axes is None or not self._axes[1].any():
             return None
-        return Trough(self.cycle, self._axes, lambda states: self.propensities(states) @ self.field.changes.T)
+        return Trough(self._turn, self._axes, lambda states: self.propensities(states) @ self.field.changes.T)
 
     def coordinates(self, states: np.ndarray) -> np.ndarray:
         """Return the two coordinates of each state, as two rows."""

@@ -17,6 +17,8 @@ from ...errors import StochcoError, collecting
 _PERIODS = (40, 400)
 """The least and the most turns of the focus for which the ODE is followed."""
 _POINTS = 64
+_WEAK_DAMPING = 4
+"""A spiral that turns this many times faster than it shrinks is treated like a cycle."""
 _STEPS = 100_000
 _NODES, _MIDPOINT_STEPS = 80, 150
 """Along each side of the table of troughs, and in a turn."""
@@ -57,6 +59,19 @@ def limit_cycle(
     return Cycle(states[chosen], float(times[rises[-1]] - times[rises[-2]]))
 
 
+def spiral(focus: np.ndarray, jacobian: np.ndarray, load: np.ndarray) -> Cycle | None:
+    """Return a wide turn of the linearised ODE, if a weakly damped spiral is what moves the load."""
+    values, vectors = np.linalg.eig(jacobian)
+    lasting = (values.imag > _WEAK_DAMPING * np.abs(values.real)) & (np.abs(load @ vectors) > 1e-9)
+    if not lasting.any():
+        return None
+    k = np.flatnonzero(lasting)[values.real[lasting].argmax()]
+    swing = 0.9 * (load @ focus) * vectors[:, k] / (load @ vectors[:, k])
+    phases = np.exp(2j * math.pi * np.arange(_POINTS) / _POINTS)
+    # The full ODE takes longer over a wide turn than the linearised one.
+    return Cycle(focus + np.outer(phases, swing).real, 1.5 * 2 * math.pi / values.imag[k])
+
+
 def memory(value: complex, left: np.ndarray, right: np.ndarray, noise: np.ndarray, reach: float) -> float:
     """Return how long a mode, with this eigenvalue and these eigenvectors, remembers its amplitude.
 
@@ -82,7 +97,7 @@ class Trough:
         loads, others = axes @ cycle.states.T
         plane = np.linalg.lstsq((cycle.states - middle) @ axes.T, cycle.states - middle, rcond=None)[0]
         # A small cycle is left by a way that is far outside it.
-        widening = 1.5 * max(1, loads.mean() / np.ptp(loads))
+        widening = 2 * max(1, loads.mean() / np.ptp(loads))
         self.low = np.array([0, others.mean() - widening * np.ptp(others)])
         high = np.array([math.sqrt(3 * loads.max()), others.mean() + widening * np.ptp(others)])
         self.spacing = (high - self.low) / (_NODES - 1)

@@ -22,6 +22,8 @@ _LEARNING, _MOST_LEARNING = 0.2, 3e9
 _LONG_STEP = 8 * WALKER_COST
 """With this many events in a step, a longer one would save little bookkeeping."""
 _MOST_STRIDE = 81
+_APPROACH_STEPS = 1500
+"""The most in a relaxation time, on the way from the start."""
 _SAFE = 0.02
 """Runs that lose less than this share of their weight in a relaxation time need little splitting."""
 _VARIANCE = 2.0
@@ -224,7 +226,7 @@ class Sampler:
         safe = self.progress(land.start[None])[0] < math.log(_SAFE)
         for block in itertools.count():
             earlier, gained = left.sum(), lived.sum()
-            span = self.long_span if safe else self.span
+            span = self.long_span if safe else max(self.span, land.relaxation / _APPROACH_STEPS)
             steps = math.ceil(land.relaxation / span)
             for _ in range(steps):
                 walkers.resample(land.coordinates(walkers.runs.counts)[0] / width, allocate)
