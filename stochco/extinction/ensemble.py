@@ -12,10 +12,12 @@ import numpy as np
 from ..deterministic.vector_field import VectorField
 from ..ensemble import driver, intervals
 from ..errors import Kind, Note, StochcoError, collecting
+from ..model.lowered import lower
 from .endemic import drifting_total_advice, search
 from .estimate import Estimate
 from .estimator import Estimator, Request, Survival
 from .long_run import long_run_model
+from .metastable.domains import MOST_PATHOGENS, Domain, domains, losable
 from .question import Question, duration
 from .sample import BATCH, PILOT, Sample, trial_of_times
 
@@ -160,7 +162,22 @@ def _may_last(question: Question, config: driver.Settings, events: int) -> str:
             if doubt:
                 return f"{subject} may have an endemic state, since {doubt}. A large outbreak, it seems,"
             return f"{subject} has an endemic state that"
+    for domain in _lesser_states(question):
+        alone = replace(question, model=domain.model)
+        if _persists(alone, domain.start, replace(config, max_events=events)):
+            return f"the endemic state with {domain.name} alone"
     return ""
+
+
+def _lesser_states(question: Question) -> list[Domain]:
+    """Return the endemic states that are left if other pathogens are lost first."""
+    part = replace(question, model=lower(question.model, "means").flat).pared()
+    if len(part.model.pathogens) < 2 or len(losable(part)) > MOST_PATHOGENS + 1:
+        return []
+    with collecting(), contextlib.suppress(StochcoError):
+        found = [domain for choices in domains(part).values() for domain in choices]
+        return [x for x in found if x.lasting and len(x.pathogens) < len(part.model.pathogens)]
+    return []
 
 
 def _persists(question: Question, state: np.ndarray, config: driver.Settings) -> bool:

@@ -45,6 +45,7 @@ def test_both_orders_of_loss(model):
         assert_covers(chain.first[name], first.value)
 
 
+@pytest.mark.slow
 def test_a_rare_first_loss_rules_the_mean():
     """Strain a excludes b within a few infectious periods, unless a is lost first and leaves b endemic."""
     reactions = [
@@ -111,3 +112,40 @@ def test_a_budget_too_small_gives_no_number():
 def test_refusals(reactions, start, message):
     with pytest.raises(sc.ModelError, match=message):
         sc.extinction_chain(build(reactions, {"A": start, "B": start}, pathogens={"a": ["A"], "b": ["B"]}))
+
+
+def competitors(*more, a=20, b=20):
+    """Strain b excludes a, which alone would last far longer."""
+    reactions = [
+        "-> A @ 1.8 * A * (80 - A - B) / 80",
+        "-> B @ 4 * B * (80 - A - B) / 80",
+        "A -> @ A",
+        "B -> @ B",
+    ]
+    return build([*reactions, *more], {"A": a, "B": b}, pathogens={"a": ["A"], "b": ["B"]})
+
+
+@pytest.mark.parametrize("imports", [[], ["-> B @ 1e-9 * (80 - A - B)"]])
+def test_an_ensemble_that_misses_a_rare_first_loss_is_a_lower_bound(imports):
+    with pytest.warns(sc.StochcoWarning, match="with a alone"):
+        found = sc.extinction_time(competitors(*imports), pathogen="a", runs=300, seed=1)
+    assert found.high == math.inf
+
+
+def test_an_absent_competitor_stays_absent():
+    model = competitors(b=0)
+    found = sc.extinction_time(model, pathogen="a", method="splitting", precision=0.3, seed=1)
+    assert_covers(found, exact_time(model, "a"))
+
+
+def test_a_competitor_that_returns_rarely_is_refused():
+    with pytest.raises(sc.ModelError, match="'b' can return"):
+        sc.extinction_time(competitors("-> B @ 1e-9 * (80 - A - B)"), pathogen="a", method="splitting")
+
+
+def test_a_total_that_the_lost_pathogen_changed_is_refused():
+    """B kills its hosts, so those left for A differ from run to run."""
+    reactions = ["S -> A @ 2 * S * A / 60", "A -> S @ A", "S -> B @ S * B / 60", "B -> @ B"]
+    model = build(reactions, {"S": 30, "A": 25, "B": 5}, pathogens={"a": ["A"], "b": ["B"]})
+    with pytest.raises(sc.ModelError, match="totals that differ"):
+        sc.extinction_time(model, pathogen="a", method="splitting", seed=1)

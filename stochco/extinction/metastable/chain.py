@@ -11,11 +11,11 @@ import numpy as np
 
 from ...ensemble import intervals
 from ...ensemble.progress import Report
-from ...errors import Kind, Note
+from ...errors import Kind, ModelError, Note
 from ..estimate import Estimate
 from ..estimator import Request
 from ..splitting.walkers import OutOfBudget
-from .domains import Domain, Way, domains
+from .domains import Domain, Way, domains, obstacle
 from .measure import END, Measurer, Tally
 
 START = "start"
@@ -59,6 +59,8 @@ class Chain:
 
     def __init__(self, request: Request, budget: float, report: Report) -> None:
         question = request.question.pared()
+        if reason := obstacle(question):
+            raise ModelError(f"{reason} Use method 'ensemble' or 'master'.")
         found = domains(question)
         self.measurer = measurer = Measurer(found, request.config, budget, report)
         self.pathogens = measurer.everything

@@ -29,6 +29,8 @@ from ..question import Question
 
 MOST_PATHOGENS = 3
 """Each order of loss is followed, so the work grows as the factorial."""
+_RARELY = 0.05
+"""A pathogen returns rarely if at less than this share of the rate of events per head."""
 _CLOSEST = 4
 """The fewest cases by which two attractors must differ to be told apart."""
 
@@ -111,6 +113,14 @@ class Domain:
         return " + ".join(self.pathogens) + cases
 
     @cached_property
+    def _laws(self) -> np.ndarray:
+        return whole_space(VectorField(self.model)).laws
+
+    def shares_totals(self, states: np.ndarray) -> bool:
+        """Return whether these states have the same conserved totals as the attractor."""
+        return np.allclose(states @ self._laws.T, self._laws @ self.start, rtol=1e-9, atol=1e-6)
+
+    @cached_property
     def ways(self) -> list[Way]:
         """The losses, then the moves to a neighbouring attractor."""
         low, high = self.band
@@ -131,17 +141,26 @@ def load(model: Model, pathogen: str, states: np.ndarray) -> np.ndarray:
     return states[..., model.network.carriers(pathogen)].sum(axis=-1)
 
 
+def _rivals(question: Question) -> dict[str, bool]:
+    """Return the other pathogens that bear on the question, and whether each stays away once it is lost.
+
+    One that returns only rarely counts as staying away.
+    """
+    model, network = question.model, question.model.network
+    whole, relevant = VectorField(model), set(upstream(network, network.carriers(*question.pathogens)))
+    turnover, found = whole.rates(whole.start).sum() / max(whole.start.sum(), 1), {}
+    for name in model.pathogens:
+        if name not in question.pathogens and relevant & set(carriers := network.carriers(name)):
+            returning = whole.rates(without_infection(whole, whole.start, carriers))[network.infections(name)]
+            found[name] = bool(np.nansum(returning) <= _RARELY * turnover)
+    return found
+
+
 def losable(question: Question) -> list[str]:
     """Return the pathogens whose loss decides the question, or changes what happens to those that do."""
-    model, network = question.model, question.model.network
-    start, relevant = VectorField(model).start, upstream(network, network.carriers(*question.pathogens))
-    return [
-        name
-        for name in model.pathogens
-        if load(model, name, start) > 0
-        and set(relevant) & set(network.carriers(name))
-        and (name in question.pathogens or not reintroductions(model, network.carriers(name)))
-    ]
+    model, rivals = question.model, _rivals(question)
+    present = [name for name in model.pathogens if load(model, name, VectorField(model).start) > 0]
+    return [name for name in present if name in question.pathogens or rivals.get(name)]
 
 
 def obstacle(question: Question) -> str:
@@ -149,7 +168,10 @@ def obstacle(question: Question) -> str:
     model, names = question.model, losable(question)
     if len(names) > MOST_PATHOGENS:
         return f"The chain follows up to {MOST_PATHOGENS} pathogens, and {len(names)} matter here."
-    for name in question.pathogens if question.pathogen == "all" and len(model.pathogens) > 1 else ():
+    staying_away = [name for name, stays_away in _rivals(question).items() if stays_away]
+    for name in (
+        question.pathogens if question.pathogen == "all" and len(model.pathogens) > 1 else staying_away
+    ):
         if sources := reintroductions(model, model.network.carriers(name)):
             return f"The chain takes each loss to be for good, but '{name}' can return through {sources[0]}."
     return ""
@@ -163,12 +185,10 @@ def domains(question: Question) -> dict[tuple[str, ...], list[Domain]]:
 @cached
 def _domains(model: Model, pathogen: str) -> dict[tuple[str, ...], list[Domain]]:
     question = Question(model, pathogen)
-    if reason := obstacle(question):
-        raise ModelError(f"{reason} Use method 'ensemble'.")
-    names = losable(question)
-    needed = () if question.pathogen == "all" else question.pathogens
+    names, needed = losable(question), () if pathogen == "all" else question.pathogens
+    away = [*question.pathogens, *(name for name, stays_away in _rivals(question).items() if stays_away)]
     return {
-        held: _split(_with_only(question.model, held, [name for name in names if name not in held]))
+        held: _split(_with_only(model, held, [name for name in away if name not in held]))
         for count in range(1, len(names) + 1)
         for held in itertools.combinations(names, count)
         if set(needed) <= set(held)

@@ -10,6 +10,7 @@ from ..estimate import Estimate, digits
 from ..estimator import Estimator, Request
 from ..question import Question
 from ..splitting import estimator as splitting
+from ..splitting.landscape import Landscape
 from .chain import BUDGET, PRECISION, Chain
 from .domains import domains, obstacle
 
@@ -17,12 +18,16 @@ from .domains import domains, obstacle
 def needs_chain(question: Question) -> bool:
     """Return whether runs can stay long somewhere, and can end in more than one way or by several stages."""
     part = question.pared()
-    if part.holds_at_start(*part.stops) or not splitting.applies(part) or obstacle(part):
+    if part.holds_at_start(*part.stops) or not splitting.applies(part) or drifting_total_advice(part.model):
         return False
-    if drifting_total_advice(part.model):
-        return False
+    if obstacle(part):
+        # The chain will refuse. Only the loss of all, where each can bring the others back, needs no chain.
+        return part.pathogen != "all" or bool(Landscape(part).doubts())
     found = [domain for choices in domains(part).values() for domain in choices]
-    return any(domain.lasting for domain in found) and sum(len(domain.ways) for domain in found) > 1
+    if not any(domain.lasting for domain in found):
+        return False
+    # The ODE's attractors may also hold a pathogen that the start lacks, or lack one that can arise.
+    return sum(len(domain.ways) for domain in found) > 1 or not Landscape(part).attractors
 
 
 def mean_time(request: Request) -> Estimate:

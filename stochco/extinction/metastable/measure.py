@@ -19,6 +19,7 @@ import numpy as np
 from ...engine.backend.streams import stream_key
 from ...ensemble import driver
 from ...ensemble.progress import Report
+from ...errors import ModelError
 from ...model.core import Model
 from ..question import Question
 from ..splitting.landscape import Landscape
@@ -160,6 +161,11 @@ class Measurer:
 
     def _cross(self, domain: Domain, source: Exits, tally: Tally, size: int) -> None:
         """Follow runs that have entered a domain, until they have left it or settled in it."""
+        if domain.lasting and not domain.shares_totals(source.states):
+            raise ModelError(
+                f"Runs reach the state with {domain.name} with totals that differ, and that are fixed from "
+                "then on, so it has no one rate of extinction. Use method 'ensemble' or 'master'."
+            )
         replicates, typical = tally["mass", None].size, source.states[source.weights.argmax()]
         guide, block = self._guide(domain, typical), self._landscapes[domain].relaxation
         guide.begin(source, replicates)
