@@ -1,4 +1,4 @@
-"""Draw the README's two figures, and the manual's transmission tree. It takes a few minutes."""
+"""Draw the README's two figures, and the manual's tree and chain. It takes a few minutes."""
 
 from pathlib import Path
 
@@ -13,6 +13,8 @@ if __name__ == "__main__":
     sc.simulate(village, runs=2000, seed=1).plot().savefig(FOLDER / "headline.png", dpi=90)
     outbreak = sc.load("mukandavire2009-malaria", "fig6b").set(E_M=0, I_M=1, E_V=0, I_V=2)
     sc.simulate(outbreak, 1500, method="agents", seed=1).tree().plot().savefig(FOLDER / "tree.png", dpi=80)
+    both = sc.load("mukandavire2009", "fig5").scaled(0.1).start_at("endemic")
+    sc.extinction_chain(both, precision=0.3, seed=1).plot().savefig(FOLDER / "chain.png", dpi=90)
     infections = [1, *range(10, 161, 15)]
     chart = sc.extinction_map(
         village, "beta_M", np.linspace(0.72, 1.08, 19), infections=infections, runs=100, seed=1

@@ -1,6 +1,6 @@
 """Splitting: its time on hard questions, the coverage of its intervals, and its slope against the action.
 
-Give `hard`, `coverage` or `slope` to run one part.
+Give `hard`, `coverage`, `slope` or `coinfection` to run one part.
 """
 
 from __future__ import annotations
@@ -36,15 +36,19 @@ def hard() -> None:
             clinic(10, 42), method="splitting", seed=1
         ),
         "Mean time of the malaria village": lambda: sc.extinction_time(
-            village(1), method="splitting", seed=1
+            village(1), method="splitting", precision=0.15, seed=1
         ),
+        "The same by auto": lambda: sc.extinction_time(village(1), seed=1),
+        "The same at scale 1,000": lambda: sc.extinction_time(village(1000), seed=1),
     }
     rows = []
     for label, ask in questions.items():
         start = time.perf_counter()
         print(estimate := ask(), flush=True)
-        rows.append([label, estimate.value, estimate.low, estimate.high, time.perf_counter() - start])
-    table(["Question", "Estimate", "Low", "High", "Seconds"], rows)
+        rows.append(
+            [label, estimate.log10, estimate.log10_low, estimate.log10_high, time.perf_counter() - start]
+        )
+    table(["Question", "log10", "Low", "High", "Seconds"], rows)
 
 
 def coverage() -> None:
@@ -77,8 +81,19 @@ def slope() -> None:
     print(sc.extinction_path(village(1)))
 
 
+def coinfection() -> None:
+    for scale, precision in ((0.1, 0.12), (0.15, 0.12), (1, 0.4)):
+        model = sc.load("mukandavire2009", "fig5").scaled(scale).start_at("endemic")
+        for pathogen in model.pathogens:
+            start = time.perf_counter()
+            found = sc.extinction_time(
+                model, pathogen=pathogen, method="splitting", precision=precision, seed=1
+            )
+            print(f"Scale {scale}, {time.perf_counter() - start:.0f} s: {found}", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sc.StochcoWarning)
-    for part in (hard, coverage, slope):
+    for part in (hard, coverage, slope, coinfection):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()
