@@ -35,7 +35,8 @@ def plot_chain(chain: ExtinctionChain, *, ax: Axes | None) -> Figure:
         boxes[name] = text.get_bbox_patch()
     for source, target, rate, low, high, converged in moves.itertuples(index=False):
         start, end = places[source], places[target]
-        bend = 0.0 if rows.index(counts[source]) - rows.index(counts[target]) == 1 else _BEND
+        blocked = any(np.allclose(place, (start + end) / 2, atol=0.1) for place in places.values())
+        bend = _BEND if blocked or counts[source] == counts[target] else 0.0
         arrow = FancyArrowPatch(
             tuple(start),
             tuple(end),

@@ -100,6 +100,10 @@ def plot_estimate(estimate: Estimate, *, ax: Axes | None) -> Figure:
     with np.errstate(invalid="ignore"):
         spread = [[middle - lower], [0 if unbounded else upper - middle]]
     axes.errorbar(middle, len(rows), xerr=np.abs(spread), fmt=">" if unbounded else "o", lw=2)
+    if math.isfinite(middle) and axes.get_xlabel() != _LOG_AXIS:
+        # Bounds that agree to ten digits would otherwise get ticks of that length.
+        axes.update_datalim([(0.99 * middle, len(rows)), (1.01 * middle, len(rows))])
+        axes.autoscale_view()
     axes.set_yticks(range(len(rows) + 1), [*rows, "\n".join(lines)], parse_math=False)
     axes.set_ylim(len(rows) + 0.5, -0.5)
     return style.finish(figure, ax, textwrap.fill(estimate.question, 70))
