@@ -67,9 +67,9 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
         request.deadline.offer(simulated)
         left = max(left - cost * (runs or ensemble.RUNS), left / 3)
     reason = "plain runs do not settle the mean" if simulated else "plain runs would take too long"
-    bound = simulated or ensemble.mean_of(trial)
+    bound = simulated or _lower_bound(ensemble.mean_of(trial))
     if not can_split:
-        return _noted(bound, Note("No more runs were made, since few or none would have ended."))
+        return _noted(bound, Note("No more runs were made, since the budget would see too few to their end."))
     if not simulated and not bound.converged:
         request.deadline.offer(bound)
     if needs_chain(request.question):
@@ -84,6 +84,14 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
     if math.isnan(found.value):
         return _noted(bound, Note(f"Method '{method}' gave no answer. {' '.join(found.notes)}"))
     return _noted(found, note)
+
+
+def _lower_bound(mean: Estimate) -> Estimate:
+    """A trial's runs are too few to show the rare long ones, even if they have all ended."""
+    if not mean.converged or mean.value == math.inf:
+        return mean
+    note = Note("This is only a lower bound, from a few trial runs.", Kind.NOT_CONVERGED)
+    return replace(mean, high=math.inf, converged=False, notes=(note,))
 
 
 def _master_suits(request: Request, quantity: Quantity) -> bool:

@@ -5,7 +5,6 @@ the sums of products of its rates in 60-digit arithmetic.
 """
 
 import json
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -174,7 +173,7 @@ def test_auto_picks_a_method_that_can_answer(monkeypatch):
     assert sc.extinction_time(clinic(10, 42)).value == pytest.approx(8.713956616e15, rel=1e-9)
     assert sc.extinction_probability(clinic(1, 10), by=5, runs=10).method == "ensemble"
     assert sc.extinction_probability(HEADLINE, by=50, precision=0.5, budget=1e8, runs=50).method == "ensemble"
-    monkeypatch.setitem(ESTIMATORS, "master", replace(ESTIMATORS["master"], suits=lambda *_: False))
+    monkeypatch.setattr("stochco.extinction.master.affordable", lambda *_: False)
     for model, method in ((clinic(1, 25), "ensemble"), (clinic(4, 25), "splitting")):
         before = f"I >= {42 * model.scale}"
         assert sc.extinction_probability(model, before=before, precision=0.3, seed=1).method == method
