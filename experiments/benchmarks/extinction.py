@@ -13,6 +13,7 @@ import numpy as np
 from timing import table
 
 import stochco as sc
+from stochco.extinction.estimate import written
 
 ENDEMIC = np.array([97.856, 8.509, 119.281, 22.915, 11.221, 7.852])
 
@@ -45,10 +46,8 @@ def hard() -> None:
     for label, ask in questions.items():
         start = time.perf_counter()
         print(estimate := ask(), flush=True)
-        rows.append(
-            [label, estimate.log10, estimate.log10_low, estimate.log10_high, time.perf_counter() - start]
-        )
-    table(["Question", "log10", "Low", "High", "Seconds"], rows)
+        rows.append([label, *written(estimate), time.perf_counter() - start])
+    table(["Question", "Estimate", "Low", "High", "Seconds"], rows)
 
 
 def coverage() -> None:
