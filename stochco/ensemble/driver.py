@@ -60,6 +60,11 @@ def settings(
     )
 
 
+def derived_seed(seed: int, *path: int) -> int:
+    """Return the seed of a separate family of runs. It has 53 bits, which JSON keeps exactly."""
+    return int(stream_key(seed, *path)[0] >> np.uint64(11))
+
+
 def make_job(
     model: Model,
     plan: Plan,

@@ -12,6 +12,7 @@ import numpy as np
 from ..deterministic.vector_field import VectorField
 from ..ensemble import driver, intervals
 from ..errors import Kind, Note, StochcoError, collecting
+from ..model.core import started_at
 from ..model.lowered import lower
 from .endemic import drifting_total_advice, search
 from .estimate import Estimate
@@ -182,7 +183,7 @@ def _lesser_states(question: Question) -> list[Domain]:
 
 def _persists(question: Question, state: np.ndarray, config: driver.Settings) -> bool:
     """Return whether most runs from `state` outlast ``question.by``, or cannot be followed that far."""
-    model = question.model.set(dict(zip(question.model.compartments, np.rint(state), strict=True)))
+    model = started_at(question.model, np.rint(state))
     # Leaping can see out an outbreak that is too large to follow event by event.
     for method in dict.fromkeys((config.method, "tau" if config.method == "ssa" else config.method)):
         with collecting(), contextlib.suppress(StochcoError):

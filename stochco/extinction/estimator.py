@@ -55,6 +55,10 @@ class Request:
         """Whether the question has waiting times or dispersion that only individuals can follow."""
         return bool(self.lowered.approximations) and self.question.model is self.lowered.original
 
+    def suits(self, estimator: Estimator, quantity: Quantity) -> bool:
+        """Return whether ``auto`` can give this request to an estimator that only counts."""
+        return not self.individuals and estimator.suits(self.question, quantity)
+
     @cached_property
     def simulator(self) -> tuple[driver.Settings, tuple[Note, ...]]:
         """The settings for simulating an ensemble, with its method chosen, and the notes on that choice."""

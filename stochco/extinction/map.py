@@ -22,7 +22,7 @@ from ..ensemble import driver
 from ..ensemble.progress import bar
 from ..errors import Kind, ModelError, Note, choose, collecting
 from ..formats.results import Result, describe
-from ..model.core import Model, start_counts
+from ..model.core import Model, start_counts, started_at
 from ..model.counts import with_whole_counts
 from .api import extinction_probability
 from .estimate import Estimate
@@ -252,7 +252,7 @@ def with_infections(model: Model, pathogen: str, total: float, rounded: bool = T
     x[carriers] = counts
     if x.min() < -1e-9:
         raise ModelError(f"There are too few in '{model.compartments[x.argmin()]}' for {total:g} infections.")
-    return model.set(dict(zip(model.compartments, x.clip(0).tolist(), strict=True)))
+    return started_at(model, x.clip(0))
 
 
 def _has_room(model: Model, pathogen: str, total: float) -> bool:

@@ -30,7 +30,7 @@ def probability(estimators: Mapping[str, Estimator], request: Request) -> Estima
     if _master_suits(request, "probability"):
         return estimators["master"].probability(request)
     budget, exact = request.budget or _BUDGET, request.simulator[0].method == "ssa"
-    if not exact or not _suits(estimators["splitting"], request, "probability"):
+    if not exact or not request.suits(estimators["splitting"], "probability"):
         return ensemble.probability(request)
     trial = sample.trial(request, 5 * _TRIAL * budget, ensemble.RUNS)
     runs = min(ensemble.RUNS, budget * trial.runs / trial.work)
@@ -56,7 +56,7 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
     budget = request.budget or _BUDGET
     trial, spent, cost = sample.trial_of_times(request, _TRIAL * budget)
     left, simulated = max(budget - spent, 1.0), None
-    can_split = _suits(estimators["splitting"], request, "time")
+    can_split = request.suits(estimators["splitting"], "time")
     # Splitting is the better use of a budget that allows only a small ensemble.
     if cost * (ensemble.RUNS / 4 if can_split else _FEWEST_RUNS) <= left:
         runs = int(min(ensemble.RUNS, 0.6 * left / cost)) if not request.precision else None
@@ -75,7 +75,7 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
     if needs_chain(request.question):
         method, left = "splitting", left + (0 if request.budget else _CHAIN_BUDGET - _BUDGET)
     else:
-        method = "asymptotic" if _suits(estimators["asymptotic"], request, "time") else "splitting"
+        method = "asymptotic" if request.suits(estimators["asymptotic"], "time") else "splitting"
     note = _announce(request, method, reason, left)
     try:
         found = estimators[method].mean_time(replace(request, budget=left))
@@ -96,10 +96,6 @@ def _lower_bound(mean: Estimate) -> Estimate:
 
 def _master_suits(request: Request, quantity: Quantity) -> bool:
     return not request.individuals and master.affordable(request.question, quantity, request.budget)
-
-
-def _suits(estimator: Estimator, request: Request, quantity: Quantity) -> bool:
-    return not request.individuals and estimator.suits(request.question, quantity)
 
 
 def _announce(request: Request, method: str, reason: str, work: float) -> Note:

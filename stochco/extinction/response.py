@@ -18,6 +18,7 @@ from . import ensemble
 from .estimate import Estimate
 from .estimator import Request
 from .registry import find
+from .sample import RUN_COST, Sample
 
 Z95 = float(-special.ndtri(intervals.TAIL))
 _TAIL = 2e-4
@@ -31,8 +32,6 @@ _SPLITTING_ERROR = 0.05
 _FEWEST_RARE_OUTCOMES = 100
 """By default an ensemble is large enough to expect so many of the rarer outcome."""
 _FIRST_RUNS = 16
-_RUN_COST = 100
-"""What it costs to start a run, in events."""
 SEARCH_ERROR = 0.25
 """The standard error, in log-odds, of the rough readings that search."""
 _ROUGH_SHARE, _FINE_SHARE = 1 / 50, 1 / 8
@@ -97,7 +96,7 @@ class Response:
             return whole.method
         if whole.runs is not None:
             self.method = "ensemble"
-        elif self.target < _RARE and _suits("splitting", whole):
+        elif self.target < _RARE and whole.suits(find("splitting"), "probability"):
             return "splitting"
         return "ensemble"
 
@@ -137,7 +136,7 @@ class Response:
 
     def _read(self, request: Request, error: float, for_fit: bool) -> Reading:
         method = self.sampler if self.method == "auto" else self.method
-        if self.method == "auto" and not for_fit and _suits("master", request):
+        if self.method == "auto" and not for_fit and request.suits(find("master"), "probability"):
             method = "master"
         if method == self.sampler and self.simulates:
             return self._simulate(request, error, for_fit)
@@ -162,10 +161,10 @@ class Response:
         config, notes = request.simulator
         most = max(round((self._error_of(1) / error) ** 2), 1)
         longest = int(min((self.budget - self.spent) / _FIRST_RUNS, config.max_events))
-        if longest < _RUN_COST < config.max_events:
+        if longest < RUN_COST < config.max_events:
             raise BudgetSpent
         config = replace(config, max_events=longest)
-        sample = ensemble.Sample(request.question, config, lambda done: request.deadline.check())
+        sample = Sample(request.question, config, lambda done: request.deadline.check())
         before, cost, side = self.spent, 0.0, 0
         while sample.runs < most and (for_fit or not side):
             runs = min(max(_FIRST_RUNS, sample.runs * (8 if for_fit else 2)), most)
@@ -177,7 +176,7 @@ class Response:
                 if longest < request.config.max_events:
                     raise BudgetSpent from None
                 raise
-            cost = sample.events / runs + _RUN_COST
+            cost = sample.events / runs + RUN_COST
             self.spent = before + cost * runs
             side = _side(*(float(x) - self.target for x in intervals.proportion(hits, runs, _TAIL)))
         self.runs += runs
@@ -187,10 +186,6 @@ class Response:
         log_odds = excess((hits + 0.5) / (runs + 1), self.target)
         error = math.sqrt(1 / (hits + 0.5) + 1 / (runs - hits + 0.5))
         return Reading(Estimate(hits / runs, low, high, "ensemble", notes=notes), log_odds, error, side)
-
-
-def _suits(method: str, request: Request) -> bool:
-    return not request.individuals and find(method).suits(request.question, "probability")
 
 
 def _side(low: float, high: float) -> int:

@@ -21,7 +21,7 @@ BATCH = 200_000
 """The most runs that are held in memory at once."""
 PILOT = 32
 """The fewest runs of a trial."""
-_RUN_COST = 100
+RUN_COST = 100
 """Of starting and ending a run, in events."""
 
 
@@ -54,7 +54,7 @@ class Sample:
         """The cost so far, in events of the exact kernel."""
         timed = self.config.plan(self.question.model, stops=self.question.stops).timed
         step = 1 if self.config.method == "ssa" and not timed else GENERAL_COST
-        return step * self.events + _RUN_COST * self.runs
+        return step * self.events + RUN_COST * self.runs
 
     @property
     def ended(self) -> int:

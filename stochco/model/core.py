@@ -367,6 +367,11 @@ def with_reactions(model: Model, reactions: Iterable[Reaction]) -> Model:
     return replace(model, network=replace(model.network, reactions=tuple(reactions)))
 
 
+def started_at(model: Model, state: np.ndarray) -> Model:
+    """Return the model with these initial counts."""
+    return model.set(dict(zip(model.compartments, state.tolist(), strict=True)))
+
+
 def horizon(model: Model, until: float | None) -> float:
     """Return the horizon asked for, or else the model's own."""
     if until is None and model.until is None:

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..deterministic.ode.solve import solve
 from ..deterministic.reproduction.threshold import R0Function, pathogen_moved_by, with_r0
-from ..engine.backend.streams import stream_key
 from ..ensemble import driver, streaming
 from ..ensemble.progress import Report
 from ..ensemble.simulation import Simulation
@@ -102,7 +101,7 @@ def _measure(
     record["reached"] = [model.parameters[name[3:]] for name in values if name.startswith("r0:")]
     seed = settings["seed"]
     if not settings["paired"]:
-        seed = int(stream_key(seed, 3, number)[0] >> np.uint64(11))  # 53 bits, which JSON keeps exactly.
+        seed = driver.derived_seed(seed, 3, number)
     if settings["runs"]:
         config = driver.settings(
             settings["method"], seed, threads, settings["max_events"], settings["epsilon"]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from ...errors import ModelError, choose, warn
-from ...model.core import START_STATES, Model
+from ...model.core import START_STATES, Model, started_at
 from ..faces import closure
 from ..stability import is_stable
 from ..vector_field import VectorField
@@ -32,7 +32,7 @@ def start_at(model: Model, state: str) -> Model:
             f"The endemic state holds {exact[model.network.carriers(name)].sum():.3g} cases of '{name}', "
             "which round to none. Raise the scale first."
         )
-    return model.set(dict(zip(model.compartments, counts.tolist(), strict=True)))
+    return started_at(model, counts)
 
 
 def _endemic(model: Model, field: VectorField) -> np.ndarray:

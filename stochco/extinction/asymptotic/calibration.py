@@ -11,7 +11,7 @@ import numpy as np
 
 from ...deterministic.equilibria.search import whole_space
 from ...deterministic.vector_field import VectorField
-from ...engine.backend.streams import stream_key
+from ...ensemble import driver
 from ...errors import ModelError, collecting
 from ...model.core import Model
 from ...model.lowered import lower
@@ -81,7 +81,7 @@ def by_splitting(
     for number, share in enumerate(_SHARES):
         height = top / _RATIO ** (steps - number)
         if height > reached and (copy := _copy(barrier, height)) and copy.height > reached:
-            seed = int(stream_key(request.config.seed, 4, number)[0] >> np.uint64(11))
+            seed = driver.derived_seed(request.config.seed, 4, number)
             config = replace(request.config, seed=seed)
             part = replace(request, config=config, precision=precision / _FINER, budget=share * budget)
             time = splitting.ESTIMATOR.mean_time(_about(copy.question, part))

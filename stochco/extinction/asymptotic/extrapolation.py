@@ -15,12 +15,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from ...ensemble.intervals import TAIL
+
 _BREAKDOWNS = np.geomspace(1, 100, 15)
 """The values of R, equally likely beforehand. Below 1, a few points in line would inspire too much trust."""
 _ORDERS = np.arange(1, 5)
 _MISFIT, _LEAST_MISFIT = 0.15, 0.005
 """A standard error for the curve having another form, as a share of the extrapolated change, and at least."""
-_TAIL = 0.025
 
 
 class Point(NamedTuple):
@@ -69,4 +70,4 @@ def extrapolate(
         return weights @ special.ndtr((value - means) / deviations) - share
 
     span = (means - 3 * deviations).min(), (means + 3 * deviations).max()
-    return tuple(optimize.brentq(excess, *span, args=(share,)) for share in (0.5, _TAIL, 1 - _TAIL))
+    return tuple(optimize.brentq(excess, *span, args=(share,)) for share in (0.5, TAIL, 1 - TAIL))

@@ -11,9 +11,10 @@ from ...engine.runtime.failures import LimitError
 from ...ensemble import intervals
 from ...errors import ModelError
 from ...model.expressions.tree import Expr, number, product, symbol, total
-from .. import ensemble, master
+from .. import master
 from ..estimator import Request
 from ..question import Question
+from ..sample import Sample
 from .barrier import Barrier, refusal
 
 _NEAR = 0.2
@@ -40,7 +41,7 @@ def chance(barrier: Barrier, request: Request, budget: float) -> tuple[float, fl
 
 def _simulated(question: Question, request: Request, budget: float) -> tuple[float, float, float]:
     longest = max(1, min(request.config.max_events, int(budget / _FEWEST_RUNS)))
-    sample = ensemble.Sample(question, replace(request.config, max_events=longest))
+    sample = Sample(question, replace(request.config, max_events=longest))
     try:
         while sample.runs < _MOST_RUNS and sample.events + _BATCH * longest <= budget:
             request.deadline.check()

@@ -22,7 +22,6 @@ START = "start"
 Key = tuple[Hashable, ...]
 """(``time``, a pathogen, ``any`` or ``all``), (``first``, pathogen), or (``rate``, from, to)."""
 
-PRECISION, BUDGET = 0.1, 1e11
 _FIRST, _FEWEST = 8, 16
 """The replicates of every measurement, and of one that matters."""
 _MATTERS = 0.05

@@ -21,7 +21,7 @@ from ...deterministic.faces import running
 from ...deterministic.vector_field import VectorField
 from ...errors import ModelError
 from ...model.caching import cached
-from ...model.core import Model, with_reactions
+from ...model.core import Model, started_at, with_reactions
 from ...model.expressions.tree import Expr, number, symbol, total
 from ...model.validate import reintroductions
 from ..endemic import classify_equilibria
@@ -200,7 +200,7 @@ def _with_only(model: Model, held: tuple[str, ...], lost: list[str]) -> Model:
     whole, empty = VectorField(model), model.network.carriers(*lost)
     kept = [i for i in range(whole.size) if i not in empty]
     start = without_infection(whole, whole.start, empty)
-    part = model.set(dict(zip(model.compartments, start.tolist(), strict=True)))
+    part = started_at(model, start)
     if empty:
         part = with_reactions(part, itertools.compress(model.reactions, running(whole, np.array(kept), 16)))
     part = restricted(part, kept)
@@ -229,8 +229,3 @@ def _split(model: Model) -> list[Domain]:
     return [
         Domain(started_at(model, x), True, marker, (levels[i], levels[i + 2])) for i, x in enumerate(found)
     ]
-
-
-def started_at(model: Model, state: np.ndarray) -> Model:
-    """Return the model with these initial counts."""
-    return model.set(dict(zip(model.compartments, state.tolist(), strict=True)))

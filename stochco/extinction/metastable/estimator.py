@@ -11,7 +11,7 @@ from ..estimator import Estimator, Request
 from ..question import Question
 from ..splitting import estimator as splitting
 from ..splitting.landscape import Landscape
-from .chain import BUDGET, PRECISION, Chain
+from .chain import Chain
 from .domains import domains, obstacle
 
 
@@ -34,9 +34,9 @@ def mean_time(request: Request) -> Estimate:
     """Return the mean time. From a chain, it has a note on which pathogen goes first."""
     if not needs_chain(request.question):
         return splitting.ESTIMATOR.mean_time(request)
-    key, precision = ("time", request.question.pathogen), request.precision or PRECISION
+    key, precision = ("time", request.question.pathogen), request.precision or splitting.PRECISION
     with request.reporting("Splitting (events)") as report:
-        chain = Chain(request, request.budget or BUDGET, report)
+        chain = Chain(request, request.budget or splitting.BUDGET, report)
         chain.refine([key], precision, lambda: request.deadline.offer(chain.estimate(key)))
     estimate = chain.estimate(key)
     notes = [*estimate.notes, *chain.shortfall([key], precision)]

@@ -16,16 +16,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...engine.backend.streams import stream_key
 from ...ensemble import driver
 from ...ensemble.progress import Report
 from ...errors import ModelError
-from ...model.core import Model
+from ...model.core import Model, started_at
 from ..question import Question
 from ..splitting.landscape import Landscape
 from ..splitting.sampler import Sampler
 from ..splitting.walkers import Exits, OutOfBudget, Walkers
-from .domains import Domain, Leaving, Way, load, started_at
+from .domains import Domain, Leaving, Way, load
 
 END = "end"
 """Where a run goes when the question is decided."""
@@ -177,7 +176,7 @@ class Measurer:
             if len(domain.ways) > 1:
                 guide = self._guide(way, typical)
                 guide.begin(source, replicates)
-                collected = latest = guide.run(blocks * block, size)[0].sum()
+                collected = guide.run(blocks * block, size)[0].sum()
                 # With no state to settle in, a rare way out may open only after most runs have gone.
                 for _ in range(0 if domain.lasting else _MOST_BLOCKS * blocks):
                     collected += (latest := guide.run(block, size)[0].sum())
@@ -221,8 +220,8 @@ class Measurer:
 
     def _new_guide(self, target: Domain | Way, land: Landscape) -> Guide:
         model = land.question.model
-        # Each set of walkers has its own random streams. 53 bits are what a seed holds elsewhere.
-        seed = int(stream_key(self.config.seed, 5, len(self._walkers))[0] >> np.uint64(11))
+        # Each set of walkers has its own random streams.
+        seed = driver.derived_seed(self.config.seed, 5, len(self._walkers))
         config = replace(self.config, seed=seed)
         if isinstance(target, Domain):
             top = land.coordinates(land.centre[None])[0, 0] / 0.5

@@ -19,8 +19,8 @@ from ..deadline import OutOfTime, TimeLimit
 from ..endemic import drifting_total_advice
 from ..estimate import Estimate
 from ..question import ask
-from ..splitting.estimator import applies
-from .chain import BUDGET, PRECISION, Chain, Key
+from ..splitting.estimator import BUDGET, PRECISION, applies
+from .chain import Chain, Key
 from .domains import Domain, losable
 
 if TYPE_CHECKING:

@@ -22,8 +22,8 @@ from .landscape import Landscape
 from .sampler import Sampler
 from .walkers import OutOfBudget, Walkers
 
-_PRECISION = 0.1
-_BUDGET = 1e11
+PRECISION = 0.1
+BUDGET = 1e11
 """Events of the exact kernel: some minutes."""
 _FEWEST, _MOST = 16, 4000
 """Replicates."""
@@ -58,7 +58,7 @@ def _answer(
     if request.question.holds_at_start(*request.question.stops):
         return simulate(request)  # Every run stops at once, so there is nothing to split.
     walkers = Walkers(request.question.pared(), request.config, "Splitting")
-    walkers.limit = request.budget or _BUDGET
+    walkers.limit = request.budget or BUDGET
     with request.reporting("Splitting (events)") as walkers.report:
         try:
             return split(request, walkers)
@@ -159,7 +159,7 @@ def _gather(
 
     `batch` takes a number of replicates and their size. There are never fewer than `_FEWEST` in an answer.
     """
-    precision = request.precision or _PRECISION
+    precision = request.precision or PRECISION
     # Larger replicates are nearer to normal, so they are as large as a modest cost allows.
     modest = np.clip(_MODEST / _FEWEST / cost.each, *sizes[1:])
     affordable = (walkers.limit - walkers.events - cost.fixed) / (_FEWEST * cost.each)
