@@ -8,6 +8,8 @@ from __future__ import annotations
 import sys
 import time
 import warnings
+from functools import partial
+from unittest import mock
 
 import numpy as np
 from timing import table
@@ -51,19 +53,25 @@ def hard() -> None:
 
 
 def coverage() -> None:
-    model, truth = clinic(4, 25), 6.1441926e-5
-    estimates = [
-        sc.extinction_probability(model, before="I >= 168", method="splitting", seed=seed, threads=1)
-        for seed in range(200)
-    ]
-    covered, doubtful = (
-        sum(e.low <= truth <= e.high for e in estimates),
-        sum(not e.converged for e in estimates),
-    )
-    table(
-        ["Covered, of 200", "Not converged", "Mean / truth"],
-        [[covered, doubtful, np.mean([e.value for e in estimates]) / truth]],
-    )
+    """Count the intervals that hold the master equation's value."""
+    rare, hosts = clinic(4, 25), sc.load("ross-macdonald").start_at("endemic")
+    search = partial(sc.extinction_threshold, rare, "beta", (2.2, 2.8), probability=1e-4, before="I >= 168")
+    questions = {
+        "A rare probability": (partial(sc.extinction_probability, rare, before="I >= 168"), "splitting", 200),
+        "A mean time": (partial(sc.extinction_time, clinic(3, 42)), "splitting", 100),
+        "A mean time in two dimensions": (partial(sc.extinction_time, hosts), "asymptotic", 100),
+        "A threshold": (partial(search, precision=0.01), "splitting", 60),
+    }
+    rows = []
+    for label, (ask, method, repeats) in questions.items():
+        truth = ask(method="master").value
+        # Without the master equation, `asymptotic` must measure its copies by splitting.
+        with mock.patch("stochco.extinction.master.forecast", return_value=np.inf):
+            found = [ask(method=method, seed=seed, threads=1) for seed in range(repeats)]
+        covered, doubtful = sum(e.low <= truth <= e.high for e in found), sum(not e.converged for e in found)
+        rows.append([label, method, truth, repeats, covered, doubtful])
+        print(*rows[-1], flush=True)
+    table(["Question", "Method", "Exact", "Repeats", "Covered", "Not converged"], rows)
 
 
 def slope() -> None:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from ..arguments import fraction, positive, public, whole
 from ..ensemble import driver
 from ..ensemble.simulation import reinfection_notes
-from ..errors import Kind, ModelError, Note, shorten, warn
+from ..errors import Kind, ModelError, shorten, warn
 from ..formats.results import describe
 from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
 from ..model.lowered import lower
-from .deadline import Deadline, OutOfTime, TimeLimit
+from .deadline import Deadline, TimeLimit
 from .estimate import Estimate
 from .estimator import Quantity, Request
 from .question import Question, ask
@@ -291,15 +291,11 @@ def model_notes(request: Request) -> tuple[str, ...]:
 
 def _answer(request: Request, quantity: Quantity, label: str, settings: dict[str, Any]) -> Estimate:
     """Ask the estimator. Warn if it has not converged, and add the model's notes and the provenance."""
-    estimator, answers = find(request.method), request.deadline.answers
-    try:
-        request.deadline.check()
-        estimate = (estimator.mean_time if quantity == "time" else estimator.probability)(request)
-    except (OutOfTime, KeyboardInterrupt) as stop:
-        if isinstance(stop, KeyboardInterrupt) and not answers:
-            raise
-        settings["time_limit"] = {"stages": len(answers)}
-        estimate = _answer_so_far(request, most=math.inf if quantity == "time" else 1.0)
+    estimator, deadline = find(request.method), request.deadline
+    answer, most = (estimator.mean_time, math.inf) if quantity == "time" else (estimator.probability, 1.0)
+    estimate = deadline.attempt(lambda: answer(request), settings) or deadline.so_far(
+        request.method, (0.0, most)
+    )
     estimate = replace(estimate, question=label)
     if not estimate.converged:
         warn(f"{estimate.question}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
@@ -307,15 +303,6 @@ def _answer(request: Request, quantity: Quantity, label: str, settings: dict[str
     settings |= {"epsilon": request.config.epsilon, "max_events": request.config.max_events}
     provenance = _provenance(request, f"extinction_{quantity}", **settings)
     return replace(estimate, notes=(*estimate.notes, *model_notes(request)), provenance=provenance)
-
-
-def _answer_so_far(request: Request, most: float) -> Estimate:
-    if answers := request.deadline.answers:
-        estimate, note = answers[-1], "Stopped early. This is the answer so far."
-    else:
-        estimate = Estimate(math.nan, 0.0, most, request.method, detail="no answer yet", interval="bounds")
-        note = "Stopped before there was any answer. Give a longer time_limit."
-    return replace(estimate, notes=(Note(note, Kind.STOPPED), *estimate.notes), converged=False)
 
 
 def _provenance(request: Request, function: str, **settings: Any) -> dict[str, Any]:

@@ -8,14 +8,21 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 from ..arguments import positive, whole
+from ..errors import Kind, Note
 from .estimate import Estimate
+
+T = TypeVar("T")
 
 TimeLimit = float | Mapping[str, int] | None
 """Seconds, or as a provenance records it, ``{"stages": the number of answers offered}``."""
+
+
+STOPPED_EARLY = Note("Stopped early. This is the answer so far.", Kind.STOPPED)
 
 
 class OutOfTime(Exception):
@@ -47,6 +54,26 @@ class Deadline:
         """Keep an answer that is true as it stands: an interval that covers, or a bound. Then `check`."""
         self.answers.append(answer)
         self.check()
+
+    def attempt(self, work: Callable[[], T], settings: dict[str, Any]) -> T | None:
+        """Return the result of `work`. If it is stopped, return None and note the stage in `settings`."""
+        try:
+            self.check()
+            return work()
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            if isinstance(stop, KeyboardInterrupt) and not self.answers:
+                raise
+        settings["time_limit"] = {"stages": len(self.answers)}
+        return None
+
+    def so_far(self, method: str, span: tuple[float, float], note: Note | None = None) -> Estimate:
+        """Return the last answer, or else the `span` of all possible ones, with a `note` on why it ended."""
+        if self.answers:
+            estimate, reason = self.answers[-1], STOPPED_EARLY
+        else:
+            estimate = Estimate(math.nan, *span, method, detail="no answer yet", interval="bounds")
+            reason = Note("Stopped before there was any answer. Give a longer time_limit.", Kind.STOPPED)
+        return replace(estimate, notes=(note or reason, *estimate.notes), converged=False)
 
     def for_part(self) -> Deadline:
         """Return the same clock for a part of the work, whose answers are to another question."""

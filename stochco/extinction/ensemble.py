@@ -23,7 +23,7 @@ from .question import Question, duration
 from .sample import BATCH, PILOT, Sample, trial_of_times
 
 RUNS = 4000
-_BUDGET = 1e10
+BUDGET = 1e10
 """Events of the exact kernel: some tens of seconds."""
 _FIRST_STAGE = 64
 """The runs after which there is a first answer to stop at."""
@@ -38,7 +38,7 @@ def _simulate(request: Request, sample: Sample, summary: Callable[[Sample], Esti
     """Add runs in stages, until the precision, the limit on runs or the budget is reached."""
     (config, notes), precision = request.simulator, request.precision
     runs = min(request.runs or 500, 500) if precision else request.runs or RUNS
-    budget = math.inf if request.runs and not precision else request.budget or _BUDGET
+    budget = math.inf if request.runs and not precision else request.budget or BUDGET
     limit, shortfall = math.inf, ""
     with request.reporting(f"Runs ({config.method})", None if precision else runs) as sample.report:
         while not shortfall:
@@ -79,7 +79,7 @@ def share(sample: Sample) -> Estimate:
 
 def _affordable_horizon(request: Request) -> float:
     """Return how far the runs can be followed within the budget."""
-    allowed = (request.budget or _BUDGET) / (request.runs or RUNS)
+    allowed = (request.budget or BUDGET) / (request.runs or RUNS)
     sample = trial_of_times(request, 2 * PILOT * allowed).sample
     if sample.ended == PILOT:
         return 25 * sample.question.by

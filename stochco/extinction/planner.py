@@ -12,10 +12,12 @@ from . import ensemble, master, sample
 from .estimate import Estimate
 from .estimator import Estimator, Quantity, Request
 from .metastable.estimator import needs_chain
+from .splitting import estimator as splitting
 
 _EVENTS_A_SECOND = 1e8
 """Of processor time, for the forecast that a user reads. No choice depends on the clock."""
-_BUDGET, _CHAIN_BUDGET = 1e10, 1e11
+_PATH_SEARCH = 5e8
+"""About what the search for the path costs, in events. It is not begun with less."""
 _TRIAL = 0.03
 """The share of the budget that a trial may take."""
 _FEWEST_RUNS = 200
@@ -29,7 +31,7 @@ def probability(estimators: Mapping[str, Estimator], request: Request) -> Estima
         return ensemble.probability(request)
     if _master_suits(request, "probability"):
         return estimators["master"].probability(request)
-    budget, exact = request.budget or _BUDGET, request.simulator[0].method == "ssa"
+    budget, exact = request.budget or ensemble.BUDGET, request.simulator[0].method == "ssa"
     if not exact or not request.suits(estimators["splitting"], "probability"):
         return ensemble.probability(request)
     trial = sample.trial(request, 5 * _TRIAL * budget, ensemble.RUNS)
@@ -53,7 +55,7 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
         return ensemble.mean_time(request)
     if _master_suits(request, "time"):
         return estimators["master"].mean_time(request)
-    budget = request.budget or _BUDGET
+    budget = request.budget or ensemble.BUDGET
     trial, spent, cost = sample.trial_of_times(request, _TRIAL * budget)
     left, simulated = max(budget - spent, 1.0), None
     can_split = request.suits(estimators["splitting"], "time")
@@ -67,15 +69,23 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
         request.deadline.offer(simulated)
         left = max(left - cost * (runs or ensemble.RUNS), left / 3)
     reason = "plain runs do not settle the mean" if simulated else "plain runs would take too long"
-    bound = simulated or _lower_bound(ensemble.mean_of(trial))
+    bound = simulated or _lower_bound(trial, can_split)
     if not can_split:
         return _noted(bound, Note("No more runs were made, since the budget would see too few to their end."))
     if not simulated and not bound.converged:
         request.deadline.offer(bound)
     if needs_chain(request.question):
-        method, left = "splitting", left + (0 if request.budget else _CHAIN_BUDGET - _BUDGET)
+        method, left = "splitting", left + (0 if request.budget else splitting.BUDGET - ensemble.BUDGET)
+    elif left >= _PATH_SEARCH and request.suits(estimators["asymptotic"], "time"):
+        method = "asymptotic"
+    elif (least := splitting.least_work(request.question)) > left:
+        text = (
+            f"Splitting was not tried, since the endemic state settles so slowly that it needs a budget of "
+            f"over {least:.1g}. Give a larger budget, or give runs for a plain ensemble."
+        )
+        return _noted(bound, Note(text))
     else:
-        method = "asymptotic" if request.suits(estimators["asymptotic"], "time") else "splitting"
+        method = "splitting"
     note = _announce(request, method, reason, left)
     try:
         found = estimators[method].mean_time(replace(request, budget=left))
@@ -86,12 +96,13 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
     return _noted(found, note)
 
 
-def _lower_bound(mean: Estimate) -> Estimate:
+def _lower_bound(trial: sample.Sample, can_split: bool) -> Estimate:
     """A trial's runs are too few to show the rare long ones, even if they have all ended."""
-    if not mean.converged or mean.value == math.inf:
-        return mean
-    note = Note("This is only a lower bound, from a few trial runs.", Kind.NOT_CONVERGED)
-    return replace(mean, high=math.inf, converged=False, notes=(note,))
+    mean = ensemble.mean_of(trial)
+    if mean.value == math.inf or not (mean.converged or can_split):
+        return mean  # Its notes say why splitting is no remedy.
+    text = f"This is only a lower bound, from {trial.runs} trial runs of which {trial.times.size} died out."
+    return replace(mean, high=math.inf, converged=False, notes=(Note(text, Kind.NOT_CONVERGED),))
 
 
 def _master_suits(request: Request, quantity: Quantity) -> bool:

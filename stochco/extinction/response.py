@@ -19,14 +19,13 @@ from .estimate import Estimate
 from .estimator import Request
 from .registry import find
 from .sample import RUN_COST, Sample
+from .splitting import estimator as splitting
 
 Z95 = float(-special.ndtri(intervals.TAIL))
 _TAIL = 2e-4
 """The chance that one look at a sample puts it on the wrong side of the target. A search takes dozens."""
 _RARE = 1e-3
 """Below this target, ``auto`` prefers splitting to an ensemble."""
-_BUDGETS = {"ensemble": 1e10, "splitting": 1e11}
-"""In events, as for a single probability."""
 _SPLITTING_ERROR = 0.05
 """The standard error that matches splitting's usual precision."""
 _FEWEST_RARE_OUTCOMES = 100
@@ -83,7 +82,7 @@ class Response:
         self.method = whole.method
         self.sampler = self._choose_sampler()
         self.simulates = self.sampler == "ensemble" or self.sampler in METHODS
-        self.budget = whole.budget or _BUDGETS["ensemble" if self.simulates else "splitting"]
+        self.budget = whole.budget or (ensemble.BUDGET if self.simulates else splitting.BUDGET)
         if self.simulates and whole.runs and not (whole.budget or whole.precision):
             self.budget = math.inf
         self.count = self.runs = 0
@@ -176,7 +175,7 @@ class Response:
                 if longest < request.config.max_events:
                     raise BudgetSpent from None
                 raise
-            cost = sample.events / runs + RUN_COST
+            cost = sample.work / runs
             self.spent = before + cost * runs
             side = _side(*(float(x) - self.target for x in intervals.proportion(hits, runs, _TAIL)))
         self.runs += runs

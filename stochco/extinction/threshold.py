@@ -17,7 +17,7 @@ from ..model.counts import with_whole_counts
 from ..model.expressions.parser import normalise
 from .api import _held_at_start, make_request, model_notes
 from .crossing import Crossing, Search
-from .deadline import OutOfTime, TimeLimit
+from .deadline import TimeLimit
 from .estimate import Estimate
 from .estimator import Request
 from .question import ask
@@ -131,18 +131,16 @@ def extinction_threshold(
             warn(_held_at_start(moved))
         return make_request(moved, method, config, False, None)
 
+    settings: dict[str, Any] = {"factor": factor, "span": span, "probability": probability}
     with bar(progress, "Threshold (probabilities)", None) as report:
-        estimate, stopped = _search(family, span, Response(factor, pose, probability, whole, report))
+        estimate = _search(family, span, Response(factor, pose, probability, whole, report), settings)
     label = f"The {factor} at which {question} is {probability:.10g}"
     if not estimate.converged:
         warn(f"{label}: {' '.join(estimate.notes)}", Kind.NOT_CONVERGED)
-    settings: dict[str, Any] = {"factor": factor, "span": span, "probability": probability}
     settings |= {"by": "inf" if by == math.inf else by, "before": before, "start": family.start}
     settings |= {"pathogen": question.pathogen, "method": method, "at_start": question.at_start}
     settings |= {"runs": whole.runs, "precision": whole.precision, "budget": whole.budget}
     settings |= {"seed": config.seed, "epsilon": config.epsilon, "max_events": config.max_events}
-    if stopped:
-        settings["time_limit"] = {"stages": len(whole.deadline.answers)}
     notes = tuple(dict.fromkeys((*estimate.notes, *model_notes(whole))))
     provenance = describe("extinction_threshold", model, settings)
     return replace(estimate, question=label, notes=notes, provenance=provenance)
@@ -201,34 +199,27 @@ def _read_span(span: Any, is_scale: bool) -> tuple[float, float]:
     return low, high
 
 
-def _search(family: _Family, span: tuple[float, float], response: Response) -> tuple[Estimate, bool]:
-    """Return the threshold, or the answer so far, and whether a time limit or Ctrl-C stopped the search."""
-    deadline = response.whole.deadline
+def _search(
+    family: _Family, span: tuple[float, float], response: Response, settings: dict[str, Any]
+) -> Estimate:
+    """Return the threshold, or the answer so far. An early stop is recorded in `settings`."""
+    deadline, method, anywhere = response.whole.deadline, response.whole.method, (-math.inf, math.inf)
 
     def offer(crossing: Crossing) -> None:
         deadline.offer(_estimate(crossing, family, response))
 
     try:
-        crossing = Search(response, span, family.is_scale, offer).run()
+        crossing = deadline.attempt(Search(response, span, family.is_scale, offer).run, settings)
     except BudgetSpent:
-        note = Note("The budget ran out. Give a larger one.", Kind.NOT_CONVERGED)
-        return _so_far(deadline.answers, note, response), False
-    except (OutOfTime, KeyboardInterrupt) as stop:
-        if isinstance(stop, KeyboardInterrupt) and not deadline.answers:
-            raise
-        advice = "This is the answer so far." if deadline.answers else "Give a longer time_limit."
-        return _so_far(deadline.answers, Note(f"Stopped early. {advice}", Kind.STOPPED), response), True
+        return deadline.so_far(
+            method, anywhere, Note("The budget ran out. Give a larger one.", Kind.NOT_CONVERGED)
+        )
+    if crossing is None:
+        return deadline.so_far(method, anywhere)
     for note in _distinct([note for reading in crossing.readings for note in reading.warnings]):
         if not (family.is_scale and note.kind == Kind.ROUNDING):
             warn(note)
-    return _estimate(crossing, family, response), False
-
-
-def _so_far(answers: list[Estimate], note: Note, response: Response) -> Estimate:
-    method = response.whole.method
-    nothing = Estimate(math.nan, -math.inf, math.inf, method, detail="no answer yet", interval="bounds")
-    estimate = answers[-1] if answers else nothing
-    return replace(estimate, notes=(note, *estimate.notes), converged=False)
+    return _estimate(crossing, family, response)
 
 
 def _estimate(crossing: Crossing, family: _Family, response: Response) -> Estimate:

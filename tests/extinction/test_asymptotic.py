@@ -12,7 +12,9 @@ from scipy import special, stats
 import stochco as sc
 from stochco.cli.output import json_text
 from stochco.extinction import asymptotic, master
-from stochco.extinction.asymptotic import calibration
+from stochco.extinction.asymptotic import calibration, fluctuations
+from stochco.extinction.asymptotic.barrier import barrier_of
+from stochco.extinction.asymptotic.fluctuations import limit
 from stochco.extinction.estimate import Estimate, from_logarithms
 from stochco.extinction.question import ask
 
@@ -54,6 +56,34 @@ def huge(town):
 def test_a_route_over_a_saddle_agrees_with_the_master_equation():
     model = sc.load("sis-treatment").scaled(80)
     assert_covers(estimate(model), sc.extinction_time(model, method="master").log10, 0.02)
+
+
+@pytest.mark.parametrize("beta", [1.3, 2, 5])
+def test_the_computed_prefactor_of_sis_is_the_closed_form(beta):
+    """T = sqrt(2 pi / N) R0 / (R0 - 1)^2 exp(N (ln R0 - 1 + 1 / R0)), by Andersson and Djehiche (1998)."""
+    route = barrier_of(ask(sc.load("sis").set(beta=beta).start_at("endemic"), None)).route
+    expected = math.sqrt(2 * math.pi * (math.log(beta) - 1 + 1 / beta)) * beta / (beta - 1) ** 2
+    assert math.exp(limit(route).value) == pytest.approx(expected, rel=0.002)
+
+
+@pytest.mark.parametrize(("name", "scales"), [("sis-treatment", (40, 80)), ("ross-macdonald", (0.5, 1))])
+def test_the_computed_prefactor_is_the_limit_of_the_master_equations(name, scales):
+    found = []
+    for scale in scales:
+        model = sc.load(name).scaled(scale).start_at("endemic")
+        barrier = barrier_of(ask(model, None))
+        found.append(math.log(sc.extinction_time(model, method="master").value) - barrier.leading)
+    # The first correction goes as 1 / scale, so Richardson's extrapolation removes it.
+    assert limit(barrier.route).value == pytest.approx(2 * found[1] - found[0], abs=0.004)
+
+
+def test_a_fast_stage_leaves_the_computed_prefactor_alone():
+    def prefactor(reactions, start):
+        model = build([*reactions, "I -> S @ I"], start, pathogens={"flu": [x for x in start if x != "S"]})
+        return limit(barrier_of(ask(model, None)).route).value
+
+    staged = prefactor(["S -> E @ 2 * S * I / 1000", "E -> I @ 1e4 * E"], {"S": 500, "E": 0, "I": 500})
+    assert staged == pytest.approx(prefactor(["S -> I @ 2 * S * I / 1000"], {"S": 500, "I": 500}), abs=0.005)
 
 
 def test_one_case_has_half_the_time_if_half_of_all_outbreaks_fail():
@@ -105,8 +135,11 @@ def test_splitting_calibrates_it_and_a_seed_repeats_it(monkeypatch):
 
 
 @pytest.mark.slow
-def test_intervals_cover_when_the_copies_have_sampling_error(monkeypatch):
+@pytest.mark.parametrize("computed", [True, False])
+def test_intervals_cover_when_the_copies_have_sampling_error(monkeypatch, computed):
     """Exact times with a known error stand in for splitting, so that many repeats are cheap."""
+    if not computed:
+        monkeypatch.setattr(fluctuations, "_WORST", 0)
     rng, error, repeats = np.random.default_rng(1), 0.03, 25
 
     def noisy(request):
@@ -187,9 +220,25 @@ def test_estimates_on_one_plot_move_to_logarithms_together(huge):
     assert [bar.lines[0].get_xdata()[0] for bar in axes.containers] == [2, huge.log10, 5]
 
 
-def test_an_early_stop_still_covers_and_a_tiny_budget_gives_no_number(town):
+def test_an_early_stop_and_a_tiny_budget_still_cover(town):
     with pytest.warns(sc.StochcoWarning, match="Stopped early"):
         early = estimate(town, time_limit={"stages": 1})
     assert early.log10_low <= clinic_log10(town) <= early.log10_high < math.inf
+    unchecked = estimate(town, budget=10)
+    assert_covers(unchecked, clinic_log10(town), 0.1)
+    assert "No smaller population has been measured" in unchecked.notes[0]
+
+
+def test_without_the_limit_a_tiny_budget_gives_no_number(monkeypatch):
+    monkeypatch.setattr(fluctuations, "_WORST", 0)
     with pytest.warns(sc.StochcoWarning, match="larger budget"):
-        assert math.isnan(estimate(town, budget=10).value)
+        assert math.isnan(estimate(sc.load("sis").scaled(7), budget=10).value)
+
+
+def test_auto_says_at_once_if_the_runs_could_not_settle_within_the_budget():
+    reactions = ["S -> I @ 2 * S * I / (S + I) * Z / 200", "I -> S @ I", "-> Z @ 2e-4", "Z -> @ 1e-6 * Z"]
+    model = build(reactions, {"S": 500, "I": 500, "Z": 200}, pathogens={"flu": ["I"]})
+    with pytest.warns(sc.StochcoWarning, match="settles so slowly"):
+        found = sc.extinction_time(model, budget=1e7, seed=1)
+    assert found.high == math.inf
+    assert "Try method 'splitting'" not in repr(found)

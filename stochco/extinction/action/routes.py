@@ -50,6 +50,11 @@ class Route:
         return self.path.action
 
     @property
+    def power(self) -> float:
+        """The power of the scale in the mean time's prefactor (Assaf and Meerson 2010, 2017)."""
+        return -0.5 if self.downhill is None else 0.0
+
+    @property
     def goal(self) -> float:
         """The relative error at which refining stops."""
         return _SPIRAL_GOAL if self.winds else _GOAL

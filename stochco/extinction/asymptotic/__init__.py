@@ -1,4 +1,4 @@
-"""Mean times at any scale, from the action and a prefactor that is calibrated on smaller populations."""
+"""Mean times at any scale, from the action and a prefactor that is computed or measured."""
 
 from .estimator import ESTIMATOR
 

@@ -42,14 +42,9 @@ class Barrier:
         return self.route.action * self.question.model.scale
 
     @property
-    def power(self) -> float:
-        """The power of the scale in the prefactor."""
-        return -0.5 if self.route.downhill is None else 0.0
-
-    @property
     def leading(self) -> float:
         """The natural logarithm of the mean time, but for a constant and terms that vanish."""
-        return self.height + self.power * math.log(self.height)
+        return self.height + self.route.power * math.log(self.height)
 
     def rivalry(self, height: float) -> float:
         """Return roughly how much other routes lower the log mean time, at the scale of this `height`."""

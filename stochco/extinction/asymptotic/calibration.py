@@ -22,6 +22,7 @@ from ..question import Question
 from ..splitting import estimator as splitting
 from .barrier import Barrier, barrier_of
 from .extrapolation import Point
+from .fluctuations import limit
 
 Z = 1.96
 """Standard errors in the half-width of a 95% interval."""
@@ -37,6 +38,8 @@ _REACH = 0.7
 """The largest copy, as a share of the model."""
 _SHARES = (0.1, 0.25, 0.65)
 """Of the budget, for the copies that need splitting. The largest costs most, and counts most."""
+_SHARES_WITH_LIMIT = (0.7, 0.2, 0.1)
+"""The same where the limit is known. The first copy then matters most."""
 _FINER = 3
 """Extrapolation magnifies errors, so each copy is measured this much more precisely than the answer."""
 _WOBBLE = 0.002
@@ -76,14 +79,18 @@ def by_splitting(
     barrier: Barrier, request: Request, reached: float, precision: float, budget: float
 ) -> Iterator[Measurement]:
     """Yield the prefactors of up to three copies above the height that has been `reached`."""
-    steps = len(_SHARES) - 1
-    top = min(max(_FIRST_SAMPLED, _RATIO * reached) * _RATIO**steps, _REACH * barrier.height, LAST_SAMPLED)
-    for number, share in enumerate(_SHARES):
-        height = top / _RATIO ** (steps - number)
-        if height > reached and (copy := _copy(barrier, height)) and copy.height > reached:
-            seed = driver.derived_seed(request.config.seed, 4, number)
-            config = replace(request.config, seed=seed)
-            part = replace(request, config=config, precision=precision / _FINER, budget=share * budget)
+    rises = _RATIO ** np.arange(len(_SHARES))
+    top = min(_REACH * barrier.height, LAST_SAMPLED)
+    if limit(barrier.route):
+        # Between the copies and the limit, errors shrink. So one small copy may be enough.
+        heights, shares = max(_FIRST_EXACT, _RATIO * reached) * rises, _SHARES_WITH_LIMIT
+    else:
+        first = min(max(_FIRST_SAMPLED, _RATIO * reached), top / rises[-1])
+        heights, shares, precision = first * rises, _SHARES, precision / _FINER
+    for number, (height, share) in enumerate(zip(heights.tolist(), shares, strict=True)):
+        if reached < height <= 1.001 * top and (copy := _copy(barrier, height)) and copy.height > reached:
+            config = replace(request.config, seed=driver.derived_seed(request.config.seed, 4, number))
+            part = replace(request, config=config, precision=precision, budget=share * budget)
             time = splitting.ESTIMATOR.mean_time(_about(copy.question, part))
             if time.converged:
                 yield _measurement(copy, time)

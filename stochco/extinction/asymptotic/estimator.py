@@ -1,4 +1,4 @@
-"""The mean time as the barrier's exponential, a calibrated prefactor and the chance of taking off."""
+"""The mean time as the barrier's exponential, a prefactor and the chance of taking off."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from . import crossover, take_off
 from .barrier import Barrier, barrier_of, refusal
 from .calibration import LAST_SAMPLED, Measurement, Z, by_master, by_splitting
 from .extrapolation import Shape, extrapolate
+from .fluctuations import limit
 
 _PRECISION = 0.15
 _BUDGET = 2e10
@@ -26,7 +27,7 @@ _START_SHARE, _MASTER_SHARE, _SPLITTING_SHARE = 0.05, 0.05, 0.9
 _LOWEST = 20
 """Under a lower barrier there is no room for smaller copies in which extinction is still rare."""
 _WORTHWHILE = 35
-"""From this height, splitting the model itself costs more than splitting its smaller copies."""
+"""From this height, splitting the model itself costs more than extrapolating from smaller copies."""
 _FEWEST = 3
 """The scales that it takes to see whether the prefactor is still bending."""
 _FEWEST_EXACT, _EXACT_PRECISION = 7, 0.015
@@ -37,7 +38,10 @@ _CERTAIN = (1.0, 1.0, 1.0)
 def suits(question: Question, quantity: Quantity) -> bool:
     """Return whether this is the best method. The first call for a model finds its path."""
     try:
-        return quantity == "time" and barrier_of(question).height >= _WORTHWHILE
+        if quantity != "time":
+            return False
+        barrier = barrier_of(question)
+        return barrier.height >= (_LOWEST if limit(barrier.route) else _WORTHWHILE)
     except StochcoError:
         return False
 
@@ -62,20 +66,24 @@ def _mean_time(request: Request) -> Estimate:
     budget, precision = request.budget or _BUDGET, request.precision or _PRECISION
     chance = take_off.chance(barrier, request, _START_SHARE * budget)
     measured: list[Measurement] = []
+    computed = limit(barrier.route) is not None
+    if computed:
+        request.deadline.offer(_estimate(barrier, measured, chance))
 
     def gather(source: Iterator[Measurement], fewest: int, goal: float) -> None:
         while len(measured) < fewest or _width(_estimate(barrier, measured, _CERTAIN)) > goal:
             if (latest := next(source, None)) is None:
                 return
             measured.append(latest)
-            if len(measured) > 1:
+            if computed or len(measured) > 1:
                 request.deadline.offer(_estimate(barrier, measured, chance))
 
     exact = by_master(barrier, request, _MASTER_SHARE * budget)
     gather(exact, _FEWEST_EXACT, min(precision, _EXACT_PRECISION))
     reached = measured[-1].point.height if measured else 0.0
-    gather(by_splitting(barrier, request, reached, precision, _SPLITTING_SHARE * budget), _FEWEST, precision)
-    if len(measured) < 2:
+    sampled = by_splitting(barrier, request, reached, precision, _SPLITTING_SHARE * budget)
+    gather(sampled, 1 if computed else _FEWEST, precision)
+    if len(measured) < 2 and not computed:
         note = Note(
             f"Not converged. The action times the scale is {barrier.height:.4g}, but the prefactor could not "
             "be measured at two smaller scales. Give a larger budget.",
@@ -114,15 +122,17 @@ def _estimate(barrier: Barrier, measured: Sequence[Measurement], chance: tuple[f
         Shape(known, np.column_stack([unknown, drift]))
         for known, unknown in crossover.shapes(barrier.route, heights)
     ]
-    prefactors = extrapolate(points, barrier.height, error, shapes)
+    prefactors = extrapolate(points, limit(barrier.route), barrier.height, error, shapes)
     middle, low, high = ((barrier.leading + share + x) / math.log(10) for x in prefactors)
-    methods = " and ".join(dict.fromkeys(each.method for each in measured))
-    detail = (
-        f"action times scale {barrier.height:.6g}, prefactor from {methods} at {len(measured)} scales from "
-        f"{measured[0].scale:.3g} to {measured[-1].scale:.3g}"
-    )
+    detail = f"action times scale {barrier.height:.6g}, prefactor {_sources(barrier, measured)}"
     estimate = from_logarithms(middle, low, high, "asymptotic", detail=detail)
-    notes = [Note("This is extrapolated from smaller populations.", Kind.APPROXIMATION)]
+    if not limit(barrier.route):
+        basis = "This is extrapolated from smaller populations."
+    elif measured:
+        basis = "This is the large-population limit, corrected by measuring smaller populations."
+    else:
+        basis = "This is the large-population limit. No smaller population has been measured to check it."
+    notes = [Note(basis, Kind.APPROXIMATION)]
     if chance[0] < 0.9995:
         notes.append(Note(f"The start reaches the endemic state with probability {chance[0]:.3g}."))
     if estimate.high == math.inf:
@@ -133,6 +143,16 @@ def _estimate(barrier: Barrier, measured: Sequence[Measurement], chance: tuple[f
             )
         )
     return replace(estimate, notes=tuple(notes))
+
+
+def _sources(barrier: Barrier, measured: Sequence[Measurement]) -> str:
+    sources = ["computed"] if limit(barrier.route) else []
+    if measured:
+        methods = " and ".join(dict.fromkeys(each.method for each in measured))
+        first, last = measured[0].scale, measured[-1].scale
+        scales = f"{len(measured)} scales from {first:.3g} to" if len(measured) > 1 else "scale"
+        sources.append(f"from {methods} at {scales} {last:.3g}")
+    return ", and ".join(sources)
 
 
 ESTIMATOR = Estimator(_probability, _mean_time, options=("precision",), suits=suits)

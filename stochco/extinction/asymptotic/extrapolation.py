@@ -41,17 +41,20 @@ class Shape(NamedTuple):
 
 
 def extrapolate(
-    points: Sequence[Point], height: float, error: float, shapes: Sequence[Shape]
+    points: Sequence[Point], limit: Point | None, height: float, error: float, shapes: Sequence[Shape]
 ) -> tuple[float, ...]:
-    """Return the median and the 95% limits at `height`, from two points or more.
+    """Return the median and the 95% limits at `height`, from two points or more, or from the `limit` too.
 
-    `error` is a further standard error there. The `shapes` are equally likely beforehand, and their last
-    row is for `height`.
+    `error` is a further standard error there. The `shapes` are equally likely beforehand. They have a row for
+    each point and then for `height`, and vanish in the limit.
     """
+    if limit:
+        points = [limit, *points]
+        shapes = [Shape(*(np.insert(rows, 0, 0, axis=0) for rows in shape)) for shape in shapes]
     heights, values, errors = np.transpose([*points, Point(height, 0.0, error)])
-    # Differences from the last point are free of c. The last difference is the one wanted.
-    last = len(points) - 1
-    contrasts = np.delete(np.eye(last + 2) - np.eye(last + 2)[last], last, axis=0)
+    # Differences from the nearest point are free of c. The last difference is the one wanted.
+    nearest, identity = np.abs(1 / heights[:-1] - 1 / height).argmin(), np.eye(heights.size)
+    contrasts = np.delete(identity - identity[nearest], nearest, axis=0)
     fits = []
     for breakdown, (known, unknown) in itertools.product(_BREAKDOWNS, shapes):
         series = special.gamma(_ORDERS) * (breakdown / heights[:, None]) ** _ORDERS
@@ -59,10 +62,10 @@ def extrapolate(
         # This is the covariance's Cholesky factor, found without squaring terms of very different sizes.
         factor = np.linalg.qr(causes.T).R.T
         scores = np.linalg.solve(factor[:-1, :-1], contrasts[:-1] @ (values - known))
-        mean = values[last] + contrasts[-1] @ known + factor[-1, :-1] @ scores
+        change = contrasts[-1] @ known + factor[-1, :-1] @ scores
         spreads = np.abs(np.diag(factor))
-        deviation = math.hypot(spreads[-1], _MISFIT * (mean - values[last]), _LEAST_MISFIT)
-        fits.append((mean, deviation, -scores @ scores / 2 - np.log(spreads[:-1]).sum()))
+        deviation = math.hypot(spreads[-1], _MISFIT * change, _LEAST_MISFIT)
+        fits.append((values[nearest] + change, deviation, -scores @ scores / 2 - np.log(spreads[:-1]).sum()))
     means, deviations, evidence = np.transpose(fits)
     weights = special.softmax(evidence)
 

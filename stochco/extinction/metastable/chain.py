@@ -164,7 +164,8 @@ class Chain:
                 logs = np.log(others)
                 variance = (part.count - 1) * logs.var(axis=0)
                 skews.append(np.mean((logs - logs.mean(axis=0)) ** 3, axis=0) / logs.std(axis=0) ** 3)
-            variances.append(np.where(np.ptp(others, axis=0) == 0, 0, np.nan_to_num(variance, nan=np.inf)))
+                constant = np.ptp(others, axis=0) == 0
+            variances.append(np.where(constant, 0, np.nan_to_num(variance, nan=np.inf)))
         self.values, self._variances = values, dict(zip(values, np.transpose(variances), strict=True))
         self._skews = dict(zip(values, np.transpose(skews), strict=True))
 

@@ -15,7 +15,7 @@ from ...formats.results import Result, describe
 from ...model.core import Model
 from ...model.counts import with_whole_counts
 from ..api import make_request, model_notes
-from ..deadline import OutOfTime, TimeLimit
+from ..deadline import STOPPED_EARLY, TimeLimit
 from ..endemic import drifting_total_advice
 from ..estimate import Estimate
 from ..question import ask
@@ -168,21 +168,19 @@ def extinction_chain(
     answers: list[ExtinctionChain] = []
     notes, goal = list(model_notes(request)), request.precision or PRECISION
 
-    def offer() -> None:
-        answers.append(_answer(question.model, chain))
-        request.deadline.offer(answers[-1].times[chain.pathogens[0]])
+    def measure() -> list[Note]:
+        def offer() -> None:
+            answers.append(_answer(question.model, chain))
+            request.deadline.offer(answers[-1].times[chain.pathogens[0]])
 
-    try:
         with request.reporting("Splitting (events)") as report:
             chain = Chain(request, request.budget or BUDGET, report)
             chain.refine(wanted := _times(chain), goal, offer, [("first", name) for name in chain.pathogens])
-        notes += chain.shortfall(wanted, goal)
-    except (OutOfTime, KeyboardInterrupt) as stop:
-        if isinstance(stop, KeyboardInterrupt) and not answers:
-            raise
-        settings["time_limit"] = {"stages": len(answers)}
-        notes.append(Note("Stopped early. This is the answer so far.", Kind.STOPPED))
-        warn(notes[-1])
+        return chain.shortfall(wanted, goal)
+
+    if (shortfall := request.deadline.attempt(measure, settings)) is None:
+        warn(STOPPED_EARLY)
+    notes += [STOPPED_EARLY] if shortfall is None else shortfall
     if not answers:
         raise SimulationError("Not every way out had been measured yet. Give a larger budget or time_limit.")
     found, provenance = answers[-1], describe("extinction_chain", question.model, settings)

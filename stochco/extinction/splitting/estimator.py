@@ -49,6 +49,14 @@ def applies(question: Question, settled: bool = False) -> bool:
     return not settled or (not drifting_total_advice(part.model) and bool(Landscape(part).attractors))
 
 
+def least_work(question: Question) -> float:
+    """Return the events below which there can be no mean time, as the runs could not even settle."""
+    land = Landscape(question.pared())
+    # A replicate runs for five settling times, each of two relaxation times or more.
+    events = 5 * 2 * land.relaxation * land.propensities(land.centre[None]).sum()
+    return float(_FEWEST * _STEADY_SIZES[0] * events)
+
+
 def _answer(
     split: Callable[[Request, Walkers], Estimate],
     simulate: Callable[[Request], Estimate],
@@ -106,6 +114,8 @@ def _mean_time(request: Request, walkers: Walkers) -> Estimate:
             "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
             "such state for its runs to settle in. Use method 'ensemble'."
         )
+    if least_work(question) > walkers.limit:
+        raise OutOfBudget
     sampler = Sampler(question.pared(), request.config, walkers.limit, walkers)
     overhead = walkers.overhead
     settling = sampler.settling_time(2 * _STEADY_SIZES[1])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import ndimage, sparse, special
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from .landscape import Landscape
 from .walkers import Step
@@ -22,6 +22,8 @@ _STRIDE_VARIANCE = 1.0
 """The most that a longer step may add to the relative variance of the chance of extinction."""
 _STRIDE_RATIO = 3
 """Between one length of step and the next. Each length costs a call of the kernel."""
+_WIDENING, _MOST_WIDENINGS = 2.0, 8
+"""The time window grows by this factor until the chance at the endemic state grows about in proportion."""
 
 
 class ProgressCoordinate:
@@ -30,7 +32,7 @@ class ProgressCoordinate:
     def __init__(
         self, landscape: Landscape, states: np.ndarray, step: Step, span: float, time_window: float
     ) -> None:
-        """Fit to steps of length `span` from `states`. "Soon" means within about `time_window`."""
+        """Fit to steps of length `span` from `states`. "Soon" means within `time_window`, or more."""
         self.landscape = landscape
         places = landscape.coordinates(states)
         moves = (landscape.coordinates(step.states) - places)[0] * ~step.stopped
@@ -50,13 +52,24 @@ class ProgressCoordinate:
         node_drift = (np.bincount(cells, drift / self.spacing[1]) / visits)[source]
         node_spread = (np.bincount(cells, spread / self.spacing[1] ** 2) / visits)[source]
         generator = self._slow_generator(node_drift, node_spread)
-        system = sparse.csc_array((1 + span / time_window) * sparse.eye_array(dying.size) - chain - generator)
-        solver = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        chance = solver.solve(dying)
+        place = np.rint(self._place(landscape.centre[None])[:, 0]).astype(int)
+        origin = int(np.ravel_multi_index(place, self.shape, "clip"))
+
+        def solved(window: float) -> tuple[SuperLU, np.ndarray]:
+            system = sparse.csc_array((1 + span / window) * sparse.eye_array(dying.size) - chain - generator)
+            solver = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            return solver, solver.solve(dying)
+
+        solver, chance = solved(time_window)
+        # If the last decline is slow, a short window would mistake its length for rarity.
+        for _ in range(_MOST_WIDENINGS if landscape.question.by == np.inf else 0):
+            wider = solved(time_window := _WIDENING * time_window)
+            if not wider[1][origin] > _WIDENING**2 * chance[origin]:
+                break
+            solver, chance = wider
         self.values = np.log(np.maximum(chance, chance.min(initial=1.0, where=chance > 1e-290)))
 
-        origin = np.rint(self._place(landscape.centre[None])[:, 0]).astype(int)
-        at_origin = np.eye(1, dying.size, np.ravel_multi_index(origin, self.shape, "clip"))[0]
+        at_origin = np.eye(1, dying.size, origin)[0]
         occupancy = chance * solver.solve(at_origin, "T")
         links = (chain + generator).tocoo()
         changes = self.values[links.col] - self.values[links.row]
