@@ -41,6 +41,7 @@ def sbml(model: sc.Model) -> str:
     lines = ["compartment cell = 1", "unit substance = item"]
     lines += [f"species {name} in cell = {count!r}" for name, count in model.initial.items()]
     lines += [f"{name} = {value!r}" for name, value in model.parameters.items()]
+    lines += [f"{name} := {tree}" for name, tree in {**model.network.expressions, "t": "time"}.items()]
     lines += [f"{r.name}: {r.arrow.replace('->', '=>')}; {r.rate}" for r in model.reactions]
     antimony.clearPreviousLoads()
     if antimony.loadAntimonyString("\n".join(lines)) < 0:

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from ..arguments import public
 from ..errors import ModelError
 from ..model.core import Model
+from ..model.transforms.unforced import without_idle_forcing
 from .agents import simulation as agents
 from .agents.transmission import AgentPlan
 from .backend.structs import Struct
-from .exact import composition_rejection, direct, lanes, thinning
+from .exact import composition_rejection, direct, extrande, lanes, thinning
 from .leaping import hybrid, langevin, leap, tau
 from .leaping.sensitivity import LeapingPlan
 from .runtime.job import Job, Run
@@ -52,11 +53,14 @@ def _worker(function: Any, workspace: Any) -> Worker:
 
 
 def _exact(plan: Plan, job: Job, threads: int) -> Worker:
-    if plan.timed:
+    if plan.timed and not plan.envelope:
         return _worker(thinning.simulate, thinning.workspace(plan, job))
     if composition_rejection.suits(plan):
-        return _worker(composition_rejection.simulate, composition_rejection.workspace(plan, job))
+        function = composition_rejection.simulate_timed if plan.envelope else composition_rejection.simulate
+        return _worker(function, composition_rejection.workspace(plan, job))
     if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
+        if plan.envelope:
+            return _worker(extrande.simulate, extrande.workspace(plan, job))
         run = plan.run(job)
         return Worker(direct.simulate, run, [run])
     width = lanes.WIDTH if job.runs >= _FEWEST_FOR_LANES * threads else 1
@@ -100,14 +104,18 @@ def kernel_source(model: Model) -> str:
     Raises
     ------
     ModelError
-        If the model has no generated kernel: it is large, depends on ``t``, or has no reactions.
+        If the model has no generated kernel: it is large, has no reactions, or has a condition that reads
+        both ``t`` and the counts.
 
     Examples
     --------
     >>> print(sc.kernel_source(sc.load("sir")).splitlines()[0])
     def advance(Z, C, live, budget):
     """
+    model = without_idle_forcing(model)
     plan = plan_of(model.network)
-    if plan.timed or not plan.changes or composition_rejection.suits(plan):
-        raise ModelError("This model runs from tables: it is large, depends on t, or has no reactions.")
+    if (plan.timed and not plan.envelope) or not plan.changes or composition_rejection.suits(plan):
+        raise ModelError(
+            "This model runs from tables: it is large, or has no reactions or a timed condition."
+        )
     return lanes.source_of(plan, plan.initial(model)).text

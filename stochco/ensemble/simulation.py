@@ -9,11 +9,12 @@ import numpy as np
 
 from .. import memory
 from ..engine.runtime.job import Job
-from ..errors import Note
+from ..errors import Note, warn
 from ..model import validate
 from ..model.core import Model
 from ..model.counts import with_whole_counts
 from ..model.lowered import lower
+from ..model.seasons import series_notes
 from . import choice, driver
 from .progress import Report
 from .result import Recording
@@ -30,6 +31,9 @@ class Simulation:
         method, notes = choice.resolve(lowered, config.method, times[-1], config.epsilon)
         self.lowered = lower(self.model, "individuals") if method == "agents" else lowered.warned()
         notes += self.lowered.approximations
+        for note in series_notes(model, times[-1]):
+            warn(note)
+            notes.append(note)
         if method == "langevin" and model.pathogens:
             notes.append(choice.DIFFUSION_WARNING)
         self.notes = (*notes, *reinfection_notes(self.model, model.pathogens))

@@ -16,6 +16,7 @@ from ..model.core import Model, horizon
 from ..model.counts import with_whole_counts
 from ..model.grid import output_times
 from ..model.lowered import lower
+from ..model.seasons import series_notes
 from .deadline import Deadline, TimeLimit
 from .estimate import Estimate
 from .estimator import Quantity, Request
@@ -275,8 +276,11 @@ def make_request(
 ) -> Request:
     """Check the settings, and put the question to the form of the model that the method computes on."""
     deadline, lowered = Deadline.of(time_limit), lower(question.model)
-    if not (method == "agents" or (lowered.approximations and find(method).follows_individuals)):
-        question = replace(question, model=lowered.warned().flat)
+    individuals = method == "agents" or (lowered.approximations and find(method).follows_individuals)
+    form = lower(question.model, "individuals") if individuals else lowered.warned()
+    question = replace(question, model=form.flat)
+    for note in series_notes(question.model, question.by):
+        warn(note)
     runs = None if runs is None else whole("runs", runs)
     precision = None if precision is None else fraction("precision", precision)
     budget = None if budget is None else positive("budget", budget)
@@ -286,7 +290,8 @@ def make_request(
 def model_notes(request: Request) -> tuple[str, ...]:
     """Return the notes that come from the model, and not from the estimator."""
     approximations = () if request.individuals else request.lowered.approximations
-    return (*approximations, *reinfection_notes(request.lowered.original, request.question.pathogens))
+    model, question = request.lowered.original, request.question
+    return (*approximations, *series_notes(model, question.by), *reinfection_notes(model, question.pathogens))
 
 
 def _answer(request: Request, quantity: Quantity, label: str, settings: dict[str, Any]) -> Estimate:

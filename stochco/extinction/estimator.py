@@ -53,7 +53,7 @@ class Request:
     @property
     def individuals(self) -> bool:
         """Whether the question has waiting times or dispersion that only individuals can follow."""
-        return bool(self.lowered.approximations) and self.question.model is self.lowered.original
+        return bool(self.lowered.approximations) and self.question.model is not self.lowered.flat
 
     def suits(self, estimator: Estimator, quantity: Quantity) -> bool:
         """Return whether ``auto`` can give this request to an estimator that only counts."""

@@ -18,6 +18,7 @@ def build(
     compartments: Table,
     parameters: Table | None = None,
     expressions: Table | None = None,
+    series: Table | None = None,
     reactions: Table | None = None,
     odes: Table | None = None,
     pathogens: Table | None = None,
@@ -41,6 +42,8 @@ def build(
         Each parameter's value.
     expressions : mapping, optional
         Named formulas.
+    series : mapping, optional
+        Functions of time that are given by data.
     reactions : mapping, optional
         Each reaction, as ``"reactants -> products @ rate"``.
     odes : mapping, optional

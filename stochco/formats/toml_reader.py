@@ -19,12 +19,34 @@ from ..model.transforms import totals
 from ..model.transforms.sizes import Sizes
 from .document import Document, formula, names, string, strings, table
 from .toml_events import read_event
+from .toml_series import read_series
 
 FORMAT = 1
 _DYNAMICS = ("reactions", "odes")
-_TABLES = ("model", *DEFINITIONS, *_DYNAMICS, "pathogens", "waiting", "dispersion", "scenarios", "events")
+_TABLES = (
+    "model",
+    *DEFINITIONS,
+    "series",
+    *_DYNAMICS,
+    "pathogens",
+    "waiting",
+    "dispersion",
+    "scenarios",
+    "events",
+)
 _PROSE = ("description", "doc", "source", "notes")
-_SETTINGS = ("name", "format", "time_unit", "until", "scale", "scenario", "outputs", "constant", *_PROSE)
+_SETTINGS = (
+    "name",
+    "format",
+    "time_unit",
+    "until",
+    "period",
+    "scale",
+    "scenario",
+    "outputs",
+    "constant",
+    *_PROSE,
+)
 
 
 def read_model(text: str, origin: str, default_name: str = "model") -> Model:
@@ -77,10 +99,13 @@ class _Reader:
         given = self.entries("parameters")
         parameters = {name: read_number(name, given[name], ("parameters", name), defined) for name in given}
         starts = self.formulas("compartments")
+        series = {key[1]: read_series(body, key, defined) for key, body in self.bodies("series", "values")}
+        for name in sorted(series.keys() & defined):
+            raise ModelError(f"'{name}' is defined under [series] and under another table.", ("series", name))
         network = Network(
             compartments=tuple(starts),
             parameters=tuple(parameters),
-            expressions=self.formulas("expressions"),
+            expressions=self.formulas("expressions") | series,
             reactions=tuple(
                 parse_reaction(name, string(text, ("reactions", name)))
                 for name, text in self.entries("reactions").items()
@@ -90,6 +115,7 @@ class _Reader:
             outputs=names(head.get("outputs", []), ("model", "outputs")),
             waiting={key[1]: _waiting(body, key) for key, body in self.bodies("waiting", "distribution")},
             dispersion={key[1]: _dispersion(body, key) for key, body in self.bodies("dispersion", "k")},
+            period=formula(head["period"], ("model", "period")) if "period" in head else None,
         )
         if network.compartments and self.data.keys().isdisjoint(_DYNAMICS):
             raise ModelError(

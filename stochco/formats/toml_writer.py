@@ -15,6 +15,7 @@ from ..model.individuals import DISTRIBUTIONS
 from ..model.network import Waiting
 from .toml_events import event_table
 from .toml_reader import FORMAT
+from .toml_series import series_table
 
 
 @public
@@ -52,6 +53,7 @@ def dumps(model: Model, format: str = "toml") -> str:
         "format": FORMAT,
         "time_unit": model.time_unit or None,
         "until": model.until,
+        "period": network.period,
         "scale": model.scale if model.scale != 1 else None,
         "scenario": model.scenario,
         "outputs": list(network.outputs) or None,
@@ -60,7 +62,8 @@ def dumps(model: Model, format: str = "toml") -> str:
     tables: dict[str, Mapping[str, Any]] = {
         "parameters": model.parameters,
         "compartments": dict(zip(model.compartments, model.starts, strict=True)),
-        "expressions": network.expressions,
+        "expressions": {name: tree for name, tree in network.expressions.items() if not tree.data},
+        "series": {name: series_table(data) for name, data in network.series.items()},
         "reactions": {reaction.name: str(reaction) for reaction in network.reactions},
         "pathogens": network.pathogens,
         "waiting": {name: _waiting_table(wait) for name, wait in network.waiting.items()},

@@ -97,6 +97,13 @@ class Model:
         """The compartments that carry each pathogen."""
         return MappingProxyType(self.network.pathogens)
 
+    @property
+    def period(self) -> float | None:
+        """The time after which everything that depends on ``t`` repeats, if the model states one."""
+        from .seasons import period_of
+
+        return period_of(self)
+
     @cached_property
     def parameters(self) -> Mapping[str, float]:
         """The parameters' values, by name."""
@@ -146,6 +153,10 @@ class Model:
         parameters, starts = dict(self.parameters), list(self.starts)
         for given, value in {**({} if values is None else dict(values.items())), **changes}.items():
             name = normalise(str(given))
+            if name in self.network.series:
+                raise ModelError(
+                    f"'{name}' is a series. To vary it, multiply it by a parameter in the model."
+                )
             if name in self.network.expressions:
                 raise ModelError(f"'{name}' is an expression. Set the parameters or counts that it uses.")
             choose("parameter or compartment", name, {**parameters, **self.network.index})

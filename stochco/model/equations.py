@@ -47,7 +47,7 @@ def equations(model: Model, as_latex: bool) -> str:
     flows, named = derivatives(model.network), model.network.expressions
     if not as_latex:
         lines = [f"d{name}/dt = {tree}" for name, tree in flows.items()]
-        lines += [f"{name} = {tree}" for name, tree in named.items()]
+        lines += [f"{name} = {tree.data or tree}" for name, tree in named.items()]
         return "\n".join([*lines, *filter(None, [scale_note(model)])])
     rows = [(rf"\frac{{d{latex(symbol(name))}}}{{dt}}", tree) for name, tree in flows.items()]
     rows += [(latex(symbol(name)), tree) for name, tree in named.items()]
@@ -78,6 +78,8 @@ def latex(node: Expr, outer: int = 0) -> str:
     if op == "number":
         text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", number_text(node.value))
         return _bracket(text) if outer > BINDING["neg"] and not text.replace(".", "").isdigit() else text
+    if node.data:
+        return rf"\text{{{node.data}}}"
     if op in FUNCTIONS:
         inner = ", ".join([latex(arg) for arg in args])
         if op in _FENCES:
@@ -145,7 +147,7 @@ def sections(model: Model) -> dict[str, list[Any]]:
     tables: dict[str, list[Any]] = {
         "Parameters": [(n, value, *noted("parameters", n)) for n, value in model.parameters.items()],
         "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
-        "Expressions": [(name, f"= {tree}") for name, tree in model.network.expressions.items()],
+        "Expressions": [(name, f"= {tree.data or tree}") for name, tree in model.network.expressions.items()],
         "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
         f"Equations. {scale_note(model)}".removesuffix(". "): [
             (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()

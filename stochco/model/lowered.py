@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import Kind, Note, warn
 from .core import Model
 from .transforms.stages import with_stages
+from .transforms.unforced import without_idle_forcing
 
 Target = Literal["counts", "ode", "means", "individuals"]
 """What a model is lowered for. See `lower`."""
@@ -86,12 +87,14 @@ def lower(model: Model, target: Target = "counts") -> Lowered:
     - ``counts``: Erlang waiting times become stages, and the others exponential.
     - ``ode``: the same, but rates are read as written, so no reaction is made to wait for its reactants.
     - ``means``: every waiting time becomes exponential, so the compartments are the model's own.
-    - ``individuals``: nothing changes.
+    - ``individuals``: waiting times stay as they are.
+
+    In each, a term in t that is multiplied by a parameter of 0 is dropped.
     """
-    network = model.network
+    network, active = model.network, without_idle_forcing(model)
     if target == "individuals" or not (network.waiting or network.dispersion):
-        return Lowered(model, model)
-    flat, parts, clauses = with_stages(model, expand=target != "means", ode=target == "ode")
+        return Lowered(model, active)
+    flat, parts, clauses = with_stages(active, expand=target != "means", ode=target == "ode")
     if target == "ode":
         # Infectiousness has mean 1, so its variation does not change the ODE.
         texts = [f"In the ODE and its R0, the {clause}" for clause in clauses]

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import Key, ModelError, choose, shorten
 from .events import Event
+from .expressions.series import Series
 from .expressions.tree import Expr
 from .reaction import Reaction
 
@@ -50,6 +51,8 @@ class Network:
     outputs: tuple[str, ...] = ()
     waiting: Mapping[str, Waiting] = field(default_factory=dict)
     dispersion: Mapping[str, Dispersion] = field(default_factory=dict)
+    period: Expr | None = None
+    """As stated. `seasons.period_of` checks it, and gives its value."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -63,6 +66,11 @@ class Network:
     def names(self) -> tuple[str, ...]:
         """The names of the compartments, parameters and expressions."""
         return (*self.compartments, *self.parameters, *self.expressions)
+
+    @cached_property
+    def series(self) -> dict[str, Series]:
+        """The named expressions that are given by data."""
+        return {name: tree.data for name, tree in self.expressions.items() if tree.data}
 
     @cached_property
     def _readable(self) -> dict[str, None]:

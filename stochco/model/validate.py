@@ -17,6 +17,7 @@ from .labels import MAX_NAME, check_label, check_pathogens
 from .network import DEFINITIONS, Network
 from .populations import unlike_shares
 from .probe import Probe
+from .seasons import period_of
 from .system import system_of
 
 MAX_COMPARTMENTS = 5_000
@@ -47,6 +48,7 @@ def check(model: Model) -> None:
     for name in network.outputs:
         choose("expression or parameter", name, recordable, ("model", "outputs"))
     model.checked()
+    period_of(model)
     if network.reactions:
         individuals.check(model)
     for name in model.scenarios:
@@ -105,7 +107,7 @@ def _check_names(network: Network) -> None:
     seen: dict[str, str] = {}
     for table in DEFINITIONS:
         for name in getattr(network, table):
-            key = (table, name)
+            key = ("series" if table == "expressions" and name in network.series else table, name)
             if not NAME.fullmatch(name) or len(name) > MAX_NAME:
                 raise ModelError(
                     f"'{shorten(name)}' cannot be a name. Use up to {MAX_NAME} letters, digits and '_', "

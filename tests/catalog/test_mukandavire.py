@@ -46,7 +46,7 @@ def test_equations(suffix):
     values = {name: rng.uniform(0.5, 2) for name in full.parameters}
     state = {name: rng.uniform(1, 9) * (name in model.compartments) for name in full.compartments}
     expected = dict(zip(state, equation_4(list(state.values()), SimpleNamespace(**values)), strict=True))
-    field = VectorField(model.set({name: values[name] for name in model.parameters}))
+    field = VectorField(model.set({name: values[name] for name in model.parameters.keys() - {"season"}}))
     drift = field.drift(np.array([state[name] for name in model.compartments]))
     assert drift == pytest.approx([expected[name] for name in model.compartments], rel=1e-12)
 

@@ -202,7 +202,7 @@ def test_equilibria_on_every_face_of_a_model_without_pathogens():
 
 @pytest.mark.parametrize("name", sc.models())
 def test_formulas_and_indices_agree_with_each_other(name):
-    analysis = sc.analyze(sc.load(name))
+    analysis = sc.analyze(sc.load(name, "unforced" if name == "measles" else None))
     values = {**analysis.model.parameters, **{f"{x}_0": n for x, n in analysis.disease_free.items()}}
     for pathogen, formula in analysis.formulas.items():
         point = {symbol: values[symbol.name] for symbol in formula.free_symbols}

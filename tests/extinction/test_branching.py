@@ -8,12 +8,13 @@ import stochco as sc
 from stochco.extinction import master
 from stochco.extinction.branching import estimator as branching
 from stochco.extinction.question import ask
+from stochco.model.lowered import lower
 
 X = {"x": ["X"]}
 
 
 def q(model, by=None, pathogen=None):
-    return ask(model, pathogen, by)
+    return ask(lower(model, "individuals").flat, pathogen, by)
 
 
 def close(value, rel=1e-8):

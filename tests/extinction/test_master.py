@@ -12,12 +12,13 @@ from stochco.extinction.master.elimination import Elimination
 from stochco.extinction.master.space import Budget, StateSpace
 from stochco.extinction.master.transient import Transient
 from stochco.extinction.question import ask
+from stochco.model.lowered import lower
 
 X = {"x": ["X"]}
 
 
 def q(model, by=None, before=None, pathogen=None):
-    return ask(model, pathogen, by, before)
+    return ask(lower(model, "individuals").flat, pathogen, by, before)
 
 
 def check(estimate, truth, rel=1e-9):

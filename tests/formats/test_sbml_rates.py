@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import ALPHA, assert_mean, final, fit
+from helpers import ALPHA, final, fit
 from sbml_helpers import assert_roadrunner_agrees, decay, document, event, reaction, species
 from scipy import stats
 
@@ -90,7 +90,11 @@ def test_a_smooth_parameter_is_solved_and_never_rounded(case):
     assert_roadrunner_agrees(text, ode)
     runs = sc.simulate(model, 7, 300, 8, "ssa", seed=1)
     np.testing.assert_allclose(runs.data["q"][0], ode["q"], atol=1e-7)
-    assert_mean(final(runs, "X"), float(ode["X"][-1]))
+    # Individuals survive independently. The exact test also serves where hardly any do.
+    start = round(float(ode["X"][0]))
+    assert (
+        stats.binomtest(int(final(runs, "X").sum()), 300 * start, float(ode["X"][-1]) / start).pvalue > ALPHA
+    )
 
 
 def test_a_concentration_in_a_growing_compartment():

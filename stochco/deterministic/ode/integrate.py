@@ -1,4 +1,7 @@
-"""Stepping an ODE through a model's events, with LSODA, which switches to BDF where it is stiff."""
+"""Stepping an ODE through a model's events, with LSODA, which switches to BDF where it is stiff.
+
+LSODA must start afresh at each point of a series, so there a compiled one-step method goes first.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from ...engine.runtime.lifecycle import MAX_CASCADE
 from ...errors import SimulationError
 from ...model.system import System
 from ..faces import reachable
-from .breakpoints import Breakpoints
+from .breakpoints import BATCH, Breakpoints
 from .effort import RESTART, SEARCH, SLIDING_STEP, WorkCounter, name_event, name_reaction
 from .sliding import Slide
 from .switches import SWING, Crossings, Switches
@@ -39,6 +42,8 @@ _STALLS = 500
 """How many steps in a row may be too short to move the clock."""
 _SLIDING_STEPS = 8
 """The fewest steps between two stops while sliding, when nothing but time may bring it to an end."""
+_COMPILED_STEPS = 500
+"""So many steps of the compiled solver take as long as LSODA needs between two points of a series."""
 
 # A failed step becomes our own error. The filter is global because `catch_warnings` is not safe on threads.
 warnings.filterwarnings("ignore", "lsoda", module="scipy.integrate")
@@ -92,6 +97,7 @@ class _Integration:
         self.crossings = Crossings(self.field)
         timed = flow.timed and self.field.system.reads_time
         self.breakpoints = Breakpoints(self.field, times[-1]) if timed else None
+        self.compiled = flow.compiled() if self.breakpoints and self.breakpoints.series else None
         self.allowance = np.zeros(self.y.size)
         """The absolute tolerance that rounding in the rates now calls for."""
 
@@ -100,10 +106,36 @@ class _Integration:
         self.fire_events()
         while self.t < min(end, self.flow.valid_until):
             stop = min(end, self.due.time)
-            self.segment(self.breakpoints.next(self.t, stop) if self.breakpoints else stop)
+            if self.compiled:
+                self.through_series(stop)
+            else:
+                self.segment(self.breakpoints.next(self.t, stop) if self.breakpoints else stop)
             self.fire_events()
         self.record(self.flow.valid_until, lambda times: self.y[:, None])
         return self.states, self.inputs
+
+    def through_series(self, stop: float) -> None:
+        """Integrate through many points at once. If that takes too many steps, leave the rest to LSODA."""
+        assert self.compiled is not None
+        assert self.breakpoints is not None
+        knots = self.breakpoints.until_change(self.t, stop, BATCH)
+        outputs = self.times[self.point : np.searchsorted(self.times, knots[-1])]
+        stops = np.unique([self.t, *outputs, *knots])
+        most = _COMPILED_STEPS * (knots.size + RESTART) + outputs.size
+        states = self.compiled.solve(
+            self.field.inputs, self.y, stops, self.rtol, self.atol + self.flow.floor, most
+        )
+        if len(states) < len(stops):
+            self.compiled, stops = None, stops[: len(states)]
+        rates = self.field.rates(states[:, : self.flow.size].clip(0), stops)
+        self.peak = np.fmax(self.peak, np.nanmax(rates, axis=0, initial=0))
+        for k in np.flatnonzero(~(rates >= -1e-6 * self.peak).all(axis=1))[:1]:
+            self.field.check_rates(states[k, : self.flow.size].clip(0), stops[k], 1e-6 * self.peak)
+        self.record(stops[-1], lambda times: states[np.searchsorted(stops, times)].T)
+        self.t, self.y = float(stops[-1]), states[-1]
+        self.effort.rates.append(rates[-1])
+        self.effort.stops.append("time")
+        self.spend(RESTART + knots.size / 10)
 
     def segment(self, stop: float) -> None:
         """Integrate up to `stop`, or to where a trigger changes or the solver needs a fresh start."""

@@ -12,6 +12,7 @@ from ...engine.backend.tape import Function
 from ...errors import Kind, warn
 from ...model.core import Model, reaction_names
 from ...model.grid import output_times
+from ...model.seasons import series_notes
 from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
 from .system import OdeSystem
@@ -70,6 +71,8 @@ def solve(
     model, layout = field.model, field.lowered.warned().layout(wanted)
     if field.system.tests_equality:
         warn("The ODE's counts are real numbers, so they pass a condition with == unnoticed. Use >= or <=.")
+    for held in series_notes(original, times[-1]):
+        warn(held)
     flow = OdeSystem(field, layout.counted)
     states, inputs = integrate(flow, times, rtol, limit)
     for note in dict.fromkeys(flow.notes):

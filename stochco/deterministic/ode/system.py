@@ -9,9 +9,12 @@ import numpy as np
 
 from ...engine.runtime import failures
 from ...errors import SimulationError
+from ...model.caching import cached
 from ...model.counts import MAX_COUNT
+from ...model.expressions.graph import SWITCHES
 from ...model.system import System
 from ..vector_field import VectorField
+from .compiled import CompiledOde, net_flows
 from .rounding import rate_errors
 from .sliding import Slide
 
@@ -26,7 +29,7 @@ class OdeSystem:
         self.field, self.size, self.timed = field, field.size, True
         names = np.array([reaction.name for reaction in field.network.reactions])
         self.changes = np.vstack([field.changes, *(names == name for name in counted)])
-        self.start = np.append(field.start, np.zeros(len(counted)))
+        self.start, self.counted = np.append(field.start, np.zeros(len(counted))), tuple(counted)
         self.floor: np.ndarray | float = 0.0
         """An absolute tolerance on top of the usual one."""
         self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
@@ -46,6 +49,10 @@ class OdeSystem:
         """The switches that the state is now sliding along."""
         self.notes: list[str] = []
         """What the solution approximates."""
+
+    def compiled(self) -> CompiledOde | None:
+        """Return the same equations for the compiled solver, unless counts switch a rate or fire an event."""
+        return _compiled(self.field.system, self.counted) if type(self) is OdeSystem else None
 
     def counts(self, y: np.ndarray) -> np.ndarray:
         """Rates see no negative count, so an overshoot of zero by the solver cannot grow."""
@@ -104,6 +111,19 @@ class OdeSystem:
                 raise SimulationError(failures.bad_event(event, name, value, place))
             (after if slot < self.size else field.inputs)[slot] = value
         return after
+
+
+@cached
+def _compiled(system: System, counted: tuple[str, ...]) -> CompiledOde | None:
+    graph, names = system.graph, [reaction.name for reaction in system.network.reactions]
+    switched = any(op in (*SWITCHES, "abs") for _, op, _ in graph.state_operations(system.rates))
+    if switched or any(node != graph.zero for node in system.triggers()):
+        return None
+    slopes = net_flows(system, system.network.stoichiometry, system.rates)
+    slopes += [system.rates[names.index(name)] for name in counted]
+    return CompiledOde(
+        system, [*range(system.size), *(graph.variable() for _ in counted)], slopes, system.size
+    )
 
 
 def _move_amount(system: System, event: int) -> list[int]:

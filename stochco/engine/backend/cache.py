@@ -22,6 +22,9 @@ import numba
 import platformdirs
 from numba.core import caching, compiler, serialize
 
+_SHARED = ("counts.py", "expressions/graph.py", "expressions/series.py")
+"""The files in `model` from which kernels take constants."""
+
 
 def folder() -> Path:
     """Return the cache's folder: ``STOCHCO_CACHE``, or the user's cache directory."""
@@ -33,7 +36,8 @@ def _engine_digest() -> str:
     digest = hashlib.sha256(f"{sys.version}{numba.__version__}{llvmlite.__version__}".encode())
     digest.update(f"{numba.config.BOUNDSCHECK}{numba.config.OPT}".encode())
     engine = Path(__file__).parent.parent
-    for file in [*sorted(engine.rglob("*.py")), engine.parent / "model" / "expressions" / "graph.py"]:
+    shared = [engine.parent / "model" / name for name in _SHARED]
+    for file in [*sorted(engine.rglob("*.py")), *shared]:
         digest.update(file.read_bytes())
     return digest.hexdigest()
 

@@ -11,7 +11,8 @@ import math
 import numpy as np
 
 from .jit import entry, inline, kernel
-from .tape import ABS, COS, DIV, EQ, LE, LOG, LT, MUL, NEG, POW, SIN, SQRT, SUB, WHERE, operate
+from .series import value_range
+from .tape import ABS, COS, DIV, EQ, LE, LOG, LT, MUL, NEG, POW, SERIES, SIN, SQRT, SUB, WHERE, operate
 
 _MOST_ENCLOSURES = 10_000
 
@@ -51,6 +52,8 @@ def _range(op: int, a0: float, a1: float, b0: float, b1: float, same: bool) -> t
     if op == ABS or (op == MUL and same):
         near, far = max(a0, -a1, 0.0), max(-a0, a1)
         return operate(op, near, near, 0.0), operate(op, far, far, 0.0)
+    if op == SERIES:
+        return value_range(b0, a0, a1)
     if op == SIN or op == COS:
         return _wave(op, a0, a1)
     if op == DIV and b0 <= 0.0 <= b1:

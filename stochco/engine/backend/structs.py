@@ -97,6 +97,10 @@ class Struct:
             self.__dict__[name] = value
             self._ints[offset] = value.address
 
+    def keep(self, others: Any) -> None:
+        """Keep alive the objects of which the fields hold only addresses."""
+        self.__dict__["_kept"] = others
+
     def __getattr__(self, name: str) -> Any:
         offset, kind = self._numba_type_.layout.get(name, (0, None))
         if kind is types.float64 or kind is types.int64:

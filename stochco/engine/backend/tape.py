@@ -13,10 +13,11 @@ import numpy as np
 
 from ...model.expressions.graph import OPERATIONS, STATE, TIME, Graph
 from .jit import entry, inline, kernel
+from .series import value_at
 
 CODES = {name: code for code, name in enumerate(OPERATIONS)}
-ADD, SUB, MUL, DIV, NEG, LT, LE, EQ, WHERE, MIN, MAX, ABS, FLOOR, *_SMOOTH = CODES.values()
-SQRT, POW, EXP, LOG, SIN, COS, ATAN, TANH = _SMOOTH
+ADD, SUB, MUL, DIV, NEG, LT, LE, EQ, WHERE, MIN, MAX, ABS, FLOOR, *_OTHERS = CODES.values()
+SQRT, POW, EXP, LOG, SIN, COS, ATAN, TANH, SERIES = _OTHERS
 
 
 def assemble(graph: Graph, nodes: Iterable[int]) -> np.ndarray:
@@ -40,8 +41,11 @@ def fixed(graph: Graph, roots: Iterable[int]) -> np.ndarray:
 
 
 def literals(graph: Graph) -> np.ndarray:
-    """Return registers that hold the graph's numbers."""
-    return np.array([node.value if node.op == "number" else 0.0 for node in graph.nodes])
+    """Return registers that hold the graph's numbers, and the addresses of its tables. Keep the graph."""
+    registers = np.array([node.value if node.op == "number" else 0.0 for node in graph.nodes])
+    for i, series in graph.tables.items():
+        registers[i : i + 1] = series.packed.ctypes.data  # Another thread may have added it since.
+    return registers
 
 
 @inline
@@ -94,7 +98,9 @@ def operate(op: int, a: float, b: float, c: float) -> float:
         return math.cos(a)
     if op == ATAN:
         return math.atan(a)
-    return math.tanh(a)
+    if op == TANH:
+        return math.tanh(a)
+    return value_at(b, a)
 
 
 @kernel
@@ -130,7 +136,7 @@ class Function:
     def __init__(self, graph: Graph, roots: Sequence[int]) -> None:
         self.tape = assemble(graph, graph.needed(roots))
         self.roots = np.array(roots, np.uint32)
-        self.registers = literals(graph)
+        self.registers, self._tables = literals(graph), graph.tables
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         """Map the last axis of `inputs` to the values of the roots."""

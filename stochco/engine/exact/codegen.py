@@ -3,6 +3,7 @@
 The source holds generated names and whole numbers only, never the user's text or values. The kernel
 has no branch but its exit: it jumps in every lane until one passes its barrier (an output
 time, event or horizon), changes a condition or meets an invalid rate. `lanes` then redoes that lane's jump.
+With rates in t it runs on their upper bounds, and also exits for a candidate that is above the lower bound.
 """
 
 from __future__ import annotations
@@ -14,10 +15,10 @@ import numpy as np
 from ...model.expressions.graph import EVENTS, STATE
 from ..runtime.plan import Plan
 
-TIME, BARRIER, BEFORE, WAIT, SHARE, CHOICE, OUTCOME, STREAM = range(8)
+TIME, BARRIER, BEFORE, WAIT, SHARE, CHOICE, OUTCOME, EXCESS, STREAM = range(9)
 """Rows of the kernel's block. The stream takes four; the lanes' registers and watched conditions follow."""
 REGISTERS = STREAM + 4
-CHANGED, INVALID = 1.0, 2.0
+RECHECK, INVALID = 1.0, 2.0
 """Outcomes other than 0, which means that the lane only passed its barrier."""
 INDEX_BITS = 12
 MASK_BITS = 32
@@ -42,12 +43,14 @@ class Source:
     """The kernel's text, and the registers that it expects in its block and its constants."""
 
     def __init__(self, plan: Plan, signed: Sequence[int]) -> None:
-        """`signed` are the reactions whose rates must be checked for a negative sign."""
+        """`signed` are the nodes that must be checked for a negative sign."""
         self.plan, self.graph, self.signed = plan, plan.graph, signed
         varies = self.graph.varies
-        self.rates = plan.system.propensities
+        self.rates = plan.candidates
+        self.lower = {r: plan.envelope.lower[r] for r in plan.envelope.timed} if plan.envelope else {}
+        self.roots = [*self.rates, *self.lower.values(), *signed]
         self.watched = [(i, node) for i, node in enumerate(plan.watched) if varies[node] & STATE]
-        roots = [*self.rates, *(node for _, node in self.watched)]
+        roots = [*self.roots, *(node for _, node in self.watched)]
         computed = [i for i in self.graph.needed(roots) if varies[i] & STATE]
         sources = {*roots, *(arg for i in computed for arg in self.graph.nodes[i].args)}
         self.constants = sorted(i for i in sources if not varies[i])
@@ -66,14 +69,15 @@ class Source:
         yield "    zero = as_float(s0 ^ s0)"
         yield "    steps = 0"
         yield "    while True:"
-        for part in (self._draw, self._rates, self._choose, self._update, self._watch):
+        for part in (self._draw, self._rates, self._choose, self._update, self._watch, self._squeeze):
             yield from (f"        {line}" for line in part())
         yield "        steps += 1"
         yield "        due = ~bitmask(valid & unchanged & (time <= barrier)) & live"
         yield "        if due != 0 or steps == budget:"
         yield "            break"
         results = {TIME: "time", BEFORE: "before", WAIT: "wait", SHARE: "share", CHOICE: "as_float(word0)"}
-        results[OUTCOME] = f"where(valid, where(unchanged, 0.0, {CHANGED}), {INVALID})"
+        results[OUTCOME] = f"where(valid, where(unchanged, 0.0, {RECHECK}), {INVALID})"
+        results |= {EXCESS: "excess"} if self.lower else {}
         results |= {STREAM + i: f"as_float(s{i})" for i in range(4)}
         results |= {REGISTERS + j: f"x{j}" for j in range(len(self.plan.tracked))}
         yield from (f"    store(Z, {row}, {value})" for row, value in results.items())
@@ -99,7 +103,10 @@ class Source:
         yield "delay = wait / total"
         yield "before = time"
         yield "time = time + delay"
-        checks = [f" & (zero <= {names[self.rates[r]]})" for r in self.signed]
+        for node in self.roots:
+            yield from self._compute(node, names, "v", careful)
+        yield from (f"lower{r} = {names[node]}" for r, node in self.lower.items())
+        checks = [f" & (zero <= {names[node]})" for node in self.signed]
         yield f"valid = (zero < delay) & (zero < total){''.join(checks)}"
 
     def _choose(self) -> Iterator[str]:
@@ -128,6 +135,16 @@ class Source:
         tests = [f"({names[node]} == seen{i})" for i, node in self.watched]
         yield f"unchanged = {' & '.join(tests) or 'zero == zero'}"
 
+    def _squeeze(self) -> Iterator[str]:
+        if not self.lower:
+            return
+        yield "# If the candidate is above its lower bound, its height within its reaction's share"
+        yield "excess = zero - 1.0"
+        for r in self.lower:
+            yield f"height = target - c{r - 1}" if r else "height = target"
+            yield f"excess = where((lower{r} <= height) & (target < c{r}), height, excess)"
+        yield "unchanged = unchanged & (excess < zero)"
+
     def _compute(self, root: int, names: dict[int, str], prefix: str, careful: set[int]) -> Iterator[str]:
         for i in self.graph.needed([root]):
             if i not in names and self.graph.varies[i] & STATE:
@@ -142,7 +159,7 @@ class Source:
         Elsewhere plain IEEE arithmetic will do for 0/0 and 0*inf, since the NaN is noticed.
         """
         hidden: list[int] = []
-        for i in self.graph.needed(self.rates):
+        for i in self.graph.needed(self.roots):
             op, args, _ = self.graph.nodes[i]
             if op not in _PLAIN:
                 hidden += args[:1] if op == "where" else args
@@ -176,9 +193,12 @@ class Source:
 
 
 def possibly_negative(plan: Plan, negative: np.ndarray) -> tuple[int, ...]:
-    """Return the reactions whose rates are not plainly non-negative, given which registers are negative."""
+    """Return the nodes that must not be negative but might, given which registers are negative."""
     graph, safe = plan.graph, {}
-    for i in graph.needed(plan.system.propensities):
+    nodes = plan.system.propensities
+    if plan.envelope:  # A lower bound that is not negative vouches for the upper one.
+        nodes = [*plan.envelope.lower, *plan.envelope.assumed]
+    for i in graph.needed(nodes):
         op, args, _ = graph.nodes[i]
         if not graph.varies[i] & STATE:
             safe[i] = not graph.varies[i] and not negative[i]
@@ -190,4 +210,4 @@ def possibly_negative(plan: Plan, negative: np.ndarray) -> tuple[int, ...]:
             safe[i] = safe[args[0]] or (op == "max" and safe[args[1]])
         else:
             safe[i] = op in ("input", "lt", "le", "eq", "abs", "sqrt", "exp")
-    return tuple(r for r, rate in enumerate(plan.system.propensities) if not safe[rate])
+    return tuple(node for node in dict.fromkeys(nodes) if not safe[node])

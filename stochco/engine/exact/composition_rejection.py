@@ -3,6 +3,7 @@
 It is exact, and its cost per event does not grow with the network. A dependency graph says which rates a jump
 changes. Reactions are grouped by the power of two just above their rate, their ceiling. Candidates
 arrive at the sum of the ceilings, which is free of rounding drift, and at least half of them are kept.
+With rates in t, it runs on their upper bounds, and thins as `extrande` does.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...model.caching import cached
-from ...model.expressions.graph import STATE
+from ...model.expressions.graph import STATE, TIME
 from ..backend import tape
 from ..backend.jit import entry, inline, kernel
 from ..backend.simd import as_bits, as_float
@@ -23,22 +24,32 @@ from ..backend.tape import MUL, operate, times
 from ..runtime.job import CHECK_INTERVAL, RUNNING, Job, Run
 from ..runtime.lifecycle import claim, log, may_go_on, next_stop, now, reach, respond, update_rates
 from ..runtime.plan import Plan, offsets
+from . import extrande, thinning
+from .extrande import Windows
 
 U = np.uint64
 _FEWEST = 80
 """With fewer reactions than this, a generated kernel is faster."""
 _MOST_ENTRIES = 5_000_000
 _EXPONENTS = 2048
+_REACTIONS_IN_EFFORT = 2
+"""Regrouping so many reactions costs as much as a small network's new window."""
 
 
 class Groups(Struct):
     """One thread's working space. Group 0 holds the reactions of rate zero."""
 
     run: Run
+    windows: Windows
+    """Only if rates read t."""
+    slots: Slots
+    """The registers of the rates at which candidates arrive."""
     steps: Slots2
-    """By reaction: where its changes, its tape and the reactions that it affects start."""
+    """By reaction: where its changes, its tape, the reactions that it affects and its `assumed` start."""
     tape: Slots2
     affected: Slots
+    assumed: Slots
+    """By reaction, the assumptions of the bounds that it can break."""
     exponent: Slots
     """Of each reaction's rate, as a float stores it."""
     position: Slots
@@ -85,18 +96,24 @@ def suits(plan: Plan) -> bool:
 @cached
 def _dependency_graph(plan: Plan) -> dict[str, np.ndarray]:
     """Return the fields of `Groups` that say what to compute again after each reaction."""
-    rates = plan.system.propensities
+    rates, envelope = plan.candidates, plan.envelope
+    assumed = set(envelope.assumed if envelope else ())
     having: dict[int, list[int]] = {}
     for r, node in enumerate(rates):
         having.setdefault(node, []).append(r)
-    affected = [
-        [r for node in nodes for r in having.get(node, ())] for nodes in _dependents(plan, rates) or []
-    ]
-    roots = [*rates, *plan.watched]
+    roots = [*rates, *plan.watched, *assumed, *(envelope.steady_parts if envelope else ())]
     changed = _dependents(plan, roots) or [plan.graph.needed(roots)] * len(rates)
+    affected = [
+        [r for node in nodes for r in having.get(node, ())] for nodes in _dependents(plan, rates) or changed
+    ]
+    checked = [[node for node in nodes if node in assumed] for nodes in changed]
     tapes = [tape.assemble(plan.graph, nodes) for nodes in changed]
     return {
-        "steps": np.column_stack([offsets(plan.changes), offsets(tapes), offsets(affected)]),
+        "steps": np.column_stack(
+            [offsets(plan.changes), offsets(tapes), offsets(affected), offsets(checked)]
+        ),
+        "slots": np.array(rates),
+        "assumed": np.array([node for group in checked for node in group]),
         "tape": np.vstack(tapes),
         "affected": np.array([r for group in affected for r in group]),
     }
@@ -105,8 +122,13 @@ def _dependency_graph(plan: Plan) -> dict[str, np.ndarray]:
 def workspace(plan: Plan, job: Job) -> Groups:
     """Return one thread's working space."""
     rates = plan.system.propensities
+    if plan.envelope:
+        windows = extrande.workspace(plan, job, TIME, len(rates) / _REACTIONS_IN_EFFORT)
+        runs = {"run": windows.run, "windows": windows}
+    else:
+        runs = {"run": plan.run(job)}
     return Groups(
-        run=plan.run(job),
+        **runs,
         members=np.empty((_EXPONENTS, len(rates)), np.uint32),
         **{name: scratch(len(rates), np.uint32) for name in ("exponent", "position")},
         **{name: scratch(_EXPONENTS, np.uint32) for name in ("group_of", "sizes")},
@@ -123,14 +145,32 @@ def simulate(groups: Groups) -> None:
         stale = True
         while may_go_on(run):
             if stale:
+                update_rates(run)
                 _regroup(groups)
-            stale = run.status != RUNNING or _jumps(groups)
+            stale = run.status != RUNNING or _jumps(groups, None)
+
+
+@entry
+def simulate_timed(groups: Groups) -> None:
+    """The same, with rates in t."""
+    run, windows = groups.run, groups.windows
+    while claim(run):
+        stale = True
+        while may_go_on(run):
+            if stale or now(run) > run.window_end:
+                extrande.open_window(windows)
+                tape.execute(run.tables.rate_tape, run.registers)
+                if not extrande.update_bounds(windows) > 0.0:
+                    thinning.step(windows.general)
+                    stale = True
+                    continue
+                _regroup(groups)
+            stale = _jumps(groups, windows)
 
 
 @kernel
 def _regroup(groups: Groups) -> None:
     run = groups.run
-    update_rates(run)
     for g in range(1, groups.count):
         groups.group_of[as_bits(0.5 * groups.ceilings[g]) >> U(52)] = 0
     groups.count = 1
@@ -172,22 +212,28 @@ def _add_up(groups: Groups) -> float:
 
 
 @kernel
-def _jumps(groups: Groups) -> bool:
-    """Jump until something else needs doing. Return whether the groups must then be made afresh."""
+def _jumps(groups: Groups, windows: Windows | None) -> bool:
+    """Jump until something else needs doing. Return whether the groups must then be made afresh.
+
+    It is compiled once with `windows` and once without.
+    """
     run, tables = groups.run, groups.run.tables
-    registers, rates, slots, seen, watched = run.registers, run.rates, tables.rates, run.seen, tables.watched
+    registers, rates, slots, seen, watched = run.registers, run.rates, groups.slots, run.seen, tables.watched
     edges, inverses, sizes, members = groups.edges, groups.inverses, groups.sizes, groups.members
     steps, rows, affected, exponents = groups.steps, groups.tape, groups.affected, groups.exponent
     change_slot, change_by, logging = tables.change_slot, tables.change_by, run.job.logging
     s0, s1, s2, s3 = run.stream[0], run.stream[1], run.stream[2], run.stream[3]
     time, total, barrier, stale = now(run), _add_up(groups), -1.0, False
     if total == 0.0:
-        reach(run, math.inf)
+        if windows is None:
+            reach(run, math.inf)
+        else:
+            thinning.step(windows.general)
         return True
     for _ in range(CHECK_INTERVAL):
         # One uniform number picks the group, the member, and whether to keep it. The waits for all the
         # candidates need only one logarithm.
-        product, r, wait = 1.0, U(0), 0.0
+        product, r, wait, height = 1.0, U(0), 0.0, 0.0
         while True:
             u, s0, s1, s2, s3 = next_uniform(s0, s1, s2, s3)
             v, s0, s1, s2, s3 = next_uniform(s0, s1, s2, s3)
@@ -199,16 +245,26 @@ def _jumps(groups: Groups) -> bool:
             if member < sizes[g]:
                 r = U(members[g, member])
                 if place - member < rates[r] * inverses[g]:
+                    height = (place - member) * groups.ceilings[g]
                     break
             if product < 1e-200:
                 wait, product = wait + minus_log(product), 1.0
         earlier, time = time, time + (wait + minus_log(product)) / total
         if time > barrier:
             registers[tables.size] = earlier
-            if not reach(run, time):
+            if not (reach(run, time) if windows is None else extrande.reach_within(windows, time)):
                 stale = True
                 break
             barrier = min(run.job.times[run.point], next_stop(run))
+            if windows is not None:
+                barrier = min(barrier, run.window_end)
+        if windows is not None:  # noqa: SIM102 (Numba drops only a plain test for None)
+            if height >= registers[windows.lower[r]]:
+                registers[tables.size] = time
+                kept = extrande.under_true_rate(windows, signed(r), height)
+                barrier = min(barrier, run.window_end)
+                if not kept:
+                    break
         for i in range(steps[r, 0], steps[r + U(1), 0]):
             registers[change_slot[i]] += change_by[i]
         for i in range(steps[r, 1], steps[r + U(1), 1]):
@@ -227,6 +283,9 @@ def _jumps(groups: Groups) -> bool:
                 if not stale:
                     _move(groups, other, exponent)
                     moved = True
+        if windows is not None:
+            for i in range(steps[r, 3], steps[r + U(1), 3]):
+                stale |= not registers[groups.assumed[i]] >= 0.0
         for i in range(U(seen.size)):
             stale |= registers[watched[i]] != seen[i]
         if moved:

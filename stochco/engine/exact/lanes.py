@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..backend.structs import Floats, Floats2, Ints, Slots, Struct, call_at, scr
 from ..runtime.job import CHECK_INTERVAL, RUNNING, Job, Run
 from ..runtime.lifecycle import claim, may_go_on, next_stop, now, reach, react, record
 from ..runtime.plan import Plan
-from . import codegen, direct
+from . import codegen, direct, extrande
 from .codegen import INDEX_BITS, MASK_BITS, REGISTERS
 
 WIDTH = 8
@@ -37,6 +36,9 @@ class LaneGroup(Struct):
     """Gives `struct_at` the type of the runs."""
     addresses: Ints
     """The address of each lane's `Run`."""
+    serve: int
+    windows: Ints
+    """With rates in t, the addresses of `extrande`'s function and of each lane's `Windows`."""
     synced: Ints
     """The value of `iterations` when each lane's count of steps was last brought up to date."""
     iterations: int
@@ -63,7 +65,8 @@ def _compiled(text: str, width: int) -> Any:
 def workspace(plan: Plan, job: Job, width: int) -> tuple[LaneGroup, list[Run]]:
     """Return one thread's lanes and their runs, compiling the kernel if need be."""
     source = source_of(plan, job.initial)
-    runs = [plan.run(job) for _ in range(width)]
+    windows = [extrande.workspace(plan, job) for _ in range(width)] if plan.envelope else []
+    runs = [lane.run for lane in windows] or [plan.run(job) for _ in range(width)]
     rows = REGISTERS + len(source.slots) + len(plan.watched)
     group = LaneGroup(
         advance=_compiled(source.text, width).address,
@@ -72,8 +75,11 @@ def workspace(plan: Plan, job: Job, width: int) -> tuple[LaneGroup, list[Run]]:
         slots=source.slots,
         first_run=runs[0],
         addresses=[run.address for run in runs],
+        serve=extrande.serve_address() if windows else 0,
+        windows=[lane.address for lane in windows],
         synced=scratch(width, np.int64),
     )
+    group.keep(windows)
     return group, runs
 
 
@@ -109,14 +115,16 @@ def _redo_jump(group: LaneGroup, lane: int) -> bool:
     react(run, reaction, -1.0)
     registers[tables.size] = block[codegen.BEFORE, lane]
     time, outcome = block[codegen.TIME, lane], block[codegen.OUTCOME, lane]
-    if outcome == 0.0 and time <= next_stop(run) and time < math.inf:
+    if outcome == 0.0 and time <= min(next_stop(run), run.window_end):
         # The usual case, an output time: the lane's own state stands.
         record(run, time)
         run.steps += 1
         registers[tables.size] = time
         _set_barrier(group, lane, run)
         return may_go_on(run)
-    if outcome == codegen.INVALID:
+    if group.serve:
+        _thin(group, lane, run, reaction)
+    elif outcome == codegen.INVALID:
         direct.step(run, block[codegen.WAIT, lane], block[codegen.SHARE, lane])
     elif reach(run, time):
         direct.jump(run, reaction)
@@ -125,13 +133,34 @@ def _redo_jump(group: LaneGroup, lane: int) -> bool:
     return may_go_on(run)
 
 
+@inline
+def _thin(group: LaneGroup, lane: int, run: Run, reaction: int) -> None:
+    """With rates in t, the jump was only a candidate."""
+    block, windows = group.block, group.windows[lane]
+    if block[codegen.OUTCOME, lane] != codegen.INVALID:
+        time, excess = block[codegen.TIME, lane], block[codegen.EXCESS, lane]
+        call_at(group.serve, (windows, extrande.FINISH, reaction, time, excess))
+        return
+    for i in range(4):
+        run.stream[i] = as_bits(block[codegen.STREAM + i, lane])
+    call_at(group.serve, (windows, extrande.REDO, 0, block[codegen.WAIT, lane], block[codegen.SHARE, lane]))
+    _load_stream(group, lane, run)
+
+
+@inline
+def _load_stream(group: LaneGroup, lane: int, run: Run) -> None:
+    for i in range(4):
+        group.block[codegen.STREAM + i, lane] = as_float(run.stream[i])
+
+
 @kernel
 def _refill(group: LaneGroup, lane: int) -> bool:
     run = struct_at(group.first_run, group.addresses[lane])
     if run.status < RUNNING or not claim(run):
         return False
-    for i in range(4):
-        group.block[codegen.STREAM + i, lane] = as_float(run.stream[i])
+    if group.serve:
+        call_at(group.serve, (group.windows[lane], extrande.OPEN, 0, 0.0, 0.0))
+    _load_stream(group, lane, run)
     _load(group, lane, run)
     return True
 
@@ -140,6 +169,8 @@ def _refill(group: LaneGroup, lane: int) -> bool:
 def _load(group: LaneGroup, lane: int, run: Run) -> None:
     block, slots = group.block, group.slots
     block[codegen.TIME, lane] = now(run)
+    if not group.serve:
+        run.window_end = _LATEST
     for i in range(slots.size):
         block[REGISTERS + i, lane] = run.registers[slots[i]]
     for i in range(run.seen.size):
@@ -149,5 +180,5 @@ def _load(group: LaneGroup, lane: int, run: Run) -> None:
 
 @inline
 def _set_barrier(group: LaneGroup, lane: int, run: Run) -> None:
-    group.block[codegen.BARRIER, lane] = min(run.job.times[run.point], next_stop(run), _LATEST)
+    group.block[codegen.BARRIER, lane] = min(run.job.times[run.point], next_stop(run), run.window_end)
     group.synced[lane] = group.iterations

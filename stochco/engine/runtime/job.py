@@ -135,6 +135,8 @@ class Run(Struct):
     """The next output time's position."""
     scheduled: int
     """The next scheduled event's position."""
+    window_end: float
+    """The last time at which the bounds on rates in t hold. Minus infinity asks for a fresh start."""
     logged: int
     pausing: int
     """Whether `respond` returns after each event, so that individuals can follow it."""

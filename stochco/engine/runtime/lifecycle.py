@@ -41,7 +41,7 @@ def claim(run: Run) -> bool:
             break
         run.index, run.status = index, RUNNING
         run.steps = run.point = run.logged = run.fired = run.pausing = 0
-        run.scheduled = job.first_scheduled
+        run.scheduled, run.window_end = job.first_scheduled, -math.inf
         seed_stream(run.stream, job.key, job.first + index)
         seed_stream(run.event_stream, run.stream, 1)
         copy(run.state, job.initial)
@@ -229,7 +229,7 @@ def respond(run: Run) -> None:
         if status != RUNNING:
             fail(run, status, run.culprit, run.value)
             return
-        run.steps += 1
+        run.steps, run.window_end = run.steps + 1, -math.inf
         log(run, EVENT)
         if run.pausing:
             run.fired, run.event = fired + 1, event

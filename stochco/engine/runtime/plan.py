@@ -16,6 +16,7 @@ from ...model.network import Network
 from ...model.system import System
 from ..backend import tape
 from ..backend.structs import scratch
+from .envelope import Envelope
 from .job import BY_COUNT, BY_SHARE, NO_MOVE, Job, Run, Tables
 
 
@@ -39,6 +40,14 @@ class Plan:
         assigned = [node for i in range(len(network.events)) for node in system.assignments(i)]
         amounts = [system.move_amount(i) for i in range(len(network.events))]
         extra = self.extend([*stop_nodes, *triggers])
+        self.timed = any(graph.varies[node] & TIME for node in (*system.propensities, *self.watched))
+        self.envelope = None
+        """For exact runs in which rates read t, and no condition does."""
+        if self.timed and type(self) is Plan and not any(graph.varies[node] & TIME for node in self.watched):
+            self.envelope = Envelope(graph, system.propensities)
+            extra = [*self.envelope.upper, *self.envelope.assumed]
+        self.candidates = self.envelope.upper if self.envelope else system.propensities
+        """The rates at which an algorithm for constant rates draws jumps."""
         roots = [*extra, *system.propensities, *self.watched, *outputs, *assigned, *amounts]
 
         tallies = {name: len(graph.nodes) + i for i, name in enumerate(counted)}
@@ -56,7 +65,6 @@ class Plan:
         self._blank = np.concatenate([tape.literals(graph), unset, armed, carry])
         """`Run.state` without its inputs. A trigger that may not fire at the start is marked as holding."""
         armed_and_carry = range(self._blank.size - len(armed) - carry.size, self._blank.size)
-        self.timed = any(graph.varies[node] & TIME for node in (*system.propensities, *self.watched))
         self.tables = Tables(
             size=system.size,
             rates=system.propensities,

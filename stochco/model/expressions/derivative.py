@@ -54,6 +54,8 @@ def _chain(graph: Graph, node: int, slopes: list[int]) -> int:
         return do("add", do("mul", da, b), do("mul", a, db))
     if op == "div":
         return do("div", do("sub", da, do("mul", node, db)), b)
+    if op == "series":
+        return do("mul", da, do("series", a, graph.table(graph.tables[b].slopes)))
     if op == "where":
         return do("where", a, slopes[1], db)
     if op in ("min", "max"):

@@ -15,8 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .series import Series
+
 STATE, TIME, EVENTS = 1, 2, 4
-"""Bits that say what a node varies with: the counts, the time, a parameter that an event sets."""
+"""Bits that say what a node varies with: the counts, the time, a value that changes now and then,
+as a parameter that an event sets does."""
 
 OPERATIONS: Mapping[str, Callable[..., Any]] = {
     "add": np.add,
@@ -40,6 +43,7 @@ OPERATIONS: Mapping[str, Callable[..., Any]] = {
     "cos": np.cos,
     "atan": np.arctan,
     "tanh": np.tanh,
+    "series": lambda t, table: table(t),
 }
 SWITCHES = ("lt", "le", "eq", "floor")
 """The operations whose value jumps."""
@@ -50,7 +54,7 @@ _GROWING = threading.Lock()
 
 class Node(NamedTuple):
     op: str
-    """A key of `OPERATIONS`, ``input`` or ``number``."""
+    """A key of `OPERATIONS`, ``input``, ``number`` or ``table``."""
     args: tuple[int, ...] = ()
     value: float = 0.0
 
@@ -62,17 +66,27 @@ class Graph:
         """`inputs` gives the bits that each input varies with."""
         self.nodes = [Node("input", (), i) for i in range(len(inputs))]
         self.varies = list(inputs)
-        self._known: dict[Node, int] = {}
+        self.tables: dict[int, Series] = {}
+        """The data of each ``table`` node, which is the second argument of a ``series``."""
+        self._known: dict[Node | Series, int] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def number(self, value: float) -> int:
         """Return the node of a literal."""
         return self._add(Node("number", (), float(value)), 0)
 
-    def variable(self) -> int:
+    def table(self, series: Series) -> int:
+        """Return the node of some data."""
+        with _GROWING:
+            if series not in self._known:
+                self.tables = {**self.tables, len(self.nodes): series}
+                self._known[series] = self._append(Node("table"), 0)
+            return self._known[series]
+
+    def variable(self, varies: int = STATE) -> int:
         """Return a node of its own whose register an algorithm sets, as it does the counts'."""
         with _GROWING:
-            return self._append(Node("number"), STATE)
+            return self._append(Node("number"), varies)
 
     def apply(self, op: str, *args: int) -> int:
         """Return the node of an operation, dropping additions of 0 and multiplications by 0 or 1."""
@@ -124,6 +138,8 @@ class Graph:
                 op, args, value = self.nodes[i]
                 if args:
                     values[i] = OPERATIONS[op](*[values[arg] for arg in args])
+                elif op == "table":
+                    values[i] = self.tables[i]
                 else:
                     values[i] = np.asarray(inputs[i] if op == "input" else value, dtype=float)
         return [values[root] for root in roots]

@@ -72,6 +72,8 @@ class Lowering:
         if op in ("+", "neg", "abs", "min", "max", "mod", *COMPARISONS):
             return self._homogeneous(op, args)
         inner = self.value(args[0])
+        if tree.data:
+            return ScaledNode(graph.apply("series", inner, graph.table(tree.data)))
         if op == "tan":
             return ScaledNode(graph.apply("div", graph.apply("sin", inner), graph.apply("cos", inner)))
         if op == "ceil":

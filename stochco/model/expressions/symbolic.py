@@ -41,6 +41,8 @@ def to_sympy(tree: Expr, known: Mapping[str, Any]) -> Any:
         return sympy.Rational(repr(tree.value))
     if tree.op == "name":
         return known[tree.name]
+    if tree.data:
+        return sympy.Symbol(tree.data.name, real=True)
     if tree.op in (*COMPARISONS, "and", "or", "not"):
         return sympy.Piecewise((1, _condition(tree, known)), (0, True))
     if tree.op == "where":

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
+from .series import Series
+
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 FUNCTIONS: Mapping[str, int | None] = {
     **dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "tanh", "abs", "floor", "ceil"), 1),
@@ -21,16 +23,18 @@ BINDING = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4), "+": 5,
 
 @dataclass(frozen=True, slots=True)
 class Expr:
-    """A node: ``number``, ``name``, a key of `BINDING` or of `FUNCTIONS`, or ``inv``.
+    """A node: ``number``, ``name``, a key of `BINDING` or of `FUNCTIONS`, ``inv`` or ``series``.
 
     Sums and products take any number of operands, so a long one is not a deep one. A subtracted
-    term is wrapped in ``neg``, and a divisor in ``inv``, which appears only inside a product.
+    term is wrapped in ``neg``, and a divisor in ``inv``, which appears only inside a product. A
+    ``series`` reads its `data` at its one operand, the time.
     """
 
     op: str
     args: tuple[Expr, ...] = ()
     value: float = 0.0
     name: str = ""
+    data: Series | None = None
 
     def walk(self) -> Iterator[Expr]:
         """Yield every node, left to right."""
@@ -48,7 +52,8 @@ class Expr:
         """Return the tree with the given names replaced."""
         if self.op == "name":
             return replacements.get(self.name, self)
-        return Expr(self.op, tuple([arg.substitute(replacements) for arg in self.args]), self.value)
+        args = tuple([arg.substitute(replacements) for arg in self.args])
+        return Expr(self.op, args, self.value, data=self.data)
 
     @property
     def factors(self) -> tuple[Expr, ...]:
@@ -102,6 +107,8 @@ def number_text(value: float) -> str:
 def _text(node: Expr, outer: int) -> str:
     if node.op == "name":
         return node.name
+    if node.data:
+        return node.data.name
     if node.op in FUNCTIONS:
         return f"{node.op}({', '.join([_text(arg, 0) for arg in node.args])})"
     if node.op == "number":
