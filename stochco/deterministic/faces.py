@@ -59,10 +59,10 @@ def conservation_laws(field: VectorField, free: np.ndarray) -> np.ndarray:
     merged = merged[:, merged.any(axis=0)]
     if not merged.size:
         return np.eye(free.size)
-    return _row_echelon(linalg.null_space((merged / np.abs(merged).max(axis=0)).T, rcond=1e-10).T)
+    return row_echelon(linalg.null_space((merged / np.abs(merged).max(axis=0)).T, rcond=1e-10).T)
 
 
-def _row_echelon(rows: np.ndarray) -> np.ndarray:
+def row_echelon(rows: np.ndarray) -> np.ndarray:
     """Return the reduced row echelon form, in which unrelated conservation laws do not mix."""
     rows = rows.copy()
     for i in range(len(rows)):

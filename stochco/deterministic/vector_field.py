@@ -54,7 +54,7 @@ class VectorField:
         They are compiled once for each network, function and arguments. So `nodes` must be defined at the top
         of a module, and the arguments must be hashable.
         """
-        inputs = np.empty((*x.shape[:-1], self.inputs.size))
+        inputs = np.empty((*x.shape[:-1], self.inputs.shape[-1]))
         inputs[...] = self.inputs
         inputs[..., : self.size] = x
         inputs[..., self.size] = t

@@ -58,18 +58,19 @@ def feedback_groups(network: Network) -> list[list[int]]:
     return strong_groups(reads(network).T @ (network.stoichiometry != 0).T)
 
 
-def tallies(model: Model) -> list[int]:
+def tallies(model: Model, field: VectorField | None = None) -> list[int]:
     """Return the classes that may grow for ever at a steady inflow, and bear on no pathogen.
 
     Nothing drains them, or only an exit of limited capacity. Classes that pass their members only among
     themselves are a tally together. So is whatever follows from a tally, unless it feeds back on itself.
+    The rates are those of `field`, and by default those at t = 0.
     """
     network = model.network
     changes, read = network.stoichiometry, reads(network)
     size, needed = len(changes), upstream(network, network.carriers(*network.pathogens))
     if len(needed) == size:
         return []
-    field = VectorField(model)
+    field = field or VectorField(model)
     states = probes(field, np.arange(size), _PROBES)
     # An exit whose parameter is 0 drains nothing.
     running = (field.rates(states) != 0).any(axis=0)
@@ -130,9 +131,9 @@ def _without(network: Network, *constants: tuple[str, Expr]) -> Network:
     )
 
 
-def untallied(model: Model) -> list[int]:
+def untallied(model: Model, field: VectorField | None = None) -> list[int]:
     """Return the classes that are not `tallies`."""
-    return sorted(set(range(len(model.compartments))) - set(tallies(model)))
+    return sorted(set(range(len(model.compartments))) - set(tallies(model, field)))
 
 
 def bearing_on_pathogens(model: Model, also: Iterable[str] = ()) -> Model:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -11,7 +12,10 @@ from scipy.sparse.csgraph import connected_components
 from ...errors import Kind, ModelError, SimulationError, warn
 from ...model.core import Model
 from ...model.labels import NAME_THE_INFECTED
+from ...model.lowered import Lowered, lower
 from ...model.network import Network
+from ...model.seasons import period_advice
+from ...model.transforms.unforced import without_idle_forcing
 from ..faces import conservation_laws
 from ..ode.integrate import integrate
 from ..ode.system import OdeSystem
@@ -23,19 +27,37 @@ _BALANCE = 1e-10
 """At an equilibrium, each compartment's net flow is below this share of its gross flow."""
 _UNDERFLOW = 1e-290
 """A count below this has decayed until its rates underflow, and is 0."""
+_AMPLITUDE = 1e-3
+"""Any value but 0 keeps a term in t."""
 
 
-def autonomous(model: Model) -> VectorField:
+def lowered_for(model: Model, moving: str | None) -> Lowered:
+    """Return the model lowered for the ODE, with any term in t that the parameter `moving` can switch on."""
+    lowered = lower(model, "ode")
+    if moving is None or model.parameters[moving] != 0:
+        return lowered
+    values = tuple(_AMPLITUDE if name == moving else value for name, value in model.parameters.items())
+    forced = replace(model, values=values)
+    if without_idle_forcing(forced).network is without_idle_forcing(model).network:
+        return lowered
+    _ = forced.period  # The term must repeat too.
+    lowered = lower(forced, "ode")
+    return replace(lowered, original=model, flat=replace(lowered.flat, values=model.values))
+
+
+def autonomous(model: Model, moving: str | None = None) -> VectorField:
     """Return the field to analyse: that of the model before any event, and at t = 0 if it is seasonal.
 
     Erlang waiting times are stages in it, as in `solve_ode`, and tallies are left out. The field carries
     its `Lowered`, from which `totals.original_counts` gives the model's own counts again.
     """
-    whole = VectorField.of_ode(model)
+    lowered = lowered_for(model, moving)
+    whole = VectorField(lowered.flat, lowered)
     whole.check_rates(whole.start)
     field = VectorField(restricted(whole.model, untallied(whole.model)), whole.lowered.warned())
     if field.system.timed:
-        warn("The rates depend on t. This analysis holds them at their values at t = 0.", Kind.APPROXIMATION)
+        held = "The rates depend on t. This analysis holds them at their values at t = 0."
+        warn(f"{held} {period_advice(lowered.flat)}".strip(), Kind.APPROXIMATION)
     return field
 
 

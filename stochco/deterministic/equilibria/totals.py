@@ -28,11 +28,12 @@ def original_counts(field: VectorField, x: np.ndarray, settled: bool = True) -> 
     state = widened(x, field.model, whole.model, whole.start)
     left_out = ~np.isin(whole.model.compartments, field.model.compartments)
     if settled and left_out.any():
-        state[left_out] = _tally_counts(whole, state, left_out)
+        state[left_out] = tally_counts(whole, state, left_out)
     return field.lowered.counts(state)
 
 
-def _tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+def tally_counts(field: VectorField, state: np.ndarray, tallies: np.ndarray) -> np.ndarray:
+    """Return the counts of the classes in the mask `tallies`, when the others stay as in `state`."""
     state, huge = state.copy(), HUGE * max(state.max(), 1.0)
     groups = {i: group for group in feedback_groups(field.network) for i in group}
     counts = np.full(field.size, np.nan)

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
+from scipy.integrate import LSODA, OdeSolver, Radau
 
 from ...engine.backend import dormand_prince, tape
 from ...model.system import System
+
+_STIFF_SOLVERS = ((LSODA, 2000), (Radau, 5000))
+"""Each with the steps that it may take between two stops. It needs more only where it is stuck."""
 
 
 class CompiledOde:
@@ -34,8 +40,7 @@ class CompiledOde:
 
         `inputs` are the system's. The stops may descend, and must include every jump and kink in time.
         """
-        registers, size = self._literals.copy(), start.size
-        tape.evaluate_rows(self._fixed, registers, inputs[None], np.zeros(0, np.uint32), np.zeros((1, 0)))
+        registers, size = self._registers(inputs), start.size
         problem = dormand_prince.Problem(
             tape=self._moving,
             registers=registers,
@@ -53,6 +58,50 @@ class CompiledOde:
         states = np.empty((len(stops), size))
         states[0] = start
         return states[: dormand_prince.integrate(problem, np.array(stops, float), states)]
+
+    def solve_stiff(
+        self, inputs: np.ndarray, start: np.ndarray, stops: np.ndarray, rtol: float, atol: float | np.ndarray
+    ) -> np.ndarray:
+        """Like `solve`, but by SciPy, whose steps are slow and can be long where the ODE is stiff."""
+        registers, variables = self._registers(inputs), np.array(self.variables)
+        slopes, no_inputs = np.array(self.slopes, np.uint32), np.zeros((1, 0))
+        lowest = np.where(np.arange(start.size) < self.counts, 0.0, -np.inf)
+
+        def derivative(elapsed: float, y: np.ndarray) -> np.ndarray:
+            registers[variables] = np.maximum(y, lowest)
+            registers[self.system.time] = min(max(first + elapsed, earliest), latest)
+            values = np.empty((1, y.size))
+            tape.evaluate_rows(self._moving, registers, no_inputs, slopes, values)
+            return np.asarray(values[0])
+
+        states = [start]
+        for first, last in pairwise(stops):
+            earliest, latest = min(first, last), np.nextafter(max(first, last), -np.inf)
+            # LSODA is the faster, but from a smooth start it may never notice that the ODE is stiff.
+            for method, most_steps in _STIFF_SOLVERS:
+                solver = method(derivative, 0.0, states[-1], last - first, rtol=rtol, atol=atol)
+                if _finishes(solver, most_steps):
+                    states.append(solver.y)
+                    break
+            else:
+                break
+        return np.array(states)
+
+    def _registers(self, inputs: np.ndarray) -> np.ndarray:
+        registers = self._literals.copy()
+        tape.evaluate_rows(self._fixed, registers, inputs[None], np.zeros(0, np.uint32), np.zeros((1, 0)))
+        return registers
+
+
+def _finishes(solver: OdeSolver, most_steps: int) -> bool:
+    """Step a solver, and return whether it reaches its end with finite values."""
+    # A Jacobian that is not finite raises a ValueError.
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        for _ in range(most_steps):
+            solver.step()
+            if solver.status != "running" or not np.isfinite(solver.y).all():
+                break
+    return solver.status == "finished" and bool(np.isfinite(solver.y).all())
 
 
 def net_flows(system: System, changes: np.ndarray, rates: Sequence[int]) -> list[int]:

@@ -1,0 +1,1 @@
+"""Models with a period: the period map, its cycles, their stability, and the periodic R0."""
