@@ -82,13 +82,12 @@ def test_a_mean_time_with_no_horizon():
 
 
 @pytest.mark.parametrize("timing", [{"at": [4, 2]}, {"at": 2, "every": 1}, {"when": "t > 2"}])
-def test_the_master_equation_refuses_only_moves_that_matter(timing):
+def test_the_master_equation_follows_moves(timing):
     cull = {**timing, "move": {"from": "I", "share": 0.2}}
     model = build(["I -> @ I"], {"I": 1}, pathogens={"d": ["I"]}, events=[cull])
     assert sc.extinction_probability(model, by=1, method="master").value == pytest.approx(1 - math.exp(-1))
-    for method in ("master", "branching"):
-        with pytest.raises(sc.ModelError, match="cannot follow event 1"):
-            sc.extinction_probability(model, by=3, method=method)
+    found = sc.extinction_probability(model, by=2.5, method="master")
+    assert found.value == pytest.approx(1 - 0.8 * math.exp(-2.5))
 
 
 @pytest.mark.parametrize("method", WHOLE)

@@ -164,12 +164,10 @@ def test_refusals():
     large = q(sc.load("mukandavire2009-malaria", "fig5"), 36500)
     with pytest.raises(sc.ModelError, match="splitting"):
         master.probability(large)
-    with pytest.raises(sc.ModelError, match="'r0' depends on t"):
-        master.probability(q(build(["X -> @ t * X"], {"X": 1}, pathogens=X), 1))
     later = build(["X -> @ k * X"], {"X": 1}, {"k": 1}, pathogens=X, events=[{"at": 2, "set": {"k": 3}}])
     check(master.probability(q(later, 1)), 1 - math.exp(-1))
     with pytest.raises(sc.ModelError, match="event 1"):
-        master.probability(q(later, 3))
+        master.quasi_stationary(q(later))
     bad = q(build(["X -> 2 X @ X * (3.5 - X)", "X -> @ X"], {"X": 1}, pathogens=X), 1)
     with pytest.raises(sc.SimulationError, match=r"'r0'.*X = 4"):
         master.probability(bad)

@@ -1,9 +1,18 @@
 """Extinction from the master equation, with bounds on the error of truncation."""
 
 from ..estimator import Estimator
-from .answers import affordable, forecast, mean_time, probability, quasi_stationary, survival
+from .answers import affordable, forecast, mean_time, probability, quasi_stationary, season, survival
 
-__all__ = ["ESTIMATOR", "affordable", "forecast", "mean_time", "probability", "quasi_stationary", "survival"]
+__all__ = [
+    "ESTIMATOR",
+    "affordable",
+    "forecast",
+    "mean_time",
+    "probability",
+    "quasi_stationary",
+    "season",
+    "survival",
+]
 
 ESTIMATOR = Estimator(
     lambda request: probability(request.question, request.budget, request.deadline),

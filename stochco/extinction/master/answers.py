@@ -12,6 +12,7 @@ import numpy as np
 
 from ...deterministic.equilibria.relevance import restricted
 from ...errors import Kind, ModelError, Note, StochcoError, collecting, warn
+from ...model.seasons import period_advice, period_of
 from ..deadline import Deadline
 from ..endemic import classify_equilibria, drifting_total_advice, search
 from ..estimate import Estimate
@@ -20,8 +21,11 @@ from ..question import Question
 from . import solvers
 from .kernels import EXTINCT, SPARED, TINY
 from .projection import Projection
+from .relevance import Subsystem
 from .solvers import Solution
 from .space import Budget, StateSpace, TooLarge
+from .timed import solver as timed
+from .timed.space import TimedSpace
 
 _PER_EVENT = 10
 """The work that takes as long as an event of the exact kernel."""
@@ -69,11 +73,11 @@ def survival(
     question: Question, times: np.ndarray, budget: float | None = None, deadline: Deadline | None = None
 ) -> Survival:
     """Return the probability of no extinction by each of the ascending `times`, and bounds on it."""
-    space = StateSpace(question)
-    if space.decided is not None:
-        value = np.full(times.size, float(space.decided == SPARED))
+    projection = _by_times(question, times, surviving=True)
+    if projection.space.decided is not None:
+        value = np.full(times.size, float(projection.space.decided == SPARED))
         return Survival(value, (value, value), (value, value))
-    solution = _solve(Projection(space, partial(solvers.by_times, times, True), times), budget, deadline)
+    solution = _solve(projection, budget, deadline)
     if solution.lost.max() > 0.01:
         raise _refusal(
             question, budget, f" A probability of {solution.lost.max():.3g} leaves the states that fit."
@@ -84,7 +88,28 @@ def survival(
             Kind.NOT_CONVERGED,
         )
     value, low, high = _bounds(solution)
-    return Survival(value, (low, high), (low, high))
+    if solution.stepping > timed.ENOUGH:
+        warn(_stepping_notes(solution)[0])
+    return Survival(value, (low, high), (low, high), _stepping_notes(solution))
+
+
+def season(
+    question: Question, bins: int, budget: float | None = None, deadline: Deadline | None = None
+) -> np.ndarray:
+    """Return the chance that extinction falls in each of `bins` equal parts of the model's period.
+
+    A part includes its beginning. The chances add up to that of extinction at any time, or before the rival.
+    """
+    if (period := period_of(question.model)) is None or question.by < math.inf:
+        advice = period_advice(question.model)
+        raise ModelError(f"The season of extinction needs a period, and takes no by. {advice}".strip())
+    space = TimedSpace(Subsystem(question, "master", follows_time=True), period)
+    if space.decided is not None:
+        return np.eye(1, bins)[0] * (space.decided == EXTINCT)
+    solution = _solve(timed.projection(space, timed.Season(bins)), budget, deadline)
+    if not solution.tight or solution.stepping > timed.ENOUGH:
+        raise _refusal(question, budget)
+    return solution.value
 
 
 def mean_time(question: Question, budget: float | None = None, deadline: Deadline | None = None) -> Estimate:
@@ -104,7 +129,7 @@ def _duration(solution: Solution) -> Estimate:
     value, lost = solution.value.item(), solution.lost.item()
     if value == math.inf:
         return replace(_exact(value, _detail(solution)), notes=(Note("Extinction is not certain."),))
-    low, high = value * (1 - solution.rounding), value * (1 + solution.rounding)
+    low, high = value * max(1 - solution.rounding, 0.0), value * (1 + solution.rounding)
     if not solution.chain.truncated:
         if solution.tight:
             return _estimate(solution, value, low, high)
@@ -168,22 +193,38 @@ def affordable(question: Question, quantity: Quantity, budget: float | None = No
 
 def _projection(question: Question, quantity: Quantity) -> Projection:
     if quantity == "probability":
-        if question.by == math.inf:
-            return Projection(StateSpace(question), solvers.ever)
-        times = np.array([question.by])
-        return Projection(StateSpace(question), partial(solvers.by_times, times, False), times)
-    space = _open_ended(question, whole_state=quantity == "quasi_stationary")
-
+        if question.by < math.inf:
+            return _by_times(question, np.array([question.by]), surviving=False)
+        if isinstance(space := _space(question), TimedSpace):
+            return timed.projection(space, timed.Chance(np.array([math.inf])))
+        return Projection(space, solvers.ever)
+    if question.before:
+        raise ModelError("before applies to a probability, not to a mean time or a distribution.")
+    question = replace(question, by=math.inf)
+    space = _space(question) if quantity == "time" else StateSpace(question, whole_state=True)
     endemic = cache(partial(_endemic_states, question, space))
+    if isinstance(space, TimedSpace):
+        return timed.projection(space, timed.Duration(endemic))
     if quantity == "time":
         return Projection(space, partial(solvers.mean_time, endemic))
     return Projection(space, partial(solvers.slowest_mode, endemic), solves=_ITERATIONS)
 
 
+def _by_times(question: Question, times: np.ndarray, surviving: bool) -> Projection:
+    if isinstance(space := _space(replace(question, by=float(times[-1]))), TimedSpace):
+        return timed.projection(space, timed.Chance(times, surviving))
+    return Projection(space, partial(solvers.by_times, times, surviving), times)
+
+
+def _space(question: Question) -> StateSpace:
+    part = Subsystem(question, "master", follows_time=True)
+    return TimedSpace(part, period_of(question.model)) if part.timed else StateSpace(question, part=part)
+
+
 def _endemic_states(question: Question, space: StateSpace) -> list[np.ndarray]:
     """Return the kept counts at each equilibrium with the pathogen, such as one where its rival is lost."""
-    # The events, if the master equation takes the model at all, do not bear on the question.
-    question = replace(question, model=restricted(question.model, range(space.start.size)))
+    if not space.part.events:
+        question = replace(question, model=restricted(question.model, range(space.start.size)))
     if (state := search(question).state) is None:
         return []
     states = [state]
@@ -192,12 +233,6 @@ def _endemic_states(question: Question, space: StateSpace) -> list[np.ndarray]:
             _, attractors, others = classify_equilibria(question)
             states += attractors + others
     return [state[space.kept] for state in states]
-
-
-def _open_ended(question: Question, whole_state: bool) -> StateSpace:
-    if question.before:
-        raise ModelError("before applies to a probability, not to a mean time or a distribution.")
-    return StateSpace(replace(question, by=math.inf), whole_state)
 
 
 def _budget(events: float | None) -> Budget:
@@ -235,7 +270,7 @@ def _refusal(question: Question, budget: float | None, detail: str = "") -> Mode
 def _bounds(solution: Solution) -> tuple[np.ndarray, ...]:
     value, slack = solution.value, solution.rounding
     return tuple(
-        np.minimum(x, 1.0) for x in (value, value * (1 - slack), (value + solution.lost) * (1 + slack))
+        np.minimum(x, 1.0) for x in (value, value * max(1 - slack, 0), (value + solution.lost) * (1 + slack))
     )
 
 
@@ -250,5 +285,17 @@ def _exact(value: float, detail: str) -> Estimate:
 
 def _estimate(solution: Solution, value: float, low: float, high: float, *notes: str) -> Estimate:
     kind = Kind.APPROXIMATION if solution.tight else Kind.NOT_CONVERGED
-    remarks = tuple(Note(note, kind) for note in notes)
-    return Estimate(value, low, high, "master", "", _detail(solution), remarks, "bounds", solution.tight)
+    remarks = (*(Note(note, kind) for note in notes), *_stepping_notes(solution))
+    converged = solution.tight and solution.stepping <= timed.ENOUGH
+    return Estimate(value, low, high, "master", "", _detail(solution), remarks, "bounds", converged)
+
+
+def _stepping_notes(solution: Solution) -> tuple[Note, ...]:
+    if not solution.stepping:
+        return ()
+    text = (
+        f"The limits allow a relative error of {solution.stepping:.1g} for the steps in time, as estimated."
+    )
+    if solution.stepping > timed.ENOUGH:
+        return (Note(f"{text} A larger budget would allow shorter steps.", Kind.NOT_CONVERGED),)
+    return (Note(text, Kind.APPROXIMATION),)

@@ -33,6 +33,29 @@ def compiled(function: Any) -> Any:
 
 
 @compiled
+def _place(table: Array, states: Array, count: int, new: Array) -> int:
+    """Return the row of a state in the hash table. A new one gets row `count`, or `FULL`."""
+    key, last = np.uint64(0), table.size - 1
+    for c in range(new.size):
+        key = (key + np.uint64(new[c])) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    slot = np.int64(key >> np.uint64(20)) & last
+    while table[slot] >= 0:
+        same = True
+        for c in range(new.size):
+            same &= states[table[slot], c] == new[c]
+        if same:
+            return table[slot]
+        slot = (slot + 1) & last
+    if count == len(states):
+        return FULL
+    for c in range(new.size):
+        states[count, c] = new[c]
+    table[slot] = count
+    return count
+
+
+@compiled
 def explore(
     tape: Array,
     registers: Array,
@@ -42,13 +65,15 @@ def explore(
     normals: Array,
     limits: Array,
     coarse: bool,
+    seeds: Array,
     states: Array,
-) -> tuple[int, int, Array, Array]:
-    """Fill `states` with those reachable from its first row with ``normals @ x <= limits``, breadth first.
+) -> tuple[int, int, Array, Array, Array, Array]:
+    """Fill `states` with the `seeds` and all that they reach with ``normals @ x <= limits``, breadth first.
 
     `nodes` holds the conditions of extinction and of the rival, then the propensities. Return the
-    number of states, `DONE` or `FULL`, and by state and reaction the target (``-1 - way`` for a way
-    out) and the rate. After a bad rate, return its reaction, with the state left in `registers`.
+    number of states, `DONE` or `FULL`, by state and reaction the target (``-1 - way`` for a way
+    out) and the rate, each state's own way out or -1, and each seed's row. After a bad rate, return
+    its reaction, with the state left in `registers`.
     `coarse` steps can overshoot what the model allows, so a bad rate or a negative count is no move.
     """
     limit, width = states.shape
@@ -57,7 +82,12 @@ def explore(
     while slots < 2 * limit:
         slots *= 2
     table, ways = np.full(slots, -1, np.int32), np.full(limit, -1, np.int32)
-    count, i, new = 1, 0, states[0].copy()
+    count, i, new, rows = 0, 0, np.empty(width, np.int64), np.empty(len(seeds), np.int32)
+    for k in range(len(seeds)):
+        rows[k] = _place(table, states, count, seeds[k])
+        if rows[k] == FULL:
+            return count, FULL, targets, rates, ways, rows
+        count = max(count, rows[k] + 1)
     while i < count:
         for c in range(width):
             registers[kept[c]] = states[i, c]
@@ -72,49 +102,29 @@ def explore(
                     beyond += normals[wall, c] * states[i, c]
                 if beyond > furthest:
                     ways[i], furthest = LOST + 1 + wall, beyond
-        # Reaction -1 stays put; it enters the start in the table.
-        for r in range(-1 if i == 0 else 0, len(steps)):
-            if r >= 0:
-                rate = registers[nodes[r + 2]] if ways[i] < 0 else 0.0
-                if coarse:
-                    for c in range(width):
-                        if states[i, c] + steps[r, c] < 0 or not 0 <= rate < np.inf:
-                            rate = 0.0
-                if not 0 <= rate < np.inf:
-                    return i, r, targets, rates
-                rates[i, r], targets[i, r] = rate, i
-                if rate == 0:
-                    continue
-            key = np.uint64(0)
-            for c in range(width):
-                new[c] = states[i, c] + (steps[r, c] if r >= 0 else 0)
-                key = (key + np.uint64(new[c])) * np.uint64(0x9E3779B97F4A7C15)
-                key ^= key >> np.uint64(29)
-            slot = np.int64(key >> np.uint64(20)) & (slots - 1)
-            while table[slot] >= 0:
-                same = True
+        for r in range(len(steps)):
+            rate = registers[nodes[r + 2]] if ways[i] < 0 else 0.0
+            if coarse:
                 for c in range(width):
-                    same &= states[table[slot], c] == new[c]
-                if same:
-                    break
-                slot = (slot + 1) & (slots - 1)
-            if r < 0:
-                table[slot] = 0
+                    if states[i, c] + steps[r, c] < 0 or not 0 <= rate < np.inf:
+                        rate = 0.0
+            if not 0 <= rate < np.inf:
+                return i, r, targets, rates, ways, rows
+            rates[i, r], targets[i, r] = rate, i
+            if rate == 0:
                 continue
-            if table[slot] < 0:
-                if count == limit:
-                    return count, FULL, targets, rates
-                for c in range(width):
-                    states[count, c] = new[c]
-                table[slot] = count
-                count += 1
-            targets[i, r] = table[slot]
+            for c in range(width):
+                new[c] = states[i, c] + steps[r, c]
+            targets[i, r] = _place(table, states, count, new)
+            if targets[i, r] == FULL:
+                return count, FULL, targets, rates, ways, rows
+            count = max(count, targets[i, r] + 1)
         i += 1
     for i in range(count):
         for r in range(len(steps)):
             if targets[i, r] >= 0 and ways[targets[i, r]] >= 0:
                 targets[i, r] = -1 - ways[targets[i, r]]
-    return count, DONE, targets, rates
+    return count, DONE, targets, rates, ways, rows
 
 
 @compiled

@@ -6,6 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -104,11 +105,21 @@ class Chain:
         return int(np.square(self.states - state).sum(axis=1).argmin())
 
 
+class Listing(NamedTuple):
+    """Reachable states, decided ones too, as `kernels.explore` describes them."""
+
+    states: np.ndarray
+    targets: np.ndarray
+    rates: np.ndarray
+    ways: np.ndarray
+    seeds: np.ndarray
+
+
 class StateSpace:
     """Builds the chains of one question."""
 
-    def __init__(self, question: Question, whole_state: bool = False) -> None:
-        part = self.part = Subsystem(question, "master", whole_state)
+    def __init__(self, question: Question, whole_state: bool = False, part: Subsystem | None = None) -> None:
+        part = self.part = part or Subsystem(question, "master", whole_state)
         model, system = question.model, part.system
         self.network, self.kept = model.network, np.array(part.kept, np.int64)
         self.start = np.array(list(model.initial.values()))
@@ -145,14 +156,27 @@ class StateSpace:
 
         With `lingering`, the last cases of a coarse chain change more slowly.
         """
+        start = self.start[self.kept]
+        seed = stride * np.maximum(np.round(start / stride), start > 0)
+        states, targets, rates, *_ = self.explore(seed[None], box, limit, stride)
+        source, reaction = np.nonzero(rates)
+        target, rate = targets[source, reaction], rates[source, reaction] / stride
+        if lingering:
+            last = (targets == -1 - EXTINCT).any(axis=1)
+            rate[last[source] & self._changes_cases[reaction]] /= min(_LINGERING * stride, _MOST_LINGERING)
+        live = can_leave(len(states), source, target)
+        live[0] = True
+        moves, exits = among(live, source, target, rate, LOST + 1 + box.limits.size)
+        return Chain(states[live], moves, exits, self.steps, stride)
+
+    def explore(self, seeds: np.ndarray, box: Box, limit: int, stride: int = 1) -> Listing:
+        """List what the reactions reach from the `seeds`; `TooLarge` if that is over `limit` states."""
         function, width = self.function, self.kept.size
         limit = min(limit, 20 * limit // (len(self.steps) + width), 400 * limit // (len(function.tape) + 1))
         states = np.empty((max(limit, 1), width), np.int64)
-        start = self.start[self.kept]
-        states[0] = stride * np.maximum(np.round(start / stride), start > 0)
         registers = function.registers.copy()
         registers[: self.inputs.size] = self.inputs
-        size, status, targets, rates = kernels.explore(
+        size, status, targets, rates, ways, rows = kernels.explore(
             function.tape,
             registers,
             function.roots,
@@ -161,40 +185,37 @@ class StateSpace:
             box.normals,
             box.limits,
             stride > 1,
+            np.ascontiguousarray(seeds, np.int64),
             states,
         )
         if status == kernels.FULL:
             raise TooLarge
         if status != kernels.DONE:
-            names = self.network.compartments
-            counts = ", ".join(f"{names[i]} = {x}" for i, x in zip(self.kept, states[size], strict=True))
             r, rate = self.part.reactions[status], registers[function.roots[status + 2]]
-            raise SimulationError(
-                failures.bad_rate(self.network, r, rate, f"at the reachable state {counts}")
-            )
-        source, reaction = np.nonzero(rates[:size])
-        target, rate = targets[source, reaction], rates[source, reaction] / stride
-        if lingering:
-            last = (targets[:size] == -1 - EXTINCT).any(axis=1)
-            rate[last[source] & self._changes_cases[reaction]] /= min(_LINGERING * stride, _MOST_LINGERING)
-        live = _can_leave(size, source, target)
-        live[0] = True
-        index, used = np.cumsum(live) - 1, live[source]
-        source, target, rate = index[source[used]], target[used], rate[used]
-        target[(target >= 0) & ~live[target.clip(0)]] = -1 - SPARED
-        count, ways, inner = int(live.sum()), LOST + 1 + box.limits.size, target >= 0
-        exits = np.bincount(source[~inner] * ways - 1 - target[~inner], rate[~inner], count * ways)
-        moves = sparse.csr_array((rate[inner], (source[inner], index[target[inner]])), (count, count))
-        return Chain(
-            states[:size][live],
-            moves,
-            exits.reshape(count, ways).astype(float, copy=False),
-            self.steps,
-            stride,
-        )
+            raise SimulationError(failures.bad_rate(self.network, r, rate, self.place(states[size])))
+        return Listing(states[:size], targets[:size], rates[:size], ways[:size], rows)
+
+    def place(self, state: np.ndarray) -> str:
+        """Name a state, for an error."""
+        names = self.network.compartments
+        counts = ", ".join(f"{names[i]} = {x}" for i, x in zip(self.kept, state, strict=True))
+        return f"at the reachable state {counts}"
 
 
-def _can_leave(size: int, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+def among(
+    live: np.ndarray, source: np.ndarray, target: np.ndarray, rate: np.ndarray, ways: int
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Return the moves and exits of the `live` states. A jump to any other state is `SPARED`."""
+    index, used = np.cumsum(live) - 1, live[source]
+    source, target, rate = index[source[used]], target[used], rate[used]
+    target[(target >= 0) & ~live[target.clip(0)]] = -1 - SPARED
+    count, inner = int(live.sum()), target >= 0
+    exits = np.bincount(source[~inner] * ways - 1 - target[~inner], rate[~inner], count * ways)
+    moves = sparse.csr_array((rate[inner], (source[inner], index[target[inner]])), (count, count))
+    return moves, exits.reshape(count, ways).astype(float, copy=False)
+
+
+def can_leave(size: int, source: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Return a mask of the states that lead to extinction or out of the box."""
     used = target != -1 - SPARED
     ends = np.where(target < 0, size, target)[used]

@@ -25,8 +25,9 @@ _LONG, _REHEARSAL = 5e9, 3e8
 class Transient:
     """Gives, for each time, a lower bound on the mass gone by each way out, and on that left (last)."""
 
-    def __init__(self, chain: Chain, times: np.ndarray) -> None:
-        """`times` are finite and ascending."""
+    def __init__(self, chain: Chain, times: np.ndarray, start: np.ndarray | None = None) -> None:
+        """`times` are finite and ascending. `start` is the mass in each state, by default in the first."""
+        self._initial = np.ones(1) if start is None else start
         self.chain, self.times, size = chain, times, chain.size
         out = chain.speeds
         self.speed = 1.02 * float(out.max()) or 1.0
@@ -72,7 +73,7 @@ class Transient:
         return per_time * until + 150 * len(self.times) * growth * self._step
 
     def _start(self) -> np.ndarray:
-        return np.eye(1, self.jump.shape[0])[0]
+        return np.pad(self._initial, (0, self.jump.shape[0] - self._initial.size))
 
     def _summary(self, x: np.ndarray) -> np.ndarray:
         return np.append(x[self.chain.size :], x[: self.chain.size].sum())

@@ -1,0 +1,1 @@
+"""The master equation with rates in t and scheduled events."""
