@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..errors import Key, ModelError, shorten, warn
 from ..model.core import Model
 from .document import MAX_NESTING, table
+from .series_data import Indexed, check_points
 from .toml_reader import read_tables
 
 Table = Mapping[str, Any]
@@ -43,7 +47,8 @@ def build(
     expressions : mapping, optional
         Named formulas.
     series : mapping, optional
-        Functions of time that are given by data.
+        Functions of time that are given by data. An entry, or its ``values``, may be a pandas Series, whose
+        index holds the times or dates. A DataFrame gives a series for each column.
     reactions : mapping, optional
         Each reaction, as ``"reactants -> products @ rate"``.
     odes : mapping, optional
@@ -81,17 +86,50 @@ def build(
     """
     given = {name: value for name, value in locals().items() if value is not None and name != "settings"}
     try:
+        if hasattr(series, "items"):
+            given["series"] = {
+                name: _series(body, ("series", name)) for name, body in given["series"].items()
+            }
         tables = _plain(given, ())
         head = table(tables.setdefault("model", {}), ("model",))
         for name in head.keys() & settings.keys():
             raise ModelError(f"'{name}' is given both directly and in model. Remove one.")
         head |= _plain(settings, ("model",))
-        built, cautions = read_tables(tables, "model")
+        built, cautions = read_tables(tables, "model", Path())
     except ModelError as error:
         raise ModelError(_located(str(error), error.key)) from None
     for message, key in cautions:
         warn(_located(message, key))
     return built
+
+
+def _series(entry: Any, key: Key) -> dict[str, Any]:
+    """Return an entry of `series`, with pandas' and NumPy's objects unpacked."""
+    body = dict(entry) if isinstance(entry, Mapping) else {"values": entry}
+    values = body.get("values")
+    if hasattr(values, "columns"):
+        raise ModelError('Choose one column of the DataFrame, as in frame.set_index("day")["rain"].', key)
+    if "times" not in body and hasattr(values, "iloc"):
+        return {**body, "values": Indexed(_column(body["values"].index, key), _column(values, key))}
+    return body | {name: _column(body[name], key) for name in ("times", "values") if name in body}
+
+
+def _column(items: Any, key: Key) -> Any:
+    """Return an array as a list of Python's own numbers and dates, with None for what is missing."""
+    is_array = getattr(items, "ndim", None) == 1
+    if is_array or isinstance(items, list | tuple | range):
+        check_points(len(items), key)
+    if not is_array:
+        return items
+    import pandas as pd
+
+    column = pd.Series(list(items) if isinstance(items, pd.MultiIndex) else items)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if column.dtype.kind == "m":
+        raise ModelError('Give durations as numbers, as in index / pd.Timedelta("1D") for days.', key)
+    listed = list(column.dt.to_pydatetime()) if column.dtype.kind == "M" else column.tolist()
+    return [None if missing else item for item, missing in zip(listed, column.isna(), strict=True)]
 
 
 def _plain(value: Any, key: Key) -> Any:
@@ -105,6 +143,8 @@ def _plain(value: Any, key: Key) -> Any:
         if len(entries) < len(value.keys()):
             raise ModelError("A name is given twice. Remove or rename one.", key)
         return entries
+    if isinstance(value, np.datetime64):
+        return value.astype("datetime64[us]").item()
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):

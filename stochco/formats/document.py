@@ -17,7 +17,8 @@ from .text import MAX_BYTES
 MAX_NESTING = 20
 
 _PIECE = re.compile(
-    r'''(?P<keep>"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)'''
+    r'''(?P<keep>"""(?:\\.|[^\\])*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*'''
+    r"|, [-+.,0-9e ]*,)"  # A series' long list of numbers is passed over in one step.
     r"|(?P<curly>[“”„][^“”\n]*[“”]|‘[^’\n]*’)|(?P<word>\w+)|(?P<sign>[^\x00-\x7f]|[\[\]{}])",
     re.DOTALL,
 )

@@ -40,7 +40,7 @@ def load(source: str | os.PathLike[str], scenario: str | None = None) -> Model:
     if is_sbml(path):
         model = _read_sbml(read_text(path, MAX_SBML_BYTES), path.name, name, path.parent)
     else:
-        model = _read(read_text(path), path.name, name)
+        model = _read(read_text(path), path.name, name, path.parent)
     return model if scenario is None else model.with_scenario(scenario)
 
 
@@ -51,7 +51,7 @@ def loads(text: str, scenario: str | None = None) -> Model:
     Parameters
     ----------
     text : str
-        TOML or SBML.
+        TOML or SBML. The file of a series is looked for in the working folder.
     scenario : str, optional
         A scenario of the model to apply. By default the model has its own values.
 
@@ -71,8 +71,15 @@ def loads(text: str, scenario: str | None = None) -> Model:
     """
     if not isinstance(text, str):
         raise ModelError(f"loads() needs text, not {type(text).__name__}. For a file, use load().")
-    model = _read(text, "model text", "model")
+    model = _read(text, "model text", "model", Path())
     return model if scenario is None else model.with_scenario(scenario)
+
+
+def stored_model(text: str) -> Model:
+    """Read the model in a result, a provenance or a task. Such text holds its data, and may name no file."""
+    if not isinstance(text, str):
+        raise ModelError(f"A stored model must be text, not {type(text).__name__}.")
+    return read_model(text, "model text")
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
@@ -105,8 +112,10 @@ def is_sbml(path: Path) -> bool:
         return False
 
 
-def _read(text: str, origin: str, name: str) -> Model:
-    return (_read_sbml if re.match(r"[\s\ufeff]*<", text) else read_model)(text, origin, name)
+def _read(text: str, origin: str, name: str, folder: Path) -> Model:
+    if re.match(r"[\s\ufeff]*<", text):
+        return _read_sbml(text, origin, name)
+    return read_model(text, origin, name, folder)
 
 
 def _read_sbml(text: str, origin: str, name: str, folder: Path | None = None) -> Model:

@@ -19,7 +19,7 @@ from .._version import __version__
 from ..errors import Kind, StochcoError, collecting, warn
 from ..model.caching import cached
 from ..model.core import Model
-from .loading import loads
+from .loading import stored_model
 from .toml_writer import dumps
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ def describe(function: str, model: Model, settings: Mapping[str, Any]) -> dict[s
 def saved_model(text: str) -> Model:
     """Read a result's model, without the warnings that were given when it was first loaded."""
     with collecting():
-        return loads(text)
+        return stored_model(text)
 
 
 def column_labels(labels: Iterable[str], taken: Iterable[str]) -> list[str]:

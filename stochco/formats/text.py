@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ..errors import ModelError, shorten, warn
 
-MAX_BYTES = 4_000_000
+MAX_BYTES = 16_000_000
 
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:
@@ -29,7 +29,10 @@ def read_text(path: Path, limit: int = MAX_BYTES) -> str:
     except UnicodeError:
         text = _guess(data, path)
     if "\0" in text:
-        raise ModelError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ModelError(
+            f"{path} is not a text file: line {line} holds a NUL. Save it as plain text, in UTF-8."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -38,7 +41,8 @@ def _decode(data: bytes) -> str:
         return data.decode("utf-32")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return data.decode("utf-16")
-    if b"\0" in data[:40]:
+    # UTF-16 has a zero byte in most characters. One or two are a fault in some other encoding.
+    if 4 * data[:40].count(0) > len(data[:40]):
         return data.decode("utf-16-be" if data[:40:2].count(0) > data[1:40:2].count(0) else "utf-16-le")
     return data.decode("utf-8-sig")
 

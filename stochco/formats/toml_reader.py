@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterator
+from pathlib import Path
 from typing import Any
 
 from ..arguments import check_format, positive
@@ -11,15 +12,17 @@ from ..model import validate
 from ..model.core import Model, Scenario, read_number
 from ..model.events import Event
 from ..model.expressions.parser import normalise, parse
-from ..model.expressions.tree import Expr
+from ..model.expressions.tree import Expr, symbol
 from ..model.individuals import DISTRIBUTIONS, races
 from ..model.network import DEFINITIONS, Dispersion, Network, Waiting
 from ..model.reaction import parse_reaction
+from ..model.seasons import START_DATE
 from ..model.transforms import totals
 from ..model.transforms.sizes import Sizes
 from .document import Document, formula, names, string, strings, table
+from .series_data import check_points
 from .toml_events import read_event
-from .toml_series import read_series
+from .toml_series import date_text, read_calendar, read_series
 
 FORMAT = 1
 _DYNAMICS = ("reactions", "odes")
@@ -39,6 +42,7 @@ _SETTINGS = (
     "name",
     "format",
     "time_unit",
+    "start_date",
     "until",
     "period",
     "scale",
@@ -49,19 +53,24 @@ _SETTINGS = (
 )
 
 
-def read_model(text: str, origin: str, default_name: str = "model") -> Model:
-    """Parse and validate a model. `origin` names the text in messages."""
+def read_model(text: str, origin: str, default_name: str = "model", folder: Path | None = None) -> Model:
+    """Parse and validate a model. `origin` names the text in messages.
+
+    The paths of data files start from `folder`. Without one, the text may name no file.
+    """
     document = Document(text, origin)
     with document.quoting():
-        model, cautions = read_tables(document.data, default_name)
+        model, cautions = read_tables(document.data, default_name, folder)
     for message, key in cautions:
         warn(document.locate(message, key))
     return model
 
 
-def read_tables(tables: dict[str, Any], default_name: str) -> tuple[Model, list[tuple[str, Key]]]:
+def read_tables(
+    tables: dict[str, Any], default_name: str, folder: Path | None
+) -> tuple[Model, list[tuple[str, Key]]]:
     """Return the model as reactions between counts, with no sizes or constant totals left, and cautions."""
-    reader = _Reader(tables)
+    reader = _Reader(tables, folder)
     equations = reader.equations()
     model = reader.model(default_name)
     validate.check(model)
@@ -85,10 +94,11 @@ def read_tables(tables: dict[str, Any], default_name: str) -> tuple[Model, list[
 
 
 class _Reader:
-    def __init__(self, data: dict[str, Any]) -> None:
+    def __init__(self, data: dict[str, Any], folder: Path | None) -> None:
         version = table(data.get("model", {}), ("model",)).get("format", FORMAT)
         check_format("This file", version, FORMAT, ("model", "format"))
         self.data = table(data, (), _TABLES)
+        self.folder = folder
         self.notes: dict[Key, dict[str, str]] = {}
         self.sizes: dict[str, Expr] = {}
 
@@ -99,9 +109,7 @@ class _Reader:
         given = self.entries("parameters")
         parameters = {name: read_number(name, given[name], ("parameters", name), defined) for name in given}
         starts = self.formulas("compartments")
-        series = {key[1]: read_series(body, key, defined) for key, body in self.bodies("series", "values")}
-        for name in sorted(series.keys() & defined):
-            raise ModelError(f"'{name}' is defined under [series] and under another table.", ("series", name))
+        series = self.series(head, defined)
         network = Network(
             compartments=tuple(starts),
             parameters=tuple(parameters),
@@ -160,6 +168,18 @@ class _Reader:
             key = name, normalise(given) if not given.isascii() else given
             self.note(key, body := value if isinstance(value, dict) else {main: value})
             yield key, body
+
+    def series(self, head: dict[str, Any], defined: Container[str]) -> dict[str, Expr]:
+        calendar, trees, points = read_calendar(head), {}, 0
+        if calendar.start:
+            self.notes[START_DATE] = {"date": date_text(calendar.start)}
+        for key, body in self.bodies("series", "values"):
+            if (name := key[1]) in defined:
+                raise ModelError(f"'{name}' is defined under [series] and under another table.", key)
+            series = read_series(body, key, defined, calendar, self.folder)
+            check_points(points := points + len(series.times), key)
+            trees[name] = Expr("series", (symbol("t"),), data=series)
+        return trees
 
     def formulas(self, name: str) -> dict[str, Expr]:
         return {entry: formula(value, (name, entry)) for entry, value in self.entries(name).items()}

@@ -1,48 +1,123 @@
-"""The ``[series]`` table. Each entry becomes a named expression that reads its data at the time t."""
+"""The ``[series]`` table. Wherever an entry's data came from, it is written back as lists."""
 
 from __future__ import annotations
 
-import itertools
+import math
+import os
 from collections.abc import Container
+from datetime import datetime, time
+from pathlib import Path
 from typing import Any
 
-from ..arguments import positive
-from ..errors import Key, ModelError, choose
+from ..arguments import location, positive
+from ..errors import Key, ModelError, choose, shorten, warn
 from ..model.core import read_number
 from ..model.expressions.series import Series
-from ..model.expressions.tree import Expr, symbol
+from .dates import Calendar, read_dates
 from .document import string, table
+from .series_data import Indexed, Points, Source
 
-_KEYS = ("times", "values", "interpolate", "repeat", "beyond", "doc", "source")
+_LISTS = ("times", "values")
+_FILE = ("file", "time", "value")
+_KEYS = (*_LISTS, *_FILE, "interpolate", "repeat", "beyond", "date_format", "missing", "doc", "source")
+_ROUNDING = 1e-12
+"""The relative difference within which times span exactly one repeat."""
 
 
-def read_series(body: dict[str, Any], key: tuple[str, str], defined: Container[str]) -> Expr:
-    """Return the expression of one entry."""
+def read_calendar(head: dict[str, Any]) -> Calendar:
+    """Return what the ``[model]`` table says of dates."""
+    unit = string(head.get("time_unit", ""), ("model", "time_unit"))
+    if (given := head.get("start_date")) is None:
+        return Calendar(None, unit)
+
+    def fault(_: int, __: str) -> ModelError:
+        message = f"'{shorten(given)}' is not plainly a date. Write it as in start_date = 2024-01-31."
+        return ModelError(message, ("model", "start_date"))
+
+    return Calendar(read_dates([given], fault)[0], unit)
+
+
+def date_text(moment: datetime) -> str:
+    """Return a date in ISO's form, with its time if it has one."""
+    bare = moment.time() == time() and not moment.tzinfo
+    return moment.date().isoformat() if bare else moment.isoformat()
+
+
+def read_series(
+    body: dict[str, Any],
+    key: tuple[str, str],
+    defined: Container[str],
+    calendar: Calendar,
+    folder: Path | None,
+) -> Series:
+    """Read one entry. Its file is looked for in `folder`, and without one is refused."""
     name = key[1]
     table(body, key, _KEYS)
-    times, values = (_numbers(body, column, key, defined) for column in ("times", "values"))
-    if len(times) != len(values):
-        raise ModelError(f"'{name}' has {len(times):,} times and {len(values):,} values.", key)
-    for earlier, later in itertools.pairwise(times):
-        if later <= earlier:
-            raise ModelError(f"The times of '{name}' must ascend, but {later:g} follows {earlier:g}.", key)
-    shape = choose("interpolate", string(body.get("interpolate", "linear"), key), ("linear", "step"), key)
+    linear = _option(body, "interpolate", ("linear", "step"), key) != "step"
+    hold = bool(_option(body, "beyond", ("hold",), key))
+    form = string(body["date_format"], (*key, "date_format")) if "date_format" in body else None
+    source = Source(name, calendar, form, bool(_option(body, "missing", ("skip",), key)), defined)
+    try:
+        times, values = _points(body, key, source, folder)
+    except ModelError as error:
+        raise ModelError(str(error), error.key or key) from None
     repeat = None
     if "repeat" in body:
+        if hold:
+            raise ModelError(f"'{name}' repeats, so nothing lies beyond it. Remove repeat or beyond.", key)
         repeat = positive("repeat", read_number("repeat", body["repeat"], key, defined), key)
-        if times[-1] - times[0] > repeat:
-            span = times[-1] - times[0]
-            raise ModelError(f"'{name}' repeats every {repeat:g}, but its times span {span:g}.", key)
-    if "beyond" in body:
-        choose("beyond", string(body["beyond"], key), ("hold",), key)
-    data = Series(times, values, shape == "linear", repeat, "beyond" in body, name)
-    return Expr("series", (symbol("t"),), data=data)
+        _fit_cycle((times, values), repeat, linear, key)
+    return Series(tuple(times), tuple(values), linear, repeat, hold, name)
 
 
-def _numbers(body: dict[str, Any], column: str, key: Key, defined: Container[str]) -> tuple[float, ...]:
-    if not (isinstance(listed := body.get(column), list) and listed):
-        raise ModelError(f"Write {key[1]} = {{ times = [0, 90], values = [1, 3] }}.", key)
-    return tuple(read_number(f"{column} of {key[1]}", item, key, defined) for item in listed)
+def _option(body: dict[str, Any], name: str, choices: tuple[str, ...], key: Key) -> str | None:
+    return choose(name, string(body[name], (*key, name)).lower(), choices, key) if name in body else None
+
+
+def _points(body: dict[str, Any], key: tuple[str, str], source: Source, folder: Path | None) -> Points:
+    given = body.keys() & {*_LISTS, *_FILE}
+    if given == {"values"} and isinstance(body["values"], Indexed):
+        return source.indexed(body["values"])
+    if given == set(_LISTS) and all(isinstance(body[column], list) for column in _LISTS):
+        return source.listed(body["times"], body["values"])
+    if "file" not in given or not given.isdisjoint(_LISTS):
+        raise ModelError(
+            f"Write {key[1]} = {{ times = [0, 90], values = [1, 3] }}, or name a file and its columns, as in "
+            f'{{ file = "{key[1]}.csv", time = "day", value = "{key[1]}" }}.'
+        )
+    if folder is None:
+        raise ModelError(f"The model in a result or an annotation may name no file, but '{key[1]}' does.")
+    path = location("file", body["file"])
+    if not os.path.exists(folder / path):
+        path = Path(str(path).replace("\\", "/"))  # as written on Windows
+    moments = string(body.get("time", "time"), (*key, "time"))
+    amounts = string(body.get("value", key[1]), (*key, "value"))
+    if moments == amounts:
+        raise ModelError(f"The time and the value of '{key[1]}' must be different columns.")
+    return source.file(folder / path, moments, amounts)
+
+
+def _fit_cycle(points: Points, repeat: float, linear: bool, key: Key) -> None:
+    """Check that the times fit in one repeat. If only rounding puts the last outside it, move that in."""
+    times, values = points
+    span = times[-1] - times[0]
+    if not math.isclose(span, repeat, rel_tol=_ROUNDING):
+        if span > repeat:
+            raise ModelError(
+                f"'{key[1]}' repeats every {repeat:.12g}, but its times span {span:.12g}. Keep the points of "
+                "one cycle, or lengthen repeat.",
+                key,
+            )
+        return
+    if span > repeat:
+        times[-1] = times[0] + repeat
+    while times[-1] - times[0] > repeat:
+        times[-1] = math.nextafter(times[-1], -math.inf)
+    if not linear and values[-1] != values[0]:
+        warn(
+            f"The last value of '{key[1]}', {values[-1]:g}, is never used: at t = {times[-1]:g} its steps "
+            f"begin again, from {values[0]:g}. Remove that point, or lengthen repeat."
+        )
 
 
 def series_table(series: Series) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from ..model.core import Model
 from ..model.expressions.tree import Expr, number_text
 from ..model.individuals import DISTRIBUTIONS
 from ..model.network import Waiting
+from ..model.seasons import start_date
 from .toml_events import event_table
 from .toml_reader import FORMAT
 from .toml_series import series_table
@@ -52,6 +53,7 @@ def dumps(model: Model, format: str = "toml") -> str:
         "name": model.name,
         "format": FORMAT,
         "time_unit": model.time_unit or None,
+        "start_date": start_date(model),
         "until": model.until,
         "period": network.period,
         "scale": model.scale if model.scale != 1 else None,

@@ -6,6 +6,8 @@ import re
 import unicodedata
 from typing import TYPE_CHECKING, Any
 
+from ..errors import ModelError
+from .expressions.series import Series
 from .expressions.tree import BINDING, FUNCTIONS, Expr, number, number_text, product, symbol, total
 from .network import Network
 
@@ -45,13 +47,16 @@ def _negated(term: Expr, first: bool) -> Expr:
 def equations(model: Model, as_latex: bool) -> str:
     """Return the ODEs, followed by the named expressions."""
     flows, named = derivatives(model.network), model.network.expressions
+    period = model.network.period
     if not as_latex:
         lines = [f"d{name}/dt = {tree}" for name, tree in flows.items()]
         lines += [f"{name} = {tree.data or tree}" for name, tree in named.items()]
+        lines += [f"The period is {period}."] if period else []
         return "\n".join([*lines, *filter(None, [scale_note(model)])])
     rows = [(rf"\frac{{d{latex(symbol(name))}}}{{dt}}", tree) for name, tree in flows.items()]
-    rows += [(latex(symbol(name)), tree) for name, tree in named.items()]
+    rows += [(latex(symbol(name)) + ("(t)" if tree.data else ""), tree) for name, tree in named.items()]
     lines = [f"{left} &= {_wrapped(tree)}" for left, tree in rows]
+    lines += [rf"&\text{{The period is }} {latex(period)}."] if period else []
     lines += [rf"&\text{{{note}}}" for note in [scale_note(model)] if note]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
@@ -145,9 +150,11 @@ def sections(model: Model) -> dict[str, list[Any]]:
         return [model.notes.get((name, entry), {}).get(field, "") for field in ("doc", "source")]
 
     tables: dict[str, list[Any]] = {
+        "Time": _time_rows(model),
         "Parameters": [(n, value, *noted("parameters", n)) for n, value in model.parameters.items()],
         "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
-        "Expressions": [(name, f"= {tree.data or tree}") for name, tree in model.network.expressions.items()],
+        "Expressions": [(n, f"= {tree}") for n, tree in model.network.expressions.items() if not tree.data],
+        "Series": [(n, _summary(data), *noted("series", n)) for n, data in model.network.series.items()],
         "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
         f"Equations. {scale_note(model)}".removesuffix(". "): [
             (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
@@ -162,3 +169,23 @@ def sections(model: Model) -> dict[str, list[Any]]:
         "Scenarios": [(name, scenario.doc) for name, scenario in model.scenarios.items()],
     }
     return {heading: rows for heading, rows in tables.items() if rows}
+
+
+def _summary(series: Series) -> str:
+    ends = ", held beyond them" if series.hold else ""
+    return f"{series}{ends}; values from {min(series.values):g} to {max(series.values):g}"
+
+
+def _time_rows(model: Model) -> list[tuple[str, str]]:
+    from .seasons import period_advice, start_date  # That module imports `Model`, which imports this one.
+
+    rows = [("t = 0", date)] if (date := start_date(model)) else []
+    if (stated := model.network.period) is not None:
+        formula = "" if stated.op == "number" else f"{stated} = "
+        try:
+            rows.append(("period", f"{formula}{model.period:.10g} {model.time_unit}".strip()))
+        except ModelError as error:  # `set` has changed what repeats.
+            rows.append(("period", str(error)))
+    elif advice := period_advice(model):
+        rows.append(("period", f"none is stated. {advice}"))
+    return rows

@@ -17,6 +17,8 @@ from .probe import Probe, fixed_value
 from .system import system_of
 
 KEY = ("model", "period")
+START_DATE = ("model", "start_date")
+"""Where a model's notes keep the date of t = 0. Loading has turned all other dates into times."""
 _POINTS = 2048
 _CYCLES = (1, 2, 7, 1001)
 """The shifts that are tried, in periods."""
@@ -172,17 +174,34 @@ def _lone_moment(model: Model, node: int) -> float | None:
     return None
 
 
+def start_date(model: Model) -> str | None:
+    """Return the date of t = 0, if the model gives one."""
+    return model.notes.get(START_DATE, {}).get("date")
+
+
 def series_notes(model: Model, until: float) -> Iterator[Note]:
-    """Yield a note for each series that is read outside its times, unless the user has allowed that."""
+    """Yield a note for each end of a series that a run goes beyond, unless the user has allowed that."""
     for name, series in model.network.series.items():
-        times = series.times
-        # The last step is taken to be as long as the longest of the others.
-        end = times[-1] + (0 if series.linear else np.diff(times).max(initial=0))
-        if series.repeat or series.hold or (times[0] <= 0 and until <= end):
+        times, values = series.times, series.values
+        if series.repeat or len(times) == 1:
             continue
-        side, time = ("last", times[-1]) if until > end else ("first", times[0])
-        yield Note(
-            f"The series '{name}' has its {side} point at t = {time:g}, and is held at that value beyond it. "
-            'Give it more points, or repeat, or beyond = "hold" if this is meant.',
-            Kind.APPROXIMATION,
-        )
+        if times[0] >= until:
+            yield Note(
+                f"The series '{name}' has its first point at t = {times[0]:g}, so it stays at {values[0]:g} "
+                f"up to the horizon of {until:g}. If its times are years or dates, give start_date under "
+                '[model], and a date_format such as "year".',
+                Kind.APPROXIMATION,
+            )
+            continue
+        # The last step is taken to be as long as the longest of the others.
+        end = times[-1] + (0 if series.linear else np.diff(times).max())
+        ends = [("first", 0, "before")] if times[0] > 0 else []
+        if until > end and not math.isclose(until, end):
+            ends.append(("last", -1, "after"))
+        for which, i, side in [] if series.hold else ends:
+            yield Note(
+                f"The series '{name}' has its {which} point at t = {times[i]:g}, and is held at "
+                f'{values[i]:g} {side} it. Give it more points or a repeat, or beyond = "hold" if this is '
+                "meant.",
+                Kind.APPROXIMATION,
+            )

@@ -199,6 +199,16 @@ def _text(arrow: _Arrow) -> str:
     return " +\n".join(" + ".join(labels[i : i + 2]) for i in range(0, len(labels), 2))
 
 
+def _timing(model: Model) -> str:
+    """Name the series and the period, which the arrows do not show."""
+    parts = []
+    if series := model.network.series:
+        parts.append(f"From data, as functions of t: {shorten(', '.join(series), 40)}.")
+    if period := model.network.period:
+        parts.append(f"The period is {shorten(period, 20)}.")
+    return " ".join(parts)
+
+
 def _frame(figure: Figure, canvas: _Canvas, model: Model, keys: list[Patch]) -> None:
     """Size the figure to its ink, one inch to the unit, and add the title and the key."""
     x, y = canvas.ink.real, canvas.ink.imag
@@ -206,6 +216,9 @@ def _frame(figure: Figure, canvas: _Canvas, model: Model, keys: list[Patch]) -> 
     columns = int(width // 2)
     bottom, top = y.min() - 0.55 - 0.24 * -(-len(keys) // columns), y.max() + 0.55
     left = (x.min() + x.max() - width) / 2
+    if timing := _timing(model):
+        top += 0.2
+        canvas.axes.text(left + 0.15, top - 0.4, timing, va="top", size=8, color=style.GREY, parse_math=False)
     figure.set_size_inches(width, top - bottom)
     canvas.axes.set(position=(0, 0, 1, 1), xlim=(left, left + width), ylim=(bottom, top))
     canvas.axes.set_axis_off()

@@ -14,7 +14,7 @@ import pandas as pd
 from .. import memory
 from ..arguments import location, optional, public, real, whole
 from ..errors import ModelError, choose
-from ..formats.points import read_points
+from ..formats.columns import read_points
 from ..model.core import Model
 
 

@@ -23,7 +23,7 @@ from ..extinction.metastable.result import extinction_chain
 from ..extinction.quasi import quasi_stationary
 from ..extinction.threshold import extinction_threshold
 from ..formats import netcdf
-from ..formats.loading import loads
+from ..formats.loading import stored_model
 from ..formats.results import Result
 from ..model.core import Model
 from .sweep import sweep
@@ -100,4 +100,4 @@ def rerun(provenance: Mapping[str, Any]) -> Any:
     function = _FUNCTIONS[choose("function", provenance["function"], _FUNCTIONS)]
     if (made_by := provenance.get("versions", {}).get("stochco", __version__)) != __version__:
         warn(f"This result was made by stochco {made_by}. With {__version__}, its seed may give other runs.")
-    return function(loads(provenance["model"]), **provenance["settings"])
+    return function(stored_model(provenance["model"]), **provenance["settings"])

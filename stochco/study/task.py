@@ -18,7 +18,7 @@ from ..ensemble.simulation import Simulation
 from ..errors import Kind, ModelError, Note, StochcoError, collecting, warn
 from ..extinction.api import extinction_probability, extinction_time
 from ..extinction.estimate import Estimate
-from ..formats.loading import loads
+from ..formats.loading import stored_model
 from ..model.core import Model
 
 QUANTITIES: Mapping[str, Callable[..., Estimate]] = {
@@ -54,7 +54,7 @@ def run_chunk(
 def _read(study: str) -> tuple[Model, dict[str, Any]]:
     settings = json.loads(study)
     with collecting():
-        return loads(settings["model"]), settings
+        return stored_model(settings["model"]), settings
 
 
 def at_point(

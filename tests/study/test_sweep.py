@@ -10,7 +10,7 @@ from scipy import stats
 
 import stochco as sc
 from stochco.ensemble import streaming
-from stochco.formats.points import read_points
+from stochco.formats.columns import read_points
 
 DEATH = build({"die": "X -> @ k * X"}, {"X": 20}, {"k": 1, "unused": 1}, until=1, pathogens={"x": ["X"]})
 
@@ -118,12 +118,12 @@ def test_points_as_spreadsheets_save_them(tmp_path, data):
     [
         ("k,X\n0,5,3", "decimal comma"),
         ("k;X\n0,5;1.500", "thousands"),
-        ("k;X\n2;1,500", "thousands"),
+        ("k;X\n2;1,500", "Write 1500 or 1,5000"),
         ('k,X\n0.5,"1,500"', "thousands"),
         ("k;X\n2;1.500", "thousands"),
         ("k,X\n#DIV/0!,2\n1,2", "line 2: k is '#DIV/0!'"),
         ("k,X\n1,", "line 2: X is empty"),
-        ("k,x\n1,2", "Did you mean 'X'"),
+        ("X,unusde\n1,2", "Did you mean 'unused'"),
         ("k,X\n5%,2", "not a plain number"),
         ("1,2", "no header"),
     ],

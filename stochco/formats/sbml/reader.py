@@ -10,13 +10,15 @@ from typing import Any
 from ...errors import Key, ModelError, warn
 from ...model import validate
 from ...model.core import Model
+from ...model.expressions.tree import Expr, number, symbol
 from ...model.labels import MAX_NAME
 from ...model.network import DEFINITIONS, Network
+from ...model.seasons import START_DATE, period_of
 from ...model.validate import MAX_COMPARTMENTS, MAX_REACTIONS
 from ..toml_reader import read_model
 from ..toml_writer import dumps
 from . import annotation, closed_form, comp, events, units
-from .document import advised, parse_document, unsupported
+from .document import advised, libsbml, parse_document, unsupported
 from .net_rates import one_way
 from .rate_rules import with_rate_rules
 from .reactions import read_reactions
@@ -29,13 +31,17 @@ def read_sbml(text: str, origin: str, default_name: str = "model", folder: Path 
     try:
         document, cautions = parse_document(text)
         comp.flatten(document, folder, cautions)
-        model = _translate(document.getModel(), default_name, cautions)
-        if (stored := annotation.stored(document.getModel())) is not None:
+        if (stored := annotation.stored(source := document.getModel())) is None:
+            model = _translate(source, default_name, cautions, {})
+        else:
             original = read_model(stored, "its stochco annotation", default_name)
             writer = Writer(original)
-            again, _ = parse_document(writer.text())
+            document_again, _ = parse_document(writer.text())
+            again = document_again.getModel()
+            series = _intact_series(source, again, writer)
+            model = _translate(source, default_name, cautions, series)
             # The annotation counts only while the SBML beside it still says the same.
-            if dumps(_translate(again.getModel(), default_name, [])) == dumps(model):
+            if dumps(_translate(again, default_name, [], series)) == dumps(model):
                 return original
             model = _salvage(model, original, writer, cautions)
     except RecursionError:
@@ -47,9 +53,23 @@ def read_sbml(text: str, origin: str, default_name: str = "model", folder: Path 
     return model
 
 
-def _translate(source: Any, default_name: str, cautions: list[str]) -> Model:
+def _intact_series(source: Any, written: Any, writer: Writer) -> dict[str, Expr]:
+    """Return, by id, each series whose rules in `source` are still those that were `written` for it."""
+
+    def formula(model: Any, identifier: str) -> str | None:
+        rule = model.getAssignmentRuleByVariable(identifier)
+        return None if rule is None else libsbml().writeMathMLToString(rule.getMath())
+
+    return {
+        ids[0]: Expr("series", (symbol("t"),), data=replace(writer.model.network.series[name], name=ids[0]))
+        for name, ids in writer.series_ids.items()
+        if all(formula(source, identifier) == formula(written, identifier) for identifier in ids)
+    }
+
+
+def _translate(source: Any, default_name: str, cautions: list[str], series: dict[str, Expr]) -> Model:
     _refuse_unsupported(source)
-    symbols = Symbols(source, cautions)
+    symbols = Symbols(source, cautions, series)
     drafts = list(events.drafts(source, symbols))
     symbols.settle()
     solutions, switches = closed_form.solve(symbols)
@@ -94,6 +114,7 @@ def _notes(source: Any, symbols: Symbols, network: Network) -> dict[Key, dict[st
     if source.getName():
         notes["model",] = {"description": source.getName()}
     places = {name: table for table in DEFINITIONS for name in getattr(network, table)}
+    places |= dict.fromkeys(network.series, "series")
     for name, item in {**symbols.quantities, **symbols.reactions}.items():
         own = symbols.names[name]
         place = "reactions" if name in symbols.reactions else places.get(own)
@@ -108,8 +129,8 @@ def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str])
     pathogens = {name: ids for name, ids in renamed.items() if set(ids) <= set(model.compartments)}
     cautions.append(
         "The SBML has changed since stochco wrote it, so it is read as it stands. Of its annotation, the "
-        f"horizon, the time unit and the pathogens ({', '.join(pathogens) or 'none'}) are kept; scenarios, "
-        "notes and original spellings are not."
+        f"horizon, the time unit and the pathogens ({', '.join(pathogens) or 'none'}) are kept, as are "
+        "unchanged series; scenarios, notes and original spellings are not."
     )
     if lost := [*original.network.waiting, *original.network.dispersion]:
         cautions.append(
@@ -121,4 +142,17 @@ def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str])
             "The random moves are dropped with the annotation: each moves its mean, with next to no noise."
         )
     model = replace(model, until=original.until, time_unit=model.time_unit or original.time_unit)
-    return replace(model, network=replace(model.network, pathogens=pathogens))
+    if START_DATE in original.notes:
+        model = replace(model, notes={**model.notes, START_DATE: original.notes[START_DATE]})
+    model = replace(model, network=replace(model.network, pathogens=pathogens))
+    return _with_period(model, original.period, cautions) if original.period else model
+
+
+def _with_period(model: Model, period: float, cautions: list[str]) -> Model:
+    periodic = replace(model, network=replace(model.network, period=number(period)))
+    try:
+        period_of(periodic)
+    except ModelError:
+        cautions.append(f"The period of {period:g} is dropped, since the SBML is not seen to repeat with it.")
+        return model
+    return periodic

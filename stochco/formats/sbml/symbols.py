@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Mapping
 from itertools import chain
 from typing import Any
 
@@ -23,8 +24,10 @@ _RESERVED = ("t", "time", "run", "pi", *KEYWORDS)
 class Symbols:
     """What each SBML id means. A species' name always stands for its amount."""
 
-    def __init__(self, source: Any, cautions: list[str]) -> None:
+    def __init__(self, source: Any, cautions: list[str], series: Mapping[str, Expr]) -> None:
         self.cautions = cautions
+        self.series = series
+        """By id, the series whose rules are known to be as stochco wrote them, and need no translation."""
         groups = (source.getListOfSpecies(), source.getListOfCompartments(), source.getListOfParameters())
         self.species, self.volumes, parameters = ({x.getId(): x for x in group} for group in groups)
         self.quantities = {**self.species, **self.volumes, **parameters}
@@ -196,6 +199,8 @@ class Symbols:
         if name in self.rules:
             if name in self.assigned:
                 raise ModelError(f"'{name}' is set by both an assignment rule and an event.")
+            if name in self.series:
+                return self.series[name]
             return self.formula(self.rules[name], f"the assignment rule for '{name}'", name)
         if name in self.initial:
             return self.formula(self.initial[name], f"the initial assignment to '{name}'", name)

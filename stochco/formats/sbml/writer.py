@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from ...model.core import Model
 from ...model.events import Event
+from ...model.expressions.series import Series
 from ...model.expressions.tree import Expr, number, product, symbol, total
 from ..toml_writer import dumps
-from . import annotation, units
+from . import annotation, series, units
 from .document import libsbml
 from .math_writer import Ids, condition, readable, value
 from .names import Names
@@ -18,6 +20,8 @@ _RESERVED = ("t", "time", "run", "pi", "and", "or", "not", "avogadro", "true", "
 
 _ALMOST_ONE = 1 + 1e-14
 """Keeps rounding from losing the last firing of a repeating event."""
+_INDENTED = 1_000_000
+"""A longer document is written without indentation, which is most of the size of a long series."""
 
 
 class Writer:
@@ -25,6 +29,9 @@ class Writer:
 
     def __init__(self, model: Model) -> None:
         self.model, network = model, model.network
+        series.check_size(network)
+        self.series_ids: dict[str, list[str]] = {}
+        """The ids whose rules make up each series."""
         self.names = names = Names(network.names, _RESERVED)
         self.counted = {name: symbol(names[name]) for name in network.names}
         """The names as outputs read them."""
@@ -49,7 +56,8 @@ class Writer:
     def text(self) -> str:
         """Return the document, with the model's own file in an annotation."""
         annotation.store(self.target, dumps(self.model))
-        return libsbml().writeSBMLToString(self.document)
+        text = libsbml().writeSBMLToString(self.document)
+        return re.sub(r"\n +<", "\n<", text) if len(text) > _INDENTED else text
 
     def _amount(self, tree: Expr) -> Any:
         """Return the MathML of a formula that gives a count, or counts per time, at scale 1."""
@@ -81,9 +89,21 @@ class Writer:
             self._parameter(self.scale.name, "scale", True).setValue(model.scale)
         shown = set().union(*(network.uses(symbol(name)) for name in network.outputs))
         for name, tree in network.ordered_expressions.items():
-            self._rule(name, tree, self.scaled)
+            self._rule(name, self._series(name, tree.data) if tree.data else tree, self.scaled)
             if name in shown and self.scaled[name] != self.counted[name]:
                 self._rule(name, tree, self.counted)
+
+    def _series(self, name: str, data: Series) -> Expr:
+        """Return a series' formula. One that repeats reads its phase from a rule of its own."""
+        self.series_ids[name] = [self.names[name]]
+        if not data.repeat:
+            return series.piecewise(data, symbol("t"))
+        identifier = self.names.fresh(f"{self.names[name]}_phase")
+        self.series_ids[name].append(identifier)
+        self._rule(identifier, series.phase(data), {identifier: symbol(identifier)})
+        key = f" {identifier}"  # no model can use this name
+        self.scaled[key] = symbol(identifier)
+        return series.piecewise(data, symbol(key))
 
     def _parameter(self, identifier: str, name: str, constant: bool) -> Any:
         parameter = _identify(self.target.createParameter(), identifier, name)
