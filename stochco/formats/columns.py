@@ -63,6 +63,11 @@ def read_columns(path: Path, known: Collection[str], most: int | None = None) ->
     candidates = [i for i, row in enumerate(head) if score(row) == best]
     start = next((i for i in candidates if _precedes_data(sheet, i)), candidates[0])
     header = sheet.rows[start]
+    if skipped := next(filter(_looks_like_data, sheet.rows[:start]), None):
+        warn(
+            f"{sheet.name}, line {skipped.line} looks like data, but is left out, since the header is on "
+            f"line {header.line}. Keep one table in the file."
+        )
     places = _places(sheet, header, spellings)
     body = _without_footer(sheet, sheet.rows[start + 1 :], places.values())
     if not body:
@@ -97,6 +102,10 @@ def read_points(path: Path, known: Collection[str]) -> pd.DataFrame:
     values = sheet.numbers([cell for name in table.places for cell in table.named(name)])
     count = len(table.body)
     return pd.DataFrame({name: values[i * count : (i + 1) * count] for i, name in enumerate(table.places)})
+
+
+def _looks_like_data(row: Row) -> bool:
+    return sum(bool(re.match(r"[-+.]?\d", cell)) for cell in row.cells) > 1
 
 
 def _precedes_data(sheet: Sheet, position: int) -> bool:

@@ -98,7 +98,7 @@ def read_dates(items: Sequence[Any], fault: Fault, form: str | None = None, year
     for i, item in enumerate(items):
         try:
             readings.append(_readings(item, form, year))
-        except (ValueError, OverflowError, re.error):
+        except (ValueError, TypeError, OverflowError, re.error):
             raise fault(i, _unreadable(str(item), form)) from None
     # The first date that can only have its day first, and the first that can only have its month first.
     proofs = [next((i for i, pair in enumerate(readings) if not pair[1 - side]), None) for side in (0, 1)]

@@ -56,6 +56,7 @@ def test_names_that_differ_only_in_case_must_be_spelt_exactly(points):
     ("text", "warning"),
     [
         ("id,beta,S\n1,0.5,1500.5\n2,2,3", "column 'id' holds numbers"),
+        ("beta,Z\n1,2\n\nbeta,S\n0.5,1500.5\n2,3", "line 2 looks like data, but is left out"),
         (",beta,S\n0,0.5,1500.5\n1,2,3", "column 1, which has no name"),
         (
             "case,beta,S\na,0.5,1500.5\nb,2,3\nTotal,2.5,1503.5",
