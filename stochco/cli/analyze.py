@@ -35,7 +35,7 @@ def analyze(
     force: opt.Force = False,
     as_json: opt.Json = False,
 ) -> None:
-    """Find R0, its formula and sensitivity, invasion numbers and equilibria."""
+    """Find R0, its formula and sensitivity, invasion numbers, and equilibria or seasonal cycles."""
     model = opt.load_model(source, scenario, changes, scale, infected, start)
     folder = Folder(out, force, "analysis.json", "equilibria.csv", "sensitivity.png") if out else None
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
@@ -61,6 +61,8 @@ def analyze(
 def _facts(
     model: Model, analysis: sc.Analysis | None, pathogens: list[str], at_start: bool
 ) -> dict[str, Any]:
+    from ..deterministic.periodic.seasonal import is_seasonal
+
     result: dict[str, Any] = {
         "model": model.name,
         "scenario": model.scenario,
@@ -72,19 +74,32 @@ def _facts(
     result["formulas"] = {
         name: None if f is None else str(f).replace("**", "^") for name, f in result["formulas"].items()
     }
-    result["equilibria"] = [
-        {**dataclasses.asdict(e), "eigenvalues": [[z.real, z.imag] for z in e.eigenvalues]}
-        for e in (analysis.equilibria if analysis else sc.equilibria(model))
-    ]
+    result["equilibria"] = list(map(_plain, analysis.equilibria if analysis else sc.equilibria(model)))
+    if is_seasonal(model):
+        result["period"] = model.period
     return result
 
 
+def _plain(equilibrium: sc.Equilibrium) -> dict[str, Any]:
+    """Return the fields that have a value, with each complex number as a pair."""
+    fields = {key: value for key, value in dataclasses.asdict(equilibrium).items() if value is not None}
+    for key in fields.keys() & {"eigenvalues", "multipliers"}:
+        fields[key] = [[z.real, z.imag] for z in fields[key]]
+    return fields
+
+
 def _report(model: Model, result: dict[str, Any]) -> None:
+    from_period = f" (periodic, over a period of {result['period']:g})" if "period" in result else ""
+    no_formula = (
+        "A periodic R0 is found numerically, and has no formula."
+        if from_period
+        else "No simple formula was found."
+    )
     print(model.title)
     for name, value in result["r0"].items():
-        print(f"\n{name}: R0 = {value:.7g}" + (" at the start" if result["at_start"] else ""))
+        print(f"\n{name}: R0 = {value:.7g}" + (" at the start" if result["at_start"] else "") + from_period)
         formula = result["formulas"][name]
-        print(f"  R0 = {formula}" if formula else "  No simple formula was found.")
+        print(f"  R0 = {formula}" if formula else f"  {no_formula}")
         for resident, number in result["invasion"][name].items():
             print(f"  Invasion number where {resident} is endemic: {number:.7g}")
         indices = list(result["sensitivity"][name].items())
@@ -92,15 +107,26 @@ def _report(model: Model, result: dict[str, Any]) -> None:
         print("  Sensitivity (d log R0 / d log parameter):")
         table([(parameter, f"{index:+.6g}") for parameter, index in indices if index], indent="    ")
     found = result["equilibria"]
-    print("\nEquilibria" if found else "\nNo equilibrium was found.")
+    heading, kind = ("Cycles, at t = 0", "cycle") if from_period else ("Equilibria", "equilibrium")
+    print(f"\n{heading}" if found else f"\nNo {kind} was found.")
     if found:
         rows = [["", *(e["stability"] for e in found)]]
         rows += [[name, *(e["state"][name] for e in found)] for name in model.compartments]
         if model.pathogens:
             rows.insert(0, ["", *(" + ".join(e["pathogens"]) or "no infection" for e in found)])
+        if from_period:
+            rows += [[f"mean {x}", *(e["mean"][x] for e in found)] for x in model.compartments]
+            rows.append(["largest multiplier", *(_largest(e["multipliers"]) for e in found)])
         table(rows, digits=8)
     if not all(math.isfinite(count) for e in found for count in e["state"].values()):
         print(TALLY_NOTE)
+
+
+def _largest(multipliers: list[list[float]]) -> str:
+    if not multipliers:
+        return ""
+    real, imaginary = multipliers[0]
+    return f"{real:.4g} +- {abs(imaginary):.4g}i" if imaginary else f"{real:.6g}"
 
 
 def bifurcate(
@@ -125,7 +151,7 @@ def bifurcate(
     force: opt.Force = False,
     as_json: opt.Json = False,
 ) -> None:
-    """Follow the equilibria as a parameter moves: threshold, direction, folds and Hopf points."""
+    """Follow equilibria or cycles as a parameter moves: threshold, direction, folds and Hopf points."""
     model = opt.load_model(source, scenario, changes, scale, infected)
     files = ["bifurcation.json", "branches.csv", "bifurcation.png"]
     if second:
@@ -137,9 +163,8 @@ def bifurcate(
     curve = diagram.fold_curve(second[0], second[1:]) if second else None
     keys = ("parameter", "span", "pathogen", "threshold", "direction", "a", "b", "w", "v", "window", "notes")
     result = {"model": model.name, "scenario": model.scenario, **{key: getattr(diagram, key) for key in keys}}
-    result |= {
-        key: list(map(dataclasses.asdict, getattr(diagram, key))) for key in ("folds", "hopfs", "crossings")
-    }
+    for key in ("folds", "hopfs", "crossings", "doublings"):
+        result[key] = list(map(dataclasses.asdict, getattr(diagram, key)))
     if curve is not None:
         result["fold_curve"] = curve.iloc[:, :3].to_dict("list")
     print(json_text(result) if as_json else diagram)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from ..model.core import Model
 from .equilibria import search
 from .equilibria.search import Equilibrium, equilibrium_states, whole_space
 from .equilibria.steady import Face
-from .equilibria.totals import original_counts
-from .reproduction.next_generation import reproduction_number, reproduction_numbers, warn_of_omissions
-from .reproduction.threshold import R0Function
+from .periodic.cycles import all_cycles, as_equilibria
+from .periodic.floquet import Cycle
+from .periodic.reproduction import periodic_number
+from .periodic.threshold import PeriodicR0Function
+from .reproduction.next_generation import reproduction_number, warn_of_omissions
+from .reproduction.threshold import R0Function, r0_function
 from .stability import is_stable
 
 if TYPE_CHECKING:
@@ -59,24 +63,32 @@ class Analysis(Result):
 
     @cached_property
     def _response(self) -> R0Function:
-        return R0Function(self.model, self.at_start)
+        return r0_function(self.model, self.at_start)
 
     @cached_property
     def disease_free(self) -> dict[str, float]:
-        """Where the start settles once its cases are removed; if `at_start`, the start without its cases."""
-        counts = original_counts(self._response.field, self._response.state, not self.at_start)
+        """Where the start settles once its cases are removed; if `at_start`, the start without its cases.
+
+        With a period, it is the state of that cycle at t = 0.
+        """
+        counts = self._response.original_counts()
         return dict(zip(self.model.compartments, counts.tolist(), strict=True))
 
     @cached_property
     def r0(self) -> dict[str, float]:
         """Each pathogen's basic reproduction number."""
-        return reproduction_numbers(self._response.field, self._response.state)
+        return self._response.checked_numbers()
 
     @cached_property
     def formulas(self) -> dict[str, Any]:
-        """Each R0 as a SymPy expression, or None. A symbol such as ``S_0`` is S when free of disease."""
+        """Each R0 as a SymPy expression, or None. A symbol such as ``S_0`` is S when free of disease.
+
+        With a period it is None, since R0 is then the root of an equation in the solutions of an ODE.
+        """
         from .reproduction.formula import r0_formula
 
+        if isinstance(self._response, PeriodicR0Function):
+            return dict.fromkeys(self.r0)
         return {name: r0_formula(self._response, name) for name in self.r0}
 
     @cached_property
@@ -90,7 +102,9 @@ class Analysis(Result):
 
     @cached_property
     def equilibria(self) -> list[Equilibrium]:
-        """All that can be found, from the least infected to the most."""
+        """All that can be found, from the least infected to the most. With a period, they are cycles."""
+        if isinstance(self._response, PeriodicR0Function):
+            return as_equilibria(self.model, self._cycles)
         whole = whole_space(self._response.field)
         return [search.equilibrium_at(self.model, whole, x) for x in self._states]
 
@@ -99,16 +113,21 @@ class Analysis(Result):
         return equilibrium_states(whole_space(self._response.field))
 
     @cached_property
+    def _cycles(self) -> list[Cycle]:
+        assert isinstance(self._response, PeriodicR0Function)
+        return all_cycles(self._response.period_map)
+
+    @cached_property
     def invasion(self) -> dict[str, dict[str, float]]:
         """By pathogen and resident (``"hiv"``, or ``"hiv + tb"``), its reproduction number among them."""
         field = self._response.field
         found: dict[str, dict[str, float]] = {pathogen: {} for pathogen in self.r0}
         for pathogen, numbers in found.items():
-            for resident, state in self._residents:
-                if pathogen in resident.pathogens:
+            for residents, state, number_of in self._residents:
+                if pathogen in residents:
                     continue
                 warn_of_omissions(field, state, pathogen, "invasion number")
-                name, number = " + ".join(resident.pathogens), reproduction_number(field, state, pathogen)
+                name, number = " + ".join(residents), number_of(pathogen)
                 if name in numbers:
                     warn(
                         f"'{name}' has several stable equilibria. The invasion number of '{pathogen}' is "
@@ -118,14 +137,23 @@ class Analysis(Result):
         return found
 
     @cached_property
-    def _residents(self) -> list[tuple[Equilibrium, np.ndarray]]:
-        """The endemic equilibria that are stable as long as nothing else arrives."""
-        field, found = self._response.field, []
-        for equilibrium, x in zip(self.equilibria, self._states, strict=True):
-            face = Face(field, x, np.flatnonzero(x == 0).tolist())
-            if equilibrium.pathogens and is_stable(face, x):
-                found.append((equilibrium, x))
-        return found
+    def _residents(self) -> list[tuple[tuple[str, ...], np.ndarray, Callable[[str], float]]]:
+        """The endemic states that are stable as long as nothing else arrives.
+
+        Each is given by its pathogens, its mean counts, and the reproduction number of an invader.
+        """
+        if isinstance(self._response, PeriodicR0Function):
+            return [
+                (cycle.pathogens, cycle.orbit.mean, partial(periodic_number, cycle.period_map, cycle.state))
+                for cycle in self._cycles
+                if cycle.pathogens and cycle.stability(cycle.shooting.empty) == "stable"
+            ]
+        field = self._response.field
+        return [
+            (equilibrium.pathogens, x, partial(reproduction_number, field, x))
+            for equilibrium, x in zip(self.equilibria, self._states, strict=True)
+            if equilibrium.pathogens and is_stable(Face(field, x, np.flatnonzero(x == 0).tolist()), x)
+        ]
 
     def to_frame(self) -> pd.DataFrame:
         """Return the `equilibria` as a table.
@@ -133,8 +161,8 @@ class Analysis(Result):
         Returns
         -------
         pandas.DataFrame
-            Rows of ``stability``, ``pathogens`` and the counts. A label that the model also uses as a name
-            gets a trailing underscore.
+            Rows of ``stability``, ``pathogens`` and the counts, which for a cycle are those at t = 0. A label
+            that the model also uses as a name gets a trailing underscore.
 
         Examples
         --------
@@ -186,7 +214,8 @@ def analyze(model: Model, *, at_start: bool = False) -> Analysis:
     Parameters
     ----------
     model : Model
-        Its events are left out, and rates that depend on time are held at t = 0.
+        If it has a ``period``, R0 is the periodic one and the equilibria are cycles. Otherwise its events are
+        left out, and rates that depend on time are held at t = 0.
     at_start : bool, optional
         Take R0, with its formula and indices, at the model's start, as in `r0`. By default it is taken at the
         disease-free state that the start settles to.

@@ -62,7 +62,7 @@ class VectorField:
 
     def rates(self, x: np.ndarray, t: float | np.ndarray = 0.0) -> np.ndarray:
         """Return each reaction's rate."""
-        return self.compute(_rates, x, t)
+        return self.compute(all_rates, x, t)
 
     def drift(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return dx/dt."""
@@ -100,7 +100,7 @@ class VectorField:
         return ((near != 0) & np.isclose(near, nearer, atol=0)).any(axis=0)
 
     def _slopes(self, x: np.ndarray, t: float) -> np.ndarray:
-        return self.compute(_rate_slopes, x, t).reshape(*x.shape[:-1], self.changes.shape[1], self.size)
+        return self.compute(rate_slopes, x, t).reshape(*x.shape[:-1], self.changes.shape[1], self.size)
 
     def jacobian(self, x: np.ndarray, t: float = 0.0) -> np.ndarray:
         """Return the Jacobian of the drift."""
@@ -121,11 +121,13 @@ def _compiled(system: System, nodes: Callable[..., Sequence[int]], *arguments: o
     return Function(system.graph, nodes(system, *arguments))
 
 
-def _rates(system: System) -> list[int]:
+def all_rates(system: System) -> list[int]:
+    """Return the nodes of the rates."""
     return system.rates
 
 
-def _rate_slopes(system: System) -> list[int]:
+def rate_slopes(system: System) -> list[int]:
+    """Return the nodes of each rate's derivative by each count, flat."""
     return jacobian(system.graph, system.rates, range(system.size))
 
 

@@ -88,7 +88,8 @@ def histogram(view: View, outcome: str) -> Any:
 
 def branches(diagram: Diagram, view: View) -> Any:
     """Draw the equilibria, and the start of the runs among them."""
-    chart = _chart("Equilibria of the ODE", diagram.parameter, f"{view.label} (count)")
+    title = "Cycles of the ODE, by their means" if diagram.cycles else "Equilibria of the ODE"
+    chart = _chart(title, diagram.parameter, f"{view.label} (count)")
     start = view.paths[0, 0]
     top = max([start, 1, *(stretch.y.max() for stretch in diagram.stretches)])
     if diagram.window:

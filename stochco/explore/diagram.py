@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..deterministic.continuation.bifurcation import Bifurcation, bifurcation
-from ..deterministic.reproduction.threshold import R0Function
+from ..deterministic.reproduction.threshold import r0_function
 from ..errors import StochcoError, collecting
 from ..model.caching import cached
 from ..model.core import Model
@@ -32,13 +32,15 @@ class Diagram:
     stretches: list[Stretch]
     window: tuple[float, float] | None
     notes: tuple[str, ...]
+    cycles: bool = False
+    """Whether the branches are the means of seasonal cycles."""
 
 
 def leading_parameter(model: Model, pathogen: str) -> str | None:
     """Return the parameter that raises R0 most, or failing that the first."""
     try:
         with collecting():
-            response = R0Function(model)
+            response = r0_function(model)
             indices = {name: response.indices(name).get(pathogen, 0.0) for name in model.parameters}
     except StochcoError:
         indices = dict.fromkeys(model.parameters, 0.0)
@@ -63,7 +65,7 @@ def diagram(choice: Choice, parameter: str) -> Diagram:
     frame = found.to_frame()
     x, y = frame[parameter].to_numpy(), frame[list(carriers)].sum(axis=1).to_numpy() * choice.scale
     stretches = [Stretch(stability, x[part], y[part]) for part, _, stability in found._stretches()]
-    return Diagram(parameter, value, stretches, found.window, notes)
+    return Diagram(parameter, value, stretches, found.window, notes, found._seasonal)
 
 
 @cached

@@ -23,6 +23,8 @@ def plot_bifurcation(diagram: Bifurcation, variable: str | None, against: str, *
     figure, ((axes,),) = style.panels(1, 1, 8, 5.2, ax)
     draw_branches(axes, diagram, variable, against)
     kind = f"a {diagram.direction} bifurcation" if diagram.direction else "equilibria"
+    if diagram._seasonal:
+        kind = f"{kind} of cycles" if diagram.direction else "cycles"
     return style.finish(figure, ax, f"{diagram.model.title}: {kind}", 3)
 
 
@@ -39,6 +41,8 @@ def draw_branches(
         first = model.compartments[untallied(model)[0]]
         names = [choose("compartment", variable or first, model.compartments)]
         label = f"{names[0]} (count)"
+    if diagram._seasonal:
+        label = label.replace("(count)", "(mean count over a period)")
     frame = diagram.to_frame()
     value, r0, _, pathogens = frame.iloc[:, 1:5].T.to_numpy()
     x, y = (r0 if by_r0 else value).astype(float), frame[names].sum(axis=1).to_numpy()
@@ -52,7 +56,13 @@ def draw_branches(
         name = f"{kind or 'no infection'}, {verdict}" if model.pathogens else verdict
         line, width = _LINES[verdict]
         axes.plot(x[part], y[part], line, color=colours.get(kind, "black"), lw=width, label=name)
-    for points, marker, name in ((diagram.folds, "o", "Fold"), (diagram.hopfs, "D", "Hopf point")):
+        if diagram._seasonal and verdict == "stable":
+            low, high = (frame[f"{end}:{' + '.join(names)}"].to_numpy()[part] for end in ("low", "high"))
+            if np.any(low < high):
+                band = {"color": colours.get(kind, "black"), "alpha": 0.15, "lw": 0}
+                axes.fill_between(x[part], low, high, label="Range of a stable cycle", **band)
+    # Crossings, which come last, are plain to see without a marker.
+    for (name, points), marker in zip(diagram._critical_points.items(), "oDs", strict=False):
         for point in points:
             place, height = point.r0 if by_r0 else point.value, sum(point.state[n] for n in names)
             axes.plot(place, height, marker, color="black", mfc="white", label=name)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..deterministic.ode.solve import solve
-from ..deterministic.reproduction.threshold import R0Function, pathogen_moved_by, with_r0
+from ..deterministic.reproduction.threshold import pathogen_moved_by, r0_function, with_r0
 from ..ensemble import driver, streaming
 from ..ensemble.progress import Report
 from ..ensemble.simulation import Simulation
@@ -78,7 +78,7 @@ def at_point(
     for name, target in targets.items():
         model = with_r0(model, name, target, pathogen, at_start)
     for name, target in list(targets.items())[:-1]:
-        response = R0Function(model, at_start)
+        response = r0_function(model, at_start)
         reached = response.r0(pathogen_moved_by(response, name, pathogen), {})
         if not math.isclose(reached, target, rel_tol=1e-5):
             raise ModelError(

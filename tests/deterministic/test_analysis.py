@@ -14,6 +14,7 @@ from helpers import build
 
 import stochco as sc
 from stochco.deterministic.continuation.branches import Axis, BranchEquations
+from stochco.deterministic.periodic.seasonal import is_seasonal
 from stochco.deterministic.reproduction.threshold import R0Function, coefficients
 
 FLU = {"flu": ["I"]}
@@ -202,7 +203,10 @@ def test_equilibria_on_every_face_of_a_model_without_pathogens():
 
 @pytest.mark.parametrize("name", sc.models())
 def test_formulas_and_indices_agree_with_each_other(name):
-    analysis = sc.analyze(sc.load(name, "unforced" if name == "measles" else None))
+    analysis = sc.analyze(sc.load(name))
+    if is_seasonal(analysis.model):
+        assert set(analysis.formulas.values()) == {None}
+        analysis = sc.analyze(analysis.model.set(season=0))
     values = {**analysis.model.parameters, **{f"{x}_0": n for x, n in analysis.disease_free.items()}}
     for pathogen, formula in analysis.formulas.items():
         point = {symbol: values[symbol.name] for symbol in formula.free_symbols}

@@ -18,14 +18,26 @@ from ...formats.results import Result, column_labels, describe
 from ...model.core import Model
 from ...model.individuals import spread_parameters
 from ..equilibria.search import present
-from ..equilibria.steady import autonomous
+from ..equilibria.steady import autonomous, is_idle_amplitude
 from ..equilibria.totals import original_counts
+from ..periodic.branches import cycle_branches, threshold_direction
+from ..periodic.seasonal import check_seasons, is_seasonal, original_states, period_map_of
+from ..periodic.threshold import PeriodicR0Function
 from ..reproduction import threshold
-from ..reproduction.next_generation import unlike_start, warn_of_omissions
-from ..reproduction.threshold import R0Function
+from ..reproduction.next_generation import warn_of_omissions
+from ..reproduction.threshold import R0Function, r0_function
 from ..vector_field import VectorField
 from . import arclength
-from .branches import Axis, Branch, BranchEquations, all_branches, fold_equations, refine, valid_range
+from .branches import (
+    Axis,
+    Branch,
+    BranchEquations,
+    all_branches,
+    check_model,
+    fold_equations,
+    refine,
+    valid_range,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,15 +49,16 @@ _CUSP = math.log(1e6)
 
 @dataclass(frozen=True)
 class CriticalPoint:
-    """A fold, a Hopf point, or a crossing of two branches."""
+    """A fold, a Hopf point, a period doubling, or a crossing of two branches."""
 
     value: float
     """The parameter's value."""
     r0: float
     pathogens: tuple[str, ...]
     state: Mapping[str, float] = field(repr=False)
+    """The counts; on a cycle, their means."""
     period: float | None = None
-    """Of the oscillation born at a Hopf point."""
+    """Of the oscillation born at a Hopf point or a period doubling."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,6 +67,9 @@ class Bifurcation(Result):
 
     Each of its `folds`, `hopfs` and `crossings` has the parameter's ``value``, ``r0``, the ``state``, the
     ``pathogens`` present and, at a Hopf point, the ``period``. Those of the pathogen alone are listed first.
+
+    For a model with a ``period`` the branches are of cycles, the counts are their means, and there may be
+    `doublings` too. The coefficients and null vectors are then None.
 
     Attributes
     ----------
@@ -68,7 +84,8 @@ class Bifurcation(Result):
     threshold : float or None
         The parameter's value at which R0 is 1.
     direction : str or None
-        ``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide; `notes` say why.
+        ``backward`` if a > 0, ``forward`` if a < 0, and None where a does not decide; `notes` say why. With a
+        period, it is ``backward`` if the cycles that leave the threshold have an R0 below 1.
     a, b : float or None
         The coefficients of Castillo-Chavez and Song (2004), with the infected part of w summing to 1 and
         v.w = 1.
@@ -98,10 +115,10 @@ class Bifurcation(Result):
     v: Mapping[str, float] | None
     notes: tuple[str, ...]
     provenance: Mapping[str, Any]
-    _branches: Sequence[Branch]
+    _branches: Sequence[Branch[Any]]
     """Not saved: everything that is read from them is."""
     _kind = "bifurcation"
-    _also_saved = ("folds", "hopfs", "crossings", "_table", "_fold_states")
+    _also_saved = ("folds", "hopfs", "crossings", "doublings", "_table", "_fold_states")
 
     @cached_property
     def folds(self) -> list[CriticalPoint]:
@@ -110,8 +127,16 @@ class Bifurcation(Result):
 
     @cached_property
     def hopfs(self) -> list[CriticalPoint]:
-        """Where a pair of complex eigenvalues crosses the imaginary axis."""
+        """Where a pair of complex eigenvalues crosses the imaginary axis.
+
+        On a cycle, where a pair of multipliers crosses the unit circle and a torus is born.
+        """
         return [point for point, _ in self._special("hopf")]
+
+    @cached_property
+    def doublings(self) -> list[CriticalPoint]:
+        """Where a cycle's multiplier passes -1, and a cycle of twice the period is born."""
+        return [point for point, _ in self._special("doubling")] if self._seasonal else []
 
     @cached_property
     def crossings(self) -> list[CriticalPoint]:
@@ -137,7 +162,8 @@ class Bifurcation(Result):
         -------
         pandas.DataFrame
             Rows of ``branch``, the parameter, ``r0``, ``stability``, ``pathogens`` and the counts. A label
-            that the model also uses as a name gets a trailing underscore.
+            that the model also uses as a name gets a trailing underscore. For cycles the counts are means,
+            and ``low:I`` and ``high:I`` give the range of each, and of each pathogen's sum (``low:E + I``).
 
         Examples
         --------
@@ -171,6 +197,15 @@ class Bifurcation(Result):
         ['beta', 'gamma', 'r0', 'S', 'I']
         """
         second, first = _axis(self.model, parameter, span), Axis(self.parameter, *self.span)
+        if self._seasonal or is_seasonal(self.model, parameter):
+            raise ModelError(
+                "The fold of a cycle, in a model with a period, cannot be followed in two parameters. Draw a "
+                f"diagram at each value of '{parameter}'."
+            )
+        if is_idle_amplitude(self.model, parameter):
+            raise ModelError(
+                f"'{parameter}' makes the rates depend on t, so there is no equilibrium to follow."
+            )
         own = self.model.parameters[parameter]
         if parameter == self.parameter or not second.low <= own <= second.high:
             raise ModelError(
@@ -234,13 +269,38 @@ class Bifurcation(Result):
             refine(branch)
             for point in branch.points:
                 (value,) = branch.family.values(point.place)
-                x = self._own({self.parameter: value}, branch.family.state(point.place))
-                stability = branch.stability(point)
-                pathogens = " + ".join(present(self.model, x))
-                rows.append([number, value, self._r0({self.parameter: value}), stability, pathogens, *x])
-        names = self.model.compartments
+                x, ranges = self._counts(branch, point)
+                facts = [self._r0({self.parameter: value}), branch.stability(point)]
+                rows.append([number, value, *facts, " + ".join(present(self.model, x)), *x, *ranges])
+        names = list(self.model.compartments)
         first, *others = column_labels(("branch", "r0", "stability", "pathogens"), (self.parameter, *names))
+        if self._seasonal:
+            names += [f"{end}:{' + '.join(group)}" for group in self._groups for end in ("low", "high")]
         return pd.DataFrame(rows, columns=[first, self.parameter, *others, *names])
+
+    @cached_property
+    def _seasonal(self) -> bool:
+        """Whether the branches are of cycles."""
+        return is_seasonal(self.model, self.parameter)
+
+    @property
+    def _groups(self) -> list[tuple[str, ...]]:
+        """The compartments, alone and by pathogen, whose sums have their ranges in the table."""
+        return list(dict.fromkeys([*((x,) for x in self.model.compartments), *self.model.pathogens.values()]))
+
+    def _counts(self, branch: Branch[Any], point: arclength.Point) -> tuple[np.ndarray, list[float]]:
+        """Return the model's own counts. For a cycle they are means, with the range of each of `_groups`."""
+        if not self._seasonal:
+            (value,) = branch.family.values(point.place)
+            return self._own({self.parameter: value}, branch.family.state(point.place)), []
+        cycle = branch.family.cycle(point.place)
+        states = original_states(
+            cycle.period_map, np.vstack([cycle.orbit.mean, cycle.orbit.states]), cycle.orbit
+        )
+        sums = [
+            states[1:, [self.model.network.index[x] for x in group]].sum(axis=1) for group in self._groups
+        ]
+        return states[0], [end for total in sums for end in (total.min(), total.max())]
 
     def _stretches(self) -> Iterator[tuple[slice, str, str]]:
         """Yield the rows of `to_frame`, the pathogens and the stability of each uniform part of a branch."""
@@ -263,12 +323,12 @@ class Bifurcation(Result):
     def _analysed(self) -> Model:
         """The model with stages and no tallies."""
         with collecting():  # `bifurcation` has given its warnings.
-            return autonomous(self.model).model
+            return autonomous(self.model, self.parameter).model
 
     @cached_property
     def _response(self) -> R0Function:
         with collecting():
-            return R0Function(self.model)
+            return r0_function(self.model, moving=self.parameter)
 
     def _r0(self, values: Mapping[str, float]) -> float:
         try:
@@ -289,12 +349,8 @@ class Bifurcation(Result):
         for branch in self._branches:
             for point in (point for kind, point in branch.special if kind == wanted):
                 (value,), x = branch.family.values(point.place), branch.family.state(point.place)
-                period = None
-                if wanted == "hopf":
-                    rotating = [z for z in branch.family.spectrum(point) if z.imag]
-                    pair = min(rotating, key=lambda z: abs(z.real) / abs(z))
-                    period = 2 * math.pi / abs(pair.imag)
-                own, r0 = self._own({self.parameter: value}, x), self._r0({self.parameter: value})
+                period = branch.oscillation(point) if wanted in ("hopf", "doubling") else None
+                own, r0 = self._counts(branch, point)[0], self._r0({self.parameter: value})
                 state = dict(zip(self.model.compartments, own.tolist(), strict=True))
                 points.append((CriticalPoint(float(value), r0, present(self.model, own), state, period), x))
         return sorted(
@@ -305,18 +361,33 @@ class Bifurcation(Result):
         """Return a title, then a sentence each on the threshold, its direction and the window."""
         name, (low, high) = self.parameter, self.span
         lines = [f"Bifurcations of {self.model.title}, for {name} from {low:g} to {high:g}"]
+        if self._seasonal:
+            lines.append(
+                f"The branches are cycles of period {self.model.period:g}, and R0 is the periodic one"
+            )
         if self.threshold is not None:
             lines.append(f"R0 of {self.pathogen} is 1 at {name} = {self.threshold:.{digits}g}")
         if self.direction:
-            lines.append(f"The bifurcation there is {self.direction}: a = {self.a:.6g}, b = {self.b:.6g}")
+            coefficients = "" if self.a is None else f": a = {self.a:.6g}, b = {self.b:.6g}"
+            lines.append(f"The bifurcation there is {self.direction}{coefficients}")
         if self.window:
             low, high = self.window
             lines.append(f"It can persist with R0 < 1 for {name} from {low:.{digits}g} to {high:.{digits}g}")
         return lines
 
+    @property
+    def _critical_points(self) -> dict[str, list[CriticalPoint]]:
+        """By the name of their kind."""
+        return {
+            "Fold": self.folds,
+            "Torus point" if self._seasonal else "Hopf point": self.hopfs,
+            "Period doubling": self.doublings,
+            "Crossing": self.crossings,
+        }
+
     def __repr__(self) -> str:
         lines = self._findings(digits=8)
-        for kind, points in (("Fold", self.folds), ("Hopf point", self.hopfs), ("Crossing", self.crossings)):
+        for kind, points in self._critical_points.items():
             for point in points:
                 facts = [f"{kind} at {self.parameter} = {point.value:.8g}"]
                 if self.pathogen is not None:
@@ -336,7 +407,8 @@ def bifurcation(
     Parameters
     ----------
     model : Model
-        Its events are left out, and rates that depend on time are held at t = 0.
+        If it has a ``period``, its cycles of one period are followed. Otherwise its events are left out, and
+        rates that depend on time are held at t = 0.
     parameter : str
         The parameter to move.
     span : tuple of float, optional
@@ -358,35 +430,46 @@ def bifurcation(
     choose("parameter", parameter, model.parameters)
     given = None if span is None else _axis(model, parameter, span)
     settings = {"parameter": parameter, "span": given and (given.low, given.high), "pathogen": pathogen}
-    response = R0Function(model) if model.pathogens or pathogen else None
+    seasonal = is_seasonal(model, parameter)
+    response = r0_function(model, moving=parameter) if model.pathogens or pathogen else None
     critical, found, direction, notes = None, None, None, []
     if response:
         pathogen = threshold.pathogen_moved_by(response, parameter, pathogen)
         warn_of_omissions(response.field, response.state, pathogen)
-        if caution := unlike_start(response.field, response.state, pathogen):
+        if caution := response.caution(pathogen):
             notes.append(caution)
         critical = response.solve(pathogen, parameter, 1.0, (given.low, given.high) if given else None)
         if critical is None:
             notes.append(f"No value of {parameter} was found at which the R0 of {pathogen} is 1.")
-        else:
+        elif not seasonal:
             found = threshold.coefficients(response, pathogen, parameter, critical)
             if obstacle := _no_direction(response, {parameter: critical}, found):
                 notes.append(obstacle)
             elif found:
                 direction = "backward" if found[0] > 0 else "forward"
-    analysed = response.model if response else autonomous(model).model
     ends = [value for value in (model.parameters[parameter], critical) if value] or [1.0]
     axis = given or _axis(model, parameter, (min(min(ends) / 10, min(ends) * 1.5), max(max(ends) * 1.5, 0)))
-    valid = valid_range(model, axis)
+    valid = valid_range(model, axis, check_seasons if seasonal else check_model)
     if given and valid != given:
         notes.append(
             f"The range is cut to {valid.low:.6g} to {valid.high:.6g}. Beyond that, an initial count or a "
-            "rate is negative."
+            f"rate is negative{', or an event or the period is not valid' if seasonal else ''}."
         )
     axis = valid
     if critical is not None and not axis.low <= critical <= axis.high:
         notes.append("The threshold lies outside the range.")
-    branches = all_branches(analysed, axis)
+    branches: Sequence[Branch[Any]]
+    if seasonal:
+        periodic = response if isinstance(response, PeriodicR0Function) else None
+        period_map = periodic.period_map if periodic else period_map_of(model, parameter)
+        analysed, branches = period_map.field.model, cycle_branches(period_map, axis)
+        if periodic and pathogen and critical is not None:
+            direction = threshold_direction(periodic, pathogen, axis, critical)
+            if direction is None:
+                notes.append("No cycles were found to leave the threshold, so it has no direction.")
+    else:
+        analysed = response.model if response else autonomous(model, parameter).model
+        branches = all_branches(analysed, axis)
     if not all(branch.complete for branch in branches):
         warn("A branch could not be followed to its end. A rate may have a corner, or turn negative, there.")
     a, b, *vectors = found or (None,) * 4

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -25,7 +27,7 @@ from .arclength import Point
 
 _SEEDS = (0.0, 0.3, 0.6, 1.0)
 """The shares of the range at which equilibria are sought, to start branches from."""
-_SAME = 0.03
+SAME = 0.03
 """A point this near to a branch, in the logarithms of its counts, lies on it."""
 _MOVING = 1e-4
 """If the parameter's part of the tangent is less, a count is fading and the Jacobian is nearly singular."""
@@ -61,16 +63,21 @@ class Axis:
         return span / self.length
 
 
-def valid_range(model: Model, axis: Axis) -> Axis:
-    """Return the part of the range in which the model's initial counts and rates are not negative."""
+def check_model(model: Model) -> None:
+    """Raise if an initial count is negative, or a rate whatever the counts."""
+    field = VectorField.of_ode(model)
+    # A rate such as r X (1 - X / K) is negative at some counts only, and leaves the model valid.
+    states = probes(field, np.arange(field.size), 16)
+    possible = (field.rates(np.vstack([states, 1e-6 * states])) > 0).any(axis=0)
+    field.check_rates(field.start, slack=np.where(possible, np.inf, 0.0))
+
+
+def valid_range(model: Model, axis: Axis, check: Callable[[Model], None] = check_model) -> Axis:
+    """Return the part of the range in which the model passes the `check`."""
 
     def fault(value: float) -> StochcoError | None:
         try:
-            field = VectorField.of_ode(model.set({axis.name: value}))
-            # A rate such as r X (1 - X / K) is negative at some counts only, and leaves the model valid.
-            states = probes(field, np.arange(field.size), 16)
-            possible = (field.rates(np.vstack([states, 1e-6 * states])) > 0).any(axis=0)
-            field.check_rates(field.start, slack=np.where(possible, np.inf, 0.0))
+            check(model.set({axis.name: value}))
         except StochcoError as error:
             return error
         return None
@@ -164,16 +171,42 @@ class BranchEquations:
         return spectrum(self.whole, x)
 
 
+class Family(Protocol):
+    """The equations of a branch, and what a place on it stands for."""
+
+    def __call__(self, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def values(self, place: np.ndarray) -> list[float]: ...
+    def state(self, place: np.ndarray) -> np.ndarray: ...
+
+
+F = TypeVar("F", bound=Family)
+
+
 @dataclass
-class Branch:
-    family: BranchEquations
+class Branch(ABC, Generic[F]):
+    family: F
     points: list[Point]
     complete: bool
     special: list[tuple[str, Point]] = field(default_factory=list)
     """Points of the branch that are a ``fold``, a ``hopf`` point, or a ``crossing`` with another."""
 
+    @abstractmethod
     def stability(self, point: Point) -> str:
         """Return a point's stability. A special point is marginal, unless another of its modes grows."""
+
+    @abstractmethod
+    def oscillation(self, point: Point) -> float:
+        """Return the period of the oscillation that is born at a point."""
+
+
+class SteadyBranch(Branch[BranchEquations]):
+    """A branch of equilibria."""
+
+    def oscillation(self, point: Point) -> float:
+        rotating = [z for z in self.family.spectrum(point) if z.imag]
+        return 2 * math.pi / float(abs(min(rotating, key=lambda z: abs(z.real) / abs(z)).imag))
+
+    def stability(self, point: Point) -> str:
         eigenvalues = self.family.spectrum(point)
         if not any(point is special for _, special in self.special):
             return classify(eigenvalues)
@@ -182,10 +215,10 @@ class Branch:
         return "unstable" if unstable_modes(eigenvalues, size) else "marginal"
 
 
-def all_branches(model: Model, axis: Axis) -> list[Branch]:
+def all_branches(model: Model, axis: Axis) -> list[SteadyBranch]:
     """Trace from the equilibria at several values, and from each point where something can invade."""
     families: dict[tuple[int, ...], BranchEquations] = {}
-    branches: list[Branch] = []
+    branches: list[SteadyBranch] = []
 
     def follow(support: tuple[int, ...], x: np.ndarray, place: float, normal: np.ndarray) -> None:
         if support not in families:
@@ -194,11 +227,12 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
         start = arclength.correct(family, guess, normal / np.linalg.norm(normal))
         if start is None or not -1e-6 <= start.place[-1] <= axis.length + 1e-6:
             return
-        if any(b.family is family and arclength.distance(b.points, start.place) < _SAME for b in branches):
+        if any(b.family is family and arclength.distance(b.points, start.place) < SAME for b in branches):
             return
-        branches.append(branch := Branch(family, *arclength.trace(family, start, family.limits)))
+        branches.append(branch := SteadyBranch(family, *arclength.trace(family, start, family.limits)))
         new_branches = list(_crossings(branch))
-        _find_special_points(branch)
+        find_folds(branch)
+        _find_hopf_points(branch)
         for seed in new_branches:
             follow(*seed)
 
@@ -219,7 +253,7 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
                 support = tuple(np.flatnonzero(x).tolist())
                 if len(support) == face.free.size or is_continuum(whole, face):
                     follow(support, x, place, np.eye(len(support) + 1)[-1])
-    _list_once(branches)
+    list_once(branches)
     if missed:
         warn(
             "The diagram lacks the equilibria at which a class is empty because its inflow is switched off. "
@@ -229,7 +263,7 @@ def all_branches(model: Model, axis: Axis) -> list[Branch]:
     return branches
 
 
-def _insert(branch: Branch, found: list[tuple[int, str, Point]]) -> None:
+def insert(branch: Branch[Any], found: list[tuple[int, str, Point]]) -> None:
     """Add special points, each given with the number of the point before it and its kind."""
     for k, _, point in sorted(found, key=lambda item: -item[0]):
         if point is not branch.points[k] and point is not branch.points[k + 1]:
@@ -237,17 +271,17 @@ def _insert(branch: Branch, found: list[tuple[int, str, Point]]) -> None:
     branch.special += [(kind, point) for _, kind, point in found]
 
 
-def _list_once(branches: list[Branch]) -> None:
+def list_once(branches: Sequence[Branch[Any]]) -> None:
     """Where two branches on one face meet, keep the crossing on the one that runs along the parameter."""
     crossings = [(b, point) for b in branches for kind, point in b.special if kind == "crossing"]
     crossings.sort(key=lambda item: -abs(item[1].tangent[-1]))
     for k, (branch, point) in enumerate(crossings):
         rivals = [p for other, p in crossings[:k] if other is not branch and other.family is branch.family]
-        if any(math.dist(rival.place, point.place) < _SAME for rival in rivals):
+        if any(math.dist(rival.place, point.place) < SAME for rival in rivals):
             branch.special = [item for item in branch.special if item[1] is not point]
 
 
-def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, float, np.ndarray]]:
+def _crossings(branch: SteadyBranch) -> Iterator[tuple[tuple[int, ...], np.ndarray, float, np.ndarray]]:
     """Mark where a group of empty compartments starts to grow, and yield a start on the branch born there."""
     family, empty = branch.family, np.array(branch.family.empty, int)
 
@@ -270,7 +304,7 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
             for k, (a, b) in enumerate(pairwise(rates))
             if (a > 0) != (b > 0) and not negligible(max(abs(a), abs(b)), gross)
         ]
-        _insert(branch, found)
+        insert(branch, found)
         for _, _, point in found:
             x = family.state(point.place)
             support = closure(family.field, [*family.support, *group])
@@ -283,8 +317,8 @@ def _crossings(branch: Branch) -> Iterator[tuple[tuple[int, ...], np.ndarray, fl
                 yield support, x + 1e-4 / effect * right, point.place[-1], normal
 
 
-def _find_special_points(branch: Branch) -> None:
-    """Find the folds, the crossings with branches on the same face, and the Hopf points."""
+def find_folds(branch: Branch[Any]) -> None:
+    """Find the folds, and the crossings with branches on the same face."""
     family = branch.family
     orientation = partial(arclength.orientation, family)
     signs = [orientation(point) for point in branch.points]
@@ -296,7 +330,11 @@ def _find_special_points(branch: Branch) -> None:
             found.append((k, "crossing", arclength.locate(family, a, b, orientation)))
         elif (a.tangent[-1] > 0) != (b.tangent[-1] > 0) and speed > 1e-7:
             found.append((k, "fold", arclength.locate(family, a, b, lambda point: point.tangent[-1])))
-    _insert(branch, found)
+    insert(branch, found)
+
+
+def _find_hopf_points(branch: SteadyBranch) -> None:
+    family = branch.family
     unstable = [unstable_modes(family.spectrum(point)) for point in branch.points]
     found = []
     for k, (before, after) in enumerate(pairwise(unstable)):
@@ -309,10 +347,10 @@ def _find_special_points(branch: Branch) -> None:
             point = arclength.locate(family, branch.points[k], branch.points[k + 1], damping)
             if abs((value := family.spectrum(point)[rank]).imag) > 1e3 * abs(value.real):
                 found.append((k, "hopf", point))
-    _insert(branch, found)
+    insert(branch, found)
 
 
-def refine(branch: Branch) -> None:
+def refine(branch: Branch[Any]) -> None:
     """Add points until the branch looks smooth on linear axes."""
     family, points = branch.family, branch.points
     shown = np.array([[*family.state(p.place), *family.values(p.place)] for p in points])

@@ -21,19 +21,24 @@ from .totals import original_counts
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """A steady state of the ODE, with its linear stability.
+    """A steady state of the ODE, or a cycle of a model with a ``period``, with its linear stability.
 
     Attributes
     ----------
     state : mapping of str to float
-        Each compartment's count. A tally, such as the dead, is infinite if it still grows, and NaN if it
-        depends on the way there.
+        Each compartment's count; on a cycle, at t = 0. A tally, such as the dead, is infinite if it still
+        grows, and NaN if it depends on the way there.
     stability : str
         ``stable``, ``unstable``, or ``marginal`` where the leading eigenvalue has no real part.
     pathogens : tuple of str
         Those that are present.
     eigenvalues : tuple of complex
-        The Jacobian's, largest real part first, without the zeros of conserved quantities.
+        The Jacobian's, largest real part first, without the zeros of conserved quantities. For a cycle they
+        are the Floquet exponents: the logarithms of the multipliers, divided by the period.
+    multipliers : tuple of complex or None
+        A cycle's Floquet multipliers, the largest first. One that is too small to be resolved is 0.
+    mean, low, high : mapping of str to float, or None
+        A cycle's mean, least and greatest counts over the period.
 
     Examples
     --------
@@ -46,6 +51,10 @@ class Equilibrium:
     stability: str
     pathogens: tuple[str, ...]
     eigenvalues: tuple[complex, ...] = field(repr=False)
+    multipliers: tuple[complex, ...] | None = field(default=None, repr=False)
+    mean: Mapping[str, float] | None = field(default=None, repr=False)
+    low: Mapping[str, float] | None = field(default=None, repr=False)
+    high: Mapping[str, float] | None = field(default=None, repr=False)
 
 
 @public
@@ -58,7 +67,8 @@ def equilibria(model: Model) -> list[Equilibrium]:
     Parameters
     ----------
     model : Model
-        Its events are ignored, and rates that depend on ``t`` are held at t = 0.
+        If it has a ``period``, its cycles of one period are returned. Otherwise its events are ignored, and
+        rates that depend on ``t`` are held at t = 0.
 
     Returns
     -------
@@ -69,6 +79,10 @@ def equilibria(model: Model) -> list[Equilibrium]:
     >>> [(round(e.state["I"], 2), e.stability) for e in sc.equilibria(sc.load("sis-treatment"))]
     [(0.0, 'stable'), (5.89, 'unstable'), (42.44, 'stable')]
     """
+    from ..periodic import cycles, seasonal  # They build on this module.
+
+    if seasonal.is_seasonal(model):
+        return cycles.as_equilibria(model, cycles.all_cycles(seasonal.period_map_of(model)))
     whole = whole_space(autonomous(model))
     return [equilibrium_at(model, whole, x) for x in equilibrium_states(whole)]
 
@@ -180,6 +194,14 @@ def on_face(whole: Face, face: Face, starts: int) -> list[np.ndarray]:
 def present(model: Model, x: np.ndarray) -> tuple[str, ...]:
     """Return the pathogens that a state holds."""
     return tuple(name for name in model.pathogens if x[model.network.carriers(name)].any())
+
+
+def sought_pathogens(field: VectorField) -> tuple[tuple[str, ...], list[int]]:
+    """Return the pathogens that the model starts with, or all if it has none; and the others' classes."""
+    network = field.network
+    filled = np.isin(np.arange(field.size), closure(field, np.flatnonzero(field.start)))
+    wanted = present(field.model, filled) or tuple(network.pathogens)
+    return wanted, network.carriers(*(name for name in network.pathogens if name not in wanted))
 
 
 def equilibrium_at(model: Model, whole: Face, x: np.ndarray) -> Equilibrium:

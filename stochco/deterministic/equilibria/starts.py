@@ -7,10 +7,13 @@ from scipy import optimize
 
 from ...errors import ModelError, choose, warn
 from ...model.core import START_STATES, Model, started_at
-from ..faces import closure
+from ..periodic.averaged import AveragedField
+from ..periodic.period_map import PeriodMap
+from ..periodic.seasonal import is_seasonal
+from ..periodic.starts import cycle_start
 from ..stability import is_stable
 from ..vector_field import VectorField
-from .search import equilibrium_states, present, whole_space
+from .search import equilibrium_states, present, sought_pathogens, whole_space
 from .steady import Face, autonomous, disease_free, require_pathogens
 from .totals import original_counts
 
@@ -21,10 +24,13 @@ _LARGEST_WEIGHT = 12
 def start_at(model: Model, state: str) -> Model:
     """Return the model started at its ``endemic`` or ``disease-free`` state."""
     endemic = choose("state to start at:", state, START_STATES) == "endemic"
-    field = autonomous(model)
-    require_pathogens(field.network)
-    exact = original_counts(field, _endemic(model, field) if endemic else disease_free(field))
+    require_pathogens(model.network)
     plain = VectorField(model)
+    if is_seasonal(model):
+        exact, plain = cycle_start(model, endemic), AveragedField(PeriodMap(plain))
+    else:
+        field = autonomous(model)
+        exact = original_counts(field, _endemic(model, field) if endemic else disease_free(field))
     exact = np.where(np.isfinite(exact), exact, plain.start)
     counts = rounded_state(exact, whole_space(plain).laws)
     for name in set(present(model, exact)) - set(present(model, counts)):
@@ -38,9 +44,7 @@ def start_at(model: Model, state: str) -> Model:
 def _endemic(model: Model, field: VectorField) -> np.ndarray:
     """Return the most infected stable state. If the model starts with any pathogens, others stay absent."""
     network = field.network
-    filled = np.isin(np.arange(field.size), closure(field, np.flatnonzero(field.start)))
-    wanted = present(field.model, filled) or tuple(network.pathogens)
-    absent = network.carriers(*(name for name in network.pathogens if name not in wanted))
+    wanted, absent = sought_pathogens(field)
     face = Face(field, field.start, absent)
     found = [
         x for x in equilibrium_states(whole_space(field)) if present(field.model, x) and not x[absent].any()

@@ -31,15 +31,22 @@ _AMPLITUDE = 1e-3
 """Any value but 0 keeps a term in t."""
 
 
+def is_idle_amplitude(model: Model, parameter: str) -> bool:
+    """Return whether a parameter is 0, and so switches off a term in t."""
+    if model.parameters[parameter] != 0:
+        return False
+    return without_idle_forcing(_forced(model, parameter)).network is not without_idle_forcing(model).network
+
+
+def _forced(model: Model, amplitude: str) -> Model:
+    return replace(model, values=tuple({**model.parameters, amplitude: _AMPLITUDE}.values()))
+
+
 def lowered_for(model: Model, moving: str | None) -> Lowered:
     """Return the model lowered for the ODE, with any term in t that the parameter `moving` can switch on."""
-    lowered = lower(model, "ode")
-    if moving is None or model.parameters[moving] != 0:
-        return lowered
-    values = tuple(_AMPLITUDE if name == moving else value for name, value in model.parameters.items())
-    forced = replace(model, values=values)
-    if without_idle_forcing(forced).network is without_idle_forcing(model).network:
-        return lowered
+    if moving is None or not is_idle_amplitude(model, moving):
+        return lower(model, "ode")
+    forced = _forced(model, moving)
     _ = forced.period  # The term must repeat too.
     lowered = lower(forced, "ode")
     return replace(lowered, original=model, flat=replace(lowered.flat, values=model.values))
@@ -58,6 +65,8 @@ def autonomous(model: Model, moving: str | None = None) -> VectorField:
     if field.system.timed:
         held = "The rates depend on t. This analysis holds them at their values at t = 0."
         warn(f"{held} {period_advice(lowered.flat)}".strip(), Kind.APPROXIMATION)
+    elif model.network.events and (advice := period_advice(lowered.flat)):
+        warn(f"This analysis leaves the model's events out. {advice}", Kind.LEFT_OUT)
     return field
 
 

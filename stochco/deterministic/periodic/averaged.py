@@ -20,7 +20,7 @@ from ...model.network import Network
 from ...model.reaction import Reaction
 from ...model.system import System
 from ..faces import probes
-from ..vector_field import VectorField
+from ..vector_field import VectorField, all_rates, rate_slopes
 from .period_map import PeriodMap
 
 Arguments = TypeVarTuple("Arguments")
@@ -51,8 +51,8 @@ class AveragedField(VectorField):
             phases.append((rows, np.repeat(widths, 2) / (2 * period)))
         self.phases, self.weights = map(np.concatenate, zip(*phases, strict=True))
         """The inputs at each phase, and the share of the period that it stands for."""
-        self.reactions = len(model.reactions)
-        """So many of the first reactions are the model's own."""
+        self.period, self.reactions = period, len(model.reactions)
+        """So many of the first `reactions` are the model's own."""
         self._evaluator = VectorField(self.model)
         if self.weights.size > _MOST_PHASES:
             self._thin()
@@ -75,6 +75,14 @@ class AveragedField(VectorField):
         states = np.broadcast_to(x, (len(inputs), *x.shape))
         return self._evaluator.compute(nodes, states, inputs[..., self.size], *arguments)
 
+    def growth_in_a_period(self, x: np.ndarray, free: Sequence[int]) -> float:
+        """Return the logarithm of the factor by which a displacement from `x` can grow within a period."""
+        if not free:
+            return 0.0
+        slopes = self.by_phase(rate_slopes, x).reshape(self.weights.size, -1, self.size)[..., list(free)]
+        jacobians = self.changes[list(free), : self.reactions] @ np.nan_to_num(slopes[:, : self.reactions])
+        return float(self.period * self.weights @ np.linalg.eigvals(jacobians).real.max(axis=1).clip(0))
+
     def _thin(self) -> None:
         """Keep evenly spread phases, and those at which a rate is greatest and least, however brief."""
         rates = self.by_phase(all_rates, probes(self, np.arange(self.size), 1)[0])
@@ -82,11 +90,6 @@ class AveragedField(VectorField):
         spread = np.searchsorted(self.weights.cumsum(), (np.arange(_MOST_PHASES) + 0.5) / _MOST_PHASES)
         weights = np.append(np.full(_MOST_PHASES, 1 / _MOST_PHASES), self.weights[extremes])
         self.phases, self.weights = self.phases[np.append(spread, extremes)], weights / weights.sum()
-
-
-def all_rates(system: System) -> list[int]:
-    """Return the nodes of the rates."""
-    return system.rates
 
 
 @cached

@@ -23,8 +23,12 @@ from ..vector_field import VectorField
 from .calendar import Piece, firings, pieces_of, timing_parameters
 from .equations import Classes, event_slopes, invasion_ode, tangent_ode
 
-RTOL = 1e-11
-"""A lifetime of 1,000 periods magnifies the map's error as many times in a cycle, which leaves 8 digits."""
+RTOL = 1e-10
+"""A lifetime of 100 periods magnifies the map's error as many times in a cycle, which leaves 8 digits."""
+INVASION_RTOL = 1e-9
+"""Nothing magnifies the error of an invader's growth."""
+TANGENT_ERROR = 1e-8
+"""The error to allow for in the derivatives of the map."""
 _FLOOR = 1e-40
 """The absolute tolerance of a count or a share. Troughs are followed to this depth."""
 _TANGENT_FLOOR = 1e-9
@@ -33,7 +37,7 @@ _WIDTH = 8
 """The tangents that are followed at once. More would lengthen the tape, and save little."""
 _MOST_STEPS = 40_000
 """Beyond so many steps of the compiled solver, and 20 for each stop, the stiff solver is faster."""
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-4
 """The relative step of a central difference, whose errors from curvature and from RTOL are then alike."""
 _INTERVALS = 128
 """The least number of steps of Simpson's rule in a period."""
@@ -78,10 +82,13 @@ class PeriodMap:
 
     def linearised(self, x: np.ndarray, free: Classes, span: Span = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the state a period after `x`, and the derivatives of its free counts by those of `x`."""
-        counts, size = x[list(free)], len(free)
-        units = np.where(counts > 0, counts, counts.max(initial=0) or self.field.model.scale)
-        if not size or _has_jumps(self.field.system):
-            return self.advance(x, free, span), self._differences(x, free, span, units)
+        if not free or _has_jumps(self.field.system):
+            return self.advance(x, free, span), self._differences(x, free, span)
+        return self.tangents(x, free, span)
+
+    def tangents(self, x: np.ndarray, free: Classes, span: Span = None) -> tuple[np.ndarray, np.ndarray]:
+        """Like `linearised`, but blind to how a jump in a rate comes sooner or later."""
+        counts, units, size = x[list(free)], self._units(x, free), len(free)
         width = min(size, _WIDTH)
         ode = tangent_ode(self.network, free, width)
         # Each vector displaces one count by its own size, so that they all have the same tolerances.
@@ -112,7 +119,7 @@ class PeriodMap:
         """
         free = tuple(i for i in self.filled(x) if i not in invaders)
         ode, size = invasion_ode(self.network, free, invaders, pathogen, held), len(free)
-        atol = np.array([*np.full(size, self._floor), *np.full(len(invaders), _FLOOR), RTOL, 1.0])
+        atol = np.array([*np.full(size, self._floor), *np.full(len(invaders), _FLOOR), INVASION_RTOL, 1.0])
 
         def jump(y: np.ndarray, before: Piece, piece: Piece) -> np.ndarray:
             slopes = self._event_slopes(y, free, invaders, before, piece)
@@ -125,7 +132,7 @@ class PeriodMap:
         # From a share of exactly 0, a relative tolerance would call for very short steps.
         starts = np.eye(len(invaders)) + 1 / len(invaders)
         rows = [np.concatenate([x[list(free)], start, [0.0, factor]]) for start in starts]
-        ends = np.array([self._last(self._walk(ode, y, atol, jump, span)) for y in rows])
+        ends = np.array([self._last(self._walk(ode, y, atol, jump, span, INVASION_RTOL)) for y in rows])
         logarithm = ends[:, -2].max()
         images = ends[:, size:-2] * np.exp(ends[:, -2:-1] - logarithm)
         return np.linalg.solve(starts, images).T, float(logarithm)
@@ -163,11 +170,16 @@ class PeriodMap:
     @property
     def slope_error(self) -> float:
         """The error to allow for in what `linearised` returns."""
-        return 10 * RTOL / _DIFFERENCE if _has_jumps(self.field.system) else 10 * _TANGENT_FLOOR
+        return RTOL / _DIFFERENCE if _has_jumps(self.field.system) else TANGENT_ERROR
 
     @cached_property
     def _floor(self) -> float:
         return _FLOOR * self.field.model.scale
+
+    def _units(self, x: np.ndarray, free: Classes) -> np.ndarray:
+        """Return a size for each free count, even if it is 0."""
+        counts = x[list(free)]
+        return np.where(counts > 0, counts, counts.max(initial=0) or self.field.model.scale)
 
     def _full(self, y: np.ndarray, free: Classes) -> np.ndarray:
         x = np.zeros((*y.shape[:-1], self.field.size))
@@ -187,9 +199,9 @@ class PeriodMap:
         inputs = np.concatenate([self._full(y, free), piece.stops[:1], before.inputs[self.field.size + 1 :]])
         return event_slopes(self.network, piece.event, free, by)(inputs).reshape(len(by), len(by))
 
-    def _differences(self, x: np.ndarray, free: Classes, span: Span, units: np.ndarray) -> np.ndarray:
+    def _differences(self, x: np.ndarray, free: Classes, span: Span) -> np.ndarray:
         """Return the derivatives by differences, which see how a jump in a rate comes sooner or later."""
-        matrix = np.zeros((len(free), len(free)))
+        matrix, units = np.zeros((len(free), len(free))), self._units(x, free)
         for k, i in enumerate(free):
             step = _DIFFERENCE * units[k] * np.eye(x.size)[i]
             above, below = x + step, (x - step).clip(0)
@@ -203,7 +215,9 @@ class PeriodMap:
         def jump(y: np.ndarray, before: Piece, piece: Piece) -> np.ndarray:
             return self._fire(y, free, before, piece)
 
-        return self._walk(tangent_ode(self.network, free, 0), x[list(free)], self._floor, jump, span, dense)
+        return self._walk(
+            tangent_ode(self.network, free, 0), x[list(free)], self._floor, jump, span, RTOL, dense
+        )
 
     def _walk(
         self,
@@ -212,6 +226,7 @@ class PeriodMap:
         atol: float | np.ndarray,
         jump: Callable[[np.ndarray, Piece, Piece], np.ndarray],
         span: Span,
+        rtol: float = RTOL,
         dense: bool = False,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the stops of each piece, and the variables there. `jump` takes them through an event."""
@@ -225,18 +240,24 @@ class PeriodMap:
             stops = np.unique(piece.stops.clip(start, end))
             if dense:
                 stops = _simpson_points(stops, self.period)
-            rows = self._solve(ode, piece.inputs, y, stops, atol)
+            rows = self._solve(ode, piece.inputs, y, stops, rtol, atol)
             yield stops, rows
             y = rows[-1]
 
     def _solve(
-        self, ode: CompiledOde, inputs: np.ndarray, y: np.ndarray, stops: np.ndarray, atol: float | np.ndarray
+        self,
+        ode: CompiledOde,
+        inputs: np.ndarray,
+        y: np.ndarray,
+        stops: np.ndarray,
+        rtol: float,
+        atol: float | np.ndarray,
     ) -> np.ndarray:
         if stops.size == 1 or not y.size:
             return np.tile(y, (stops.size, 1))
-        rows = ode.solve(inputs, y, stops, RTOL, atol, _MOST_STEPS + 20 * stops.size)
+        rows = ode.solve(inputs, y, stops, rtol, atol, _MOST_STEPS + 20 * stops.size)
         if (done := len(rows)) < stops.size:
-            rows = np.vstack([rows[:-1], ode.solve_stiff(inputs, rows[-1], stops[done - 1 :], RTOL, atol)])
+            rows = np.vstack([rows[:-1], ode.solve_stiff(inputs, rows[-1], stops[done - 1 :], rtol, atol)])
         if len(rows) < stops.size:
             raise SimulationError(
                 f"The ODE cannot be followed through one period, beyond t = {stops[len(rows) - 1]:g}. "

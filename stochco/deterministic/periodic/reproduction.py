@@ -14,10 +14,10 @@ from scipy import optimize
 
 from ..reproduction.next_generation import next_generation, relevant
 from .averaged import AveragedField
-from .period_map import RTOL, PeriodMap
+from .period_map import INVASION_RTOL, PeriodMap
 
-_WIDEST = 25.0
-"""The search ends at this distance, in logarithms, from the number that the mean rates give."""
+_FIRST_STEP, _WIDEST = 0.05, 20.0
+"""In logarithms: the first step away from the number that the mean rates give, and the farthest."""
 _EXTINCT = -1e4
 """Stands for the logarithm of 0, when an event removes every case."""
 
@@ -39,15 +39,15 @@ def periodic_number(period_map: PeriodMap, x: np.ndarray, pathogen: str, held: b
         radius = np.abs(np.linalg.eigvals(matrix)).max()
         return math.log(radius) + logarithm if radius else _EXTINCT
 
-    # Unless cases die away in the absence of new ones, some are infectious for ever.
-    if growth(math.inf) > -10 * RTOL:
-        return math.inf
     among = np.ix_(matters, matters)
     guess = np.abs(np.linalg.eigvals(np.linalg.pinv(moves[among]) @ new[among])).max()
     near = math.log(guess) if guess else 0.0
-    step = math.copysign(0.1, growth(near))
+    step = math.copysign(_FIRST_STEP, growth(near))
     while growth(near) * growth(near + step) > 0:
+        # Unless cases die away in the absence of new ones, some are infectious for ever.
+        if step > 1 and growth(math.inf) > -INVASION_RTOL:
+            return math.inf
         if abs(step) > _WIDEST / 2:
             return math.inf if step > 0 else 0.0
-        near, step = near + step, 2 * step
-    return math.exp(optimize.brentq(growth, near, near + step, xtol=RTOL / 10))
+        near, step = near + step, 3 * step
+    return math.exp(optimize.brentq(growth, near, near + step, xtol=INVASION_RTOL / 10))

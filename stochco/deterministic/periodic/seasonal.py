@@ -16,8 +16,8 @@ from ..equilibria.relevance import restricted, untallied, widened
 from ..equilibria.steady import lowered_for
 from ..equilibria.totals import tally_counts
 from ..faces import probes
-from ..vector_field import VectorField
-from .averaged import AveragedField, all_rates
+from ..vector_field import VectorField, all_rates
+from .averaged import AveragedField
 from .period_map import Orbit, PeriodMap
 
 _ROUNDING = 1e-12
@@ -40,6 +40,13 @@ def period_map_of(model: Model, moving: str | None = None) -> PeriodMap:
         return whole
     part = restricted(lowered.flat, kept)
     return PeriodMap(VectorField(replace(part, network=_with_events(part.network, whole.network)), lowered))
+
+
+def check_seasons(model: Model) -> None:
+    """Raise if the period does not hold, an event moves a share above 1, or a rate turns negative."""
+    period_map = PeriodMap(VectorField.of_ode(model))
+    check_rates(AveragedField(period_map))
+    period_map.advance(period_map.field.start, tuple(range(period_map.field.size)))
 
 
 def check_rates(averaged: AveragedField) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import SimulationError
 from ..faces import probes, row_echelon
 from .equations import Classes
-from .period_map import PeriodMap
+from .period_map import TANGENT_ERROR, PeriodMap
 
 _PROBES = 3
 
@@ -24,13 +24,13 @@ def period_laws(period_map: PeriodMap, free: Classes) -> np.ndarray:
     # Counts well below the model's size leave a remainder such as N - I positive.
     for x in probes(period_map.field, np.array(free, int), _PROBES) / 20 if size else ():
         with contextlib.suppress(SimulationError):
-            end, slopes = period_map.linearised(x, free)
+            end, slopes = period_map.tangents(x, free)
             steps += [slopes - np.eye(size), (end - x)[list(free), None] / x.max()]
     if not steps:
         return np.zeros((0, size))
     columns = np.hstack(steps)
     left, values, _ = np.linalg.svd(columns / np.abs(columns).max(axis=0).clip(1), full_matrices=False)
-    return row_echelon(left[:, values < period_map.slope_error].T)
+    return row_echelon(left[:, values < TANGENT_ERROR].T)
 
 
 def split(laws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

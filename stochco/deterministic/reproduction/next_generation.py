@@ -9,7 +9,7 @@ import numpy as np
 from ...arguments import public
 from ...errors import Kind, ModelError, Note, warn
 from ...model.core import Model
-from ..equilibria.steady import autonomous, disease_free, lost_hosts, uninfected_start
+from ..equilibria.steady import lost_hosts, uninfected_start
 from ..stability import classify
 from ..vector_field import VectorField
 
@@ -25,6 +25,9 @@ def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
 
     A new infection is a reaction that raises the sum of the pathogen's compartments. For a
     vector-borne disease one step of the cycle is a generation, so R0 is a square root.
+
+    For a model with a ``period`` it is the periodic R0, repeating events included: the number by which new
+    infections must be divided for a few cases to neither grow nor decline from one period to the next.
 
     Parameters
     ----------
@@ -43,6 +46,10 @@ def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
     ----------
     van den Driessche and Watmough (2002), Mathematical Biosciences 180, 29-48.
 
+    Bacaër and Guernaoui (2006), Journal of Mathematical Biology 53, 421-436.
+
+    Wang and Zhao (2008), Journal of Dynamics and Differential Equations 20, 699-717.
+
     Examples
     --------
     >>> model = sc.load("sir")
@@ -51,28 +58,27 @@ def r0(model: Model, *, at_start: bool = False) -> dict[str, float]:
     >>> round(sc.r0(model.set(S=499, R=500), at_start=True)["disease"], 2)
     1.5
     """
-    field = autonomous(model)
-    return reproduction_numbers(field, uninfected_start(field) if at_start else disease_free(field))
+    from .threshold import r0_function  # It builds on this module.
+
+    return r0_function(model, at_start).checked_numbers()
 
 
-def reproduction_numbers(field: VectorField, state: np.ndarray) -> dict[str, float]:
-    """Return each pathogen's reproduction number at a state free of all, with any warnings."""
-    numbers = {}
-    for pathogen in field.network.pathogens:
-        warn_of_omissions(field, state, pathogen)
-        numbers[pathogen] = reproduction_number(field, state, pathogen)
-        if caution := unlike_start(field, state, pathogen):
-            warn(caution)
-    return numbers
-
-
-def unlike_start(field: VectorField, state: np.ndarray, pathogen: str, either_way: bool = False) -> str:
+def unlike_start(
+    field: VectorField,
+    state: np.ndarray,
+    pathogen: str,
+    either_way: bool = False,
+    numbers: tuple[float, float] | None = None,
+) -> str:
     """Return a caution if the reproduction number at `state` hides an outbreak that the start allows.
 
-    R0 is meant to disregard immunity at the start. With `either_way`, that draws the caution too.
+    R0 is meant to disregard immunity at the start. With `either_way`, that draws the caution too. The
+    `numbers` at `state` and at the start may be given, and are otherwise those of `field`.
     """
     try:
-        settled, now = (reproduction_number(field, x, pathogen) for x in (state, uninfected_start(field)))
+        settled, now = numbers or (
+            reproduction_number(field, x, pathogen) for x in (state, uninfected_start(field))
+        )
     except ModelError:
         return ""
     low, high = sorted((settled, now))

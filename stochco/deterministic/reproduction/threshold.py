@@ -11,12 +11,13 @@ from itertools import pairwise
 import numpy as np
 from scipy import optimize
 
-from ...errors import ModelError, StochcoError, choose
+from ...errors import ModelError, StochcoError, choose, warn
 from ...model.core import Model
 from ...model.expressions.derivative import differentiate
 from ...model.individuals import spread_parameters
 from ...model.system import System
 from ..equilibria.steady import Face, autonomous, disease_free, solve_scaled, uninfected_start
+from ..equilibria.totals import original_counts
 from ..faces import probes
 from ..vector_field import VectorField
 from .next_generation import jumping, reproduction_number, unlike_start, warn_of_omissions
@@ -28,8 +29,12 @@ _HALVINGS = 40
 class R0Function:
     """Follows the disease-free state, and R0 with it, as parameters change; or else R0 `at_start`."""
 
-    def __init__(self, model: Model, at_start: bool = False) -> None:
-        self.field, self.at_start = autonomous(model), at_start
+    step, noise = 1e-5, 1e-14
+    """The relative step of a difference in a parameter, and a change in log R0 that may be only error."""
+
+    def __init__(self, model: Model, at_start: bool = False, moving: str | None = None) -> None:
+        """A term in t is kept if the parameter that will be `moving` is its amplitude, even at 0."""
+        self.field, self.at_start = autonomous(model, moving), at_start
         self.model = self.field.model
         self.state = uninfected_start(self.field) if at_start else disease_free(self.field)
         self.shapes = spread_parameters(model.network)
@@ -40,6 +45,8 @@ class R0Function:
 
     def at(self, changes: Mapping[str, float]) -> tuple[VectorField, np.ndarray]:
         """Return the field and its disease-free state with other parameters."""
+        if not changes:
+            return self.field, self.state
         refuse_shapes(self.shapes, changes)
         field = VectorField(self.model.set(changes))
         if self.at_start:
@@ -53,21 +60,46 @@ class R0Function:
         """Return R0 with other parameters."""
         return reproduction_number(*self.at(changes), pathogen)
 
+    def numbers(self, changes: Mapping[str, float]) -> dict[str, float]:
+        """Return every pathogen's R0 with other parameters."""
+        field, state = self.at(changes)
+        return {name: reproduction_number(field, state, name) for name in self.model.pathogens}
+
+    def checked_numbers(self) -> dict[str, float]:
+        """Return every pathogen's R0, with any warnings."""
+        numbers = {}
+        for pathogen in self.model.pathogens:
+            warn_of_omissions(self.field, self.state, pathogen)
+            numbers[pathogen] = self.r0(pathogen, {})
+            if caution := self.caution(pathogen):
+                warn(caution)
+        return numbers
+
+    def caution(self, pathogen: str) -> str:
+        """Return a caution if R0 hides an outbreak that the start allows."""
+        return unlike_start(self.field, self.state, pathogen)
+
+    def original_counts(self) -> np.ndarray:
+        """Return the user's own counts where R0 is taken."""
+        return original_counts(self.field, self.state, not self.at_start)
+
     def indices(self, parameter: str) -> dict[str, float]:
-        """Return each pathogen's d log R0 / d log parameter, to about 8 decimals."""
-        value, step, found = self.model.parameters[parameter], 1e-5, {}
+        """Return each pathogen's d log R0 / d log parameter, to about 8 decimals; 6 with a period."""
+        value, found = self.model.parameters[parameter], {}
         sides = []
-        for shift in (step, -step):
+        for shift in (self.step, -self.step):
             # A share at its limit of 1 can move one way only, and the shape of a waiting time not at all.
             with contextlib.suppress(StochcoError):
-                sides.append((shift, self.at({parameter: value * math.exp(shift)})))
+                sides.append((shift, self.numbers({parameter: value * math.exp(shift)})))
         if not sides:
             return dict.fromkeys(self.model.pathogens, math.nan)
-        (up, above), (down, below) = [*sides, (0.0, (self.field, self.state))][:2]
+        if len(sides) == 1:
+            sides.append((0.0, self.numbers({})))
+        (up, above), (down, below) = sides
         for name in self.model.pathogens:
             with np.errstate(all="ignore"):
-                rise = np.log(reproduction_number(*above, name)) - np.log(reproduction_number(*below, name))
-            found[name] = 0.0 if abs(rise) < 1e-14 else float(rise) / (up - down)
+                rise = np.log(above[name]) - np.log(below[name])
+            found[name] = 0.0 if abs(rise) < self.noise else float(rise) / (up - down)
         return found
 
     def solve(
@@ -95,13 +127,21 @@ class R0Function:
     def reach(self, pathogen: str, parameter: str, target: float) -> float:
         """Like `solve`, but raise if no value is found."""
         if (value := self.solve(pathogen, parameter, target)) is None:
-            caution = unlike_start(self.field, self.state, pathogen)
+            caution = self.caution(pathogen)
             raise ModelError(
                 f"No value of '{parameter}' was found that gives '{pathogen}' an R0 of {target:g}. "
                 f"{caution}".strip()
             )
         warn_of_omissions(*self.at({parameter: value}), pathogen)
         return value
+
+
+def r0_function(model: Model, at_start: bool = False, moving: str | None = None) -> R0Function:
+    """Return the `R0Function` that suits the model: the periodic one, if it has seasons."""
+    from ..periodic.seasonal import is_seasonal
+    from ..periodic.threshold import PeriodicR0Function  # It builds on this module.
+
+    return (PeriodicR0Function if is_seasonal(model, moving) else R0Function)(model, at_start, moving)
 
 
 def refuse_shapes(shapes: set[str], moved: Iterable[str]) -> None:
@@ -161,8 +201,8 @@ def with_r0(
     model: Model, parameter: str, target: float, pathogen: str | None = None, at_start: bool = False
 ) -> Model:
     """Return the model with `parameter` set so that R0 is `target`."""
-    response = R0Function(model, at_start)
-    name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
+    response = r0_function(model, at_start, choose("parameter", parameter, model.parameters))
+    name = pathogen_moved_by(response, parameter, pathogen)
     return model.set({parameter: response.reach(name, parameter, target)})
 
 
