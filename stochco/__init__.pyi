@@ -24,6 +24,8 @@ from .extinction.action.path import extinction_path as extinction_path
 from .extinction.api import extinction_probability as extinction_probability
 from .extinction.api import extinction_time as extinction_time
 from .extinction.api import survival_curve as survival_curve
+from .extinction.branching.risk import OutbreakRisk as OutbreakRisk
+from .extinction.branching.risk import outbreak_risk as outbreak_risk
 from .extinction.estimate import Estimate as Estimate
 from .extinction.map import ExtinctionMap as ExtinctionMap
 from .extinction.map import extinction_map as extinction_map

@@ -25,6 +25,7 @@ _FUNCTIONS = {
     "probability": "extinction_probability",
     "time": "extinction_time",
     "survival": "survival_curve",
+    "risk": "outbreak_risk",
     "qsd": "quasi_stationary",
     "path": "extinction_path",
     "chain": "extinction_chain",
@@ -65,11 +66,18 @@ def extinction(
     start: opt.Start = None,
     by: Annotated[
         float | None,
-        typer.Option("--by", "--until", help="Extinct by this time; for --time, where runs are cut off."),
+        typer.Option(
+            "--by",
+            "--until",
+            help="Extinct by this time; for --time, where runs are cut off; for --risk, a duration.",
+        ),
     ] = None,
     before: Annotated[str | None, typer.Option(help='Extinct before this holds, as in "I >= 100".')] = None,
     time: Annotated[bool, typer.Option("--time", help="The mean time to extinction.")] = False,
     survival: Annotated[bool, typer.Option("--survival", help="The survival curve.")] = False,
+    risk: Annotated[
+        bool, typer.Option("--risk", help="The chance that the first cases take off, by when they arrive.")
+    ] = False,
     qsd: Annotated[bool, typer.Option("--qsd", help="The quasi-stationary distribution.")] = False,
     path: Annotated[bool, typer.Option("--path", help="The most likely path, and its action.")] = False,
     chain: Annotated[
@@ -96,7 +104,7 @@ def extinction(
     probability: Annotated[
         float | None, typer.Option(help="For --threshold: the probability of extinction; 0.5 by default.")
     ] = None,
-    points: Annotated[int | None, typer.Option(help="For --survival: output times.")] = None,
+    points: Annotated[int | None, typer.Option(help="For --survival and --risk: how many times.")] = None,
     pathogen: Annotated[
         str | None, typer.Option(help="Needed if there are several; also any or all.")
     ] = None,
@@ -123,7 +131,7 @@ def extinction(
     """Estimate the probability that a pathogen dies out, or how and when it does."""
     given = {name: value for name, value in locals().items() if value is not None and value is not False}
     flags: dict[str, Any] = {"time": time, "survival": survival, "qsd": qsd, "path": path, "chain": chain}
-    flags |= {"map": chart, "threshold": factor}
+    flags |= {"map": chart, "threshold": factor, "risk": risk}
     kind, *others = [name for name, flag in flags.items() if flag not in (None, False)] or ["probability"]
     for name in others:
         raise sc.ModelError(f"--{name} does not go with --{kind}.")
@@ -165,8 +173,10 @@ def _options(kind: str, given: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments of the question's function. Refuse, warn of or drop the options that it lacks."""
     takes = inspect.signature(getattr(sc, _FUNCTIONS[kind])).parameters
     request = "a probability" if kind == "probability" else f"--{kind}"
-    if given.get("method") == "auto" and kind in ("survival", "path", "chain"):
+    if given.get("method") == "auto" and kind in ("survival", "path", "chain", "risk"):
         del given["method"]  # These have no choice to make.
+    if given.get("method") == "branching" and kind == "risk":
+        del given["method"]
     options = {}
     for name in filter(given.__contains__, (*_QUESTION, *_EFFORT, *_HARMLESS)):
         flag = "--range" if name == "span" else f"--{name.replace('_', '-')}"
@@ -191,6 +201,10 @@ def _contents(kind: str, result: Any) -> tuple[dict[str, Any], pd.DataFrame | No
     """Return the facts and the table that --json prints."""
     if kind == "survival":
         return result.attrs, result
+    if kind == "risk":
+        return {
+            name: getattr(result, name) for name in ("question", "notes", "provenance")
+        }, result.to_frame()
     if kind == "qsd":
         facts = {"rate": dataclasses.asdict(result.rate), "means": result.means.to_dict("index")}
         return facts, result.marginal().rename_axis("infected").reset_index()

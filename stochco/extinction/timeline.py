@@ -210,8 +210,8 @@ class Timeline:
         first = self.part.system.scale
         for slot in first + np.flatnonzero(~np.isclose(self.cycle[0].inputs, self.final, 1e-12, 0)[first:]):
             raise ModelError(
-                f"Events leave '{self.part.name(int(slot))}' at another value after each period, so the model "
-                "does not repeat. Remove the period, and ask about extinction by a time."
+                f"Events leave '{self.part.name(int(slot))}' at another value after each period, so the "
+                "model does not repeat. Remove the period, and ask about extinction by a time."
             )
 
     def _too_long(self) -> ModelError:

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from ..extinction.branching.risk import OutbreakRisk
 from ..extinction.estimate import Estimate, written
 from ..extinction.map import ExtinctionMap
 from ..extinction.quasi import QuasiStationary
@@ -21,6 +22,7 @@ from .bifurcation import draw_branches
 
 _LARGEST_DRAWN = 300
 """The logarithm past which Matplotlib's margins and ticks may overflow."""
+_FEW_POINTS = 25
 _LOG_AXIS = "Logarithm to base 10"
 
 
@@ -68,6 +70,19 @@ def plot_survival(curve: SurvivalCurve, *, ax: Axes | None) -> Figure:
     axes.fill_between(times, low, high, color=line.get_color(), alpha=0.25, lw=0, label="95% band")
     axes.set(xlabel=label, ylabel="Probability that infection remains", xlim=times[[0, -1]], ylim=(0, 1.02))
     return style.finish(figure, ax, f"{curve.model.title}: survival")
+
+
+@style.styled
+def plot_risk(found: OutbreakRisk, *, ax: Axes | None) -> Figure:
+    """Draw the risk of an outbreak against the time of arrival. Few times are drawn as points too."""
+    figure, ((axes,),) = style.panels(1, 1, 7, 4.2, ax)
+    divisor, label = style.time_axis(found.model, found.times[-1])
+    axes.plot(found.times / divisor, found.risk, lw=2, marker="o" if found.times.size < _FEW_POINTS else "")
+    axes.set(xlabel=label.replace("Time", "Time of arrival"), ylabel=found.question.partition(", by ")[0])
+    axes.margins(x=0 if found.times.size >= _FEW_POINTS else 0.03)
+    top = max(np.max(line.get_ydata()) for line in axes.lines)
+    axes.set_ylim(0, 1.08 * top or 1)
+    return style.finish(figure, ax, f"{found.model.title}: risk of an outbreak")
 
 
 @style.styled

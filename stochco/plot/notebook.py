@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ..ensemble.result import Ensemble
     from ..ensemble.tracing import TransmissionTree
     from ..extinction.action.path import ExtinctionPath
+    from ..extinction.branching.risk import OutbreakRisk
     from ..extinction.estimate import Estimate
     from ..extinction.map import ExtinctionMap
     from ..extinction.metastable.result import ExtinctionChain
@@ -124,6 +125,13 @@ def survival_curve(curve: SurvivalCurve) -> str:
     """Show the table as pandas does, with the method and the notes."""
     title = f"Survival in {curve.model.title}, by {curve.attrs['method']}"
     return _page(title, [curve.to_frame()._repr_html_() or ""], curve.attrs["notes"])
+
+
+def outbreak_risk(found: OutbreakRisk) -> str:
+    """Show the risk at some of the times, and its extremes."""
+    sample = found._sample()
+    table = _table(found._extremes(), list(sample), list(sample.itertuples(index=False)))
+    return _page(f"{found.model.title}: {found.question}", [table], found.notes)
 
 
 def extinction_path(path: ExtinctionPath) -> str:

@@ -18,6 +18,7 @@ from ..ensemble.tracing import TransmissionTree
 from ..errors import ModelError, choose, warn
 from ..extinction.action.path import extinction_path
 from ..extinction.api import extinction_probability, extinction_time, survival_curve
+from ..extinction.branching.risk import outbreak_risk
 from ..extinction.map import extinction_map
 from ..extinction.metastable.result import extinction_chain
 from ..extinction.quasi import quasi_stationary
@@ -43,6 +44,7 @@ _MAKERS += [
     extinction_map,
     extinction_chain,
     extinction_threshold,
+    outbreak_risk,
 ]
 _FUNCTIONS = {"tree": _tree} | {function.__name__: function for function in _MAKERS}
 """By their names in a provenance. Importing them has also defined every subclass of `Result`."""

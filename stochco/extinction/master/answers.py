@@ -24,7 +24,7 @@ from .projection import Projection
 from .relevance import Subsystem
 from .solvers import Solution
 from .space import Budget, StateSpace, TooLarge
-from .timed import solver as timed
+from .timed.solver import ENOUGH, Chance, Duration, Season, TimedProjection
 from .timed.space import TimedSpace
 
 _PER_EVENT = 10
@@ -88,7 +88,7 @@ def survival(
             Kind.NOT_CONVERGED,
         )
     value, low, high = _bounds(solution)
-    if solution.stepping > timed.ENOUGH:
+    if solution.stepping > ENOUGH:
         warn(_stepping_notes(solution)[0])
     return Survival(value, (low, high), (low, high), _stepping_notes(solution))
 
@@ -106,8 +106,8 @@ def season(
     space = TimedSpace(Subsystem(question, "master", follows_time=True), period)
     if space.decided is not None:
         return np.eye(1, bins)[0] * (space.decided == EXTINCT)
-    solution = _solve(timed.projection(space, timed.Season(bins)), budget, deadline)
-    if not solution.tight or solution.stepping > timed.ENOUGH:
+    solution = _solve(TimedProjection(space, Season(bins)), budget, deadline)
+    if not solution.tight or solution.stepping > ENOUGH:
         raise _refusal(question, budget)
     return solution.value
 
@@ -191,12 +191,12 @@ def affordable(question: Question, quantity: Quantity, budget: float | None = No
     return forecast(question, quantity, budget) * _PER_EVENT <= _AFFORDABLE * _budget(budget).work
 
 
-def _projection(question: Question, quantity: Quantity) -> Projection:
+def _projection(question: Question, quantity: Quantity) -> Projection | TimedProjection:
     if quantity == "probability":
         if question.by < math.inf:
             return _by_times(question, np.array([question.by]), surviving=False)
         if isinstance(space := _space(question), TimedSpace):
-            return timed.projection(space, timed.Chance(np.array([math.inf])))
+            return TimedProjection(space, Chance(np.array([math.inf])))
         return Projection(space, solvers.ever)
     if question.before:
         raise ModelError("before applies to a probability, not to a mean time or a distribution.")
@@ -204,15 +204,15 @@ def _projection(question: Question, quantity: Quantity) -> Projection:
     space = _space(question) if quantity == "time" else StateSpace(question, whole_state=True)
     endemic = cache(partial(_endemic_states, question, space))
     if isinstance(space, TimedSpace):
-        return timed.projection(space, timed.Duration(endemic))
+        return TimedProjection(space, Duration(endemic))
     if quantity == "time":
         return Projection(space, partial(solvers.mean_time, endemic))
     return Projection(space, partial(solvers.slowest_mode, endemic), solves=_ITERATIONS)
 
 
-def _by_times(question: Question, times: np.ndarray, surviving: bool) -> Projection:
+def _by_times(question: Question, times: np.ndarray, surviving: bool) -> Projection | TimedProjection:
     if isinstance(space := _space(replace(question, by=float(times[-1]))), TimedSpace):
-        return timed.projection(space, timed.Chance(times, surviving))
+        return TimedProjection(space, Chance(times, surviving))
     return Projection(space, partial(solvers.by_times, times, surviving), times)
 
 
@@ -240,7 +240,7 @@ def _budget(events: float | None) -> Budget:
 
 
 def _solve(
-    projection: Projection,
+    projection: Projection | TimedProjection,
     events: float | None = None,
     deadline: Deadline | None = None,
     estimate: Callable[[Solution], Estimate] | None = None,
@@ -249,7 +249,7 @@ def _solve(
     budget = _budget(events)
     if deadline is not None:
         budget.check = deadline.check
-        if estimate is not None:
+        if estimate is not None and isinstance(projection, Projection):
             projection.report = lambda solution: deadline.offer(estimate(solution))
     try:
         return projection.answer(budget)
@@ -286,7 +286,7 @@ def _exact(value: float, detail: str) -> Estimate:
 def _estimate(solution: Solution, value: float, low: float, high: float, *notes: str) -> Estimate:
     kind = Kind.APPROXIMATION if solution.tight else Kind.NOT_CONVERGED
     remarks = (*(Note(note, kind) for note in notes), *_stepping_notes(solution))
-    converged = solution.tight and solution.stepping <= timed.ENOUGH
+    converged = solution.tight and solution.stepping <= ENOUGH
     return Estimate(value, low, high, "master", "", _detail(solution), remarks, "bounds", converged)
 
 
@@ -296,6 +296,6 @@ def _stepping_notes(solution: Solution) -> tuple[Note, ...]:
     text = (
         f"The limits allow a relative error of {solution.stepping:.1g} for the steps in time, as estimated."
     )
-    if solution.stepping > timed.ENOUGH:
+    if solution.stepping > ENOUGH:
         return (Note(f"{text} A larger budget would allow shorter steps.", Kind.NOT_CONVERGED),)
     return (Note(text, Kind.APPROXIMATION),)

@@ -14,9 +14,9 @@ from .kernels import EXTINCT, LOST, SPARED, TINY
 from .space import Budget, Chain
 from .transient import Transient
 
-TIGHT = 1e-10
+_TIGHT = 1e-10
 """The share of an answer that truncation may leave in doubt."""
-ESCAPE = 1e-14
+_ESCAPE = 1e-14
 """The chance of leaving the box that a mean time may ignore."""
 _COARSE = 0.01
 """The most that a coarse chain may leak, however long its stride."""
@@ -69,7 +69,7 @@ def mean_time(endemic: Endemic, chain: Chain, budget: Budget) -> Solution:
     if chain.exits[:, SPARED].any() or not chain.exits.any():
         return certain(chain, math.inf)
     solver = Elimination(chain).factor(budget)
-    times, allowed = solver.occupation(), _tolerance(ESCAPE, chain, budget)
+    times, allowed = solver.occupation(), _tolerance(_ESCAPE, chain, budget)
     mean = times.sum()
     solution, longest = _covering(endemic, solver, _judged(chain, mean, times, allowed), budget)
     if longest <= mean:
@@ -84,8 +84,10 @@ def slowest_mode(endemic: Endemic, chain: Chain, budget: Budget) -> Solution:
         raise ModelError("There is no quasi-stationary distribution: extinction is not certain.")
     solver = Elimination(chain)
     shares, low, high = solver.slowest(budget)
-    solution = _judged(chain, np.append([low, high], shares), shares / high, _tolerance(TIGHT, chain, budget))
-    if chain.stride == 1 and high - low > TIGHT * low:
+    solution = _judged(
+        chain, np.append([low, high], shares), shares / high, _tolerance(_TIGHT, chain, budget)
+    )
+    if chain.stride == 1 and high - low > _TIGHT * low:
         return solution._replace(tight=False)
     return _covering(endemic, solver, solution, budget)[0]
 
@@ -100,7 +102,7 @@ def by_times(times: np.ndarray, surviving: bool, chain: Chain, budget: Budget) -
     rows = solver.solve(budget)
     value = rows[:, SPARED] + rows[:, -1] if surviving else rows[:, EXTINCT]
     lost = rows[:, LOST:-1].sum(axis=1)
-    allowed = _tolerance(TIGHT, chain, budget) * value + (1e-20 if surviving else 0)
+    allowed = _tolerance(_TIGHT, chain, budget) * value + (1e-20 if surviving else 0)
     excess = (rows[:, LOST + 1 : -1] / np.maximum(allowed, TINY)[:, None]).max(axis=0)
     return Solution(chain, value, lost, excess, bool(np.all(lost <= allowed)), allowance(solver.rounding))
 
@@ -117,13 +119,13 @@ def _roughly_by(time: float, surviving: bool, chain: Chain, budget: Budget) -> S
         return _probability(chain, total, budget)
     value = total @ chain.exits[:, SPARED] + rate * stage.sum()
     return _judged(
-        chain, value, total, _tolerance(TIGHT, chain, budget) * value + 1e-20 ** (1 / chain.stride)
+        chain, value, total, _tolerance(_TIGHT, chain, budget) * value + 1e-20 ** (1 / chain.stride)
     )
 
 
 def _probability(chain: Chain, times: np.ndarray, budget: Budget) -> Solution:
     value = times @ chain.exits[:, EXTINCT]
-    return _judged(chain, value, times, _tolerance(TIGHT, chain, budget) * value)
+    return _judged(chain, value, times, _tolerance(_TIGHT, chain, budget) * value)
 
 
 def _covering(
@@ -140,7 +142,7 @@ def _covering(
     for start in sorted({chain.nearest(state) for state in endemic()}):
         budget.spend(min(solver.step, budget.work))
         times = solver.occupation(start)
-        there = _judged(chain, times.sum(), times, _tolerance(ESCAPE, chain, budget))
+        there = _judged(chain, times.sum(), times, _tolerance(_ESCAPE, chain, budget))
         solution, longest = _stricter(solution, there), max(longest, times.sum())
     return solution, longest
 

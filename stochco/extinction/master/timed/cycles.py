@@ -17,7 +17,7 @@ from ..elimination import NEGLIGIBLE
 from ..kernels import EXTINCT, LOST, SPARED, TINY
 from ..space import Budget, TooLarge
 
-_SETTLED = 1e-10
+_SETTLED = 1e-9
 """The relative change over a period, in any probability given survival, that counts as none."""
 _FORGOTTEN = 1e-6
 """A disturbance has died away when it is this small."""
