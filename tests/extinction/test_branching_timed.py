@@ -51,7 +51,10 @@ def test_the_winter_is_coming_effect():
     assert sc.outbreak_risk(on_and_off(1e-5), [0]).risk == close([1 - 1 / 1.75], rel=1e-4)
 
 
-@pytest.mark.parametrize(("period", "rate"), [(1, 2.5), (100, 2.5), (3000, 2.5), (2, 1.4286), (5, 1.4)])
+@pytest.mark.parametrize(
+    ("period", "rate"),
+    [(1, 2.5), (100, 2.5), pytest.param(3000, 2.5, marks=pytest.mark.slow), (2, 1.4286), (5, 1.4)],
+)
 def test_a_step_season_has_kendalls_closed_form(period, rate):
     """Kendall (1948): 1 / risk = 1 + the integral of exp(deaths - births so far)."""
     growth, on, off = rate - 1, 0.7 * period, 0.3 * period
@@ -88,6 +91,16 @@ def test_a_tiny_season_gives_the_constant_answer(question):
 
     assert chance(model(1e-9), **question) == close(chance(model(0), **question))
     assert chance(model(1e-6), **question) == close(chance(model(0), **question), rel=1e-5)
+
+
+@pytest.mark.parametrize("question", [{}, pytest.param({"by": 30}, marks=pytest.mark.slow)])
+def test_heavy_shedding_is_stiff_and_still_agrees_with_the_constant_model(question):
+    def model(amplitude):
+        uptake = f"W -> W + X @ 2e-9 * (1 + {amplitude} * sin(t / 5)) * W"
+        reactions = ["X -> X + W @ 1e9 * X", "X -> @ X", "W -> @ W", uptake]
+        return build(reactions, {"X": 1, "W": 0}, pathogens={"x": ["X", "W"]}, period=10 * math.pi)
+
+    assert chance(model(1e-9), **question) == close(chance(model(0), **question))
 
 
 def pulsed(**more):

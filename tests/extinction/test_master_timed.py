@@ -1,10 +1,11 @@
 """The master equation with rates in t and scheduled events, against closed forms, SciPy and simulation."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
-from helpers import assert_share, build
+from helpers import Z, assert_share, build
 from scipy import integrate, stats
 
 import stochco as sc
@@ -54,7 +55,7 @@ def test_a_tiny_season_leaves_even_a_huge_time_as_it_was(n):
     assert constant > 1e8 and (n == 100 or constant > 1e29)
 
 
-@pytest.mark.parametrize("period", [{}, {"period": 10}])
+@pytest.mark.parametrize("period", [pytest.param({}, marks=pytest.mark.slow), {"period": 10}])
 def test_survival_agrees_with_scipy(period):
     times = np.array([0, 3.3, 10, 20, 47.1, 100, 133])
     truth = sis_flow(20, np.eye(21)[10], times)[1:].sum(axis=0)
@@ -165,7 +166,7 @@ def test_change_that_ends_needs_no_period(model):
     check(chance(model, by=1e9 + 2), -math.expm1(-3))
 
 
-@pytest.mark.parametrize("before", [None, "I >= 12"])
+@pytest.mark.parametrize("before", [pytest.param(None, marks=pytest.mark.slow), "I >= 12"])
 def test_a_campaign_agrees_with_simulation(before):
     reactions = ["S -> I @ b * (1 + 0.5 * sin(t)) * S * I / 30", "I -> S @ I", "V -> S @ 0.3 * V"]
     events = [
@@ -187,6 +188,7 @@ def test_a_campaign_agrees_with_simulation(before):
         (still([{"at": 1, "set": {"k": "Y"}}]), "sets 'k' from the counts"),
         (still([{"at": 1, "set": {"X": "X / 3 + Y / 7", "Y": "Y / 7"}}]), "written with move"),
         (still([{"at": 1, "every": 1, "set": {"k": "k + 1"}}], period=1), "does not repeat"),
+        (build(["X -> @ X * (X > 2 + sin(2 * pi * t))"], {"X": 4}, pathogens=X, period=1), "jumps at times"),
         (seasonal_sis(), "write period = 10"),
     ],
 )
@@ -203,6 +205,24 @@ def test_bad_values_are_errors_only_where_runs_can_be():
         chance(still([{"at": 1, "set": {"X": "X - 5"}}]), by=3)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("question", [{"by": 13}, {"before": "I >= 9"}, None])
+def test_seasons_with_repeating_events_agree_with_simulation(question):
+    reactions = ["S -> I @ 2.5 * rain * S * I / 20", "I -> R @ g * I", "R -> S @ 0.6 * R"]
+    events = [
+        {"at": [0, 1.3], "every": 2, "move": {"from": ["I", "S"], "to": "R", "count": 1.5}},
+        {"when": "mod(t, 4) > 3", "set": {"I": "0.7 * I", "S": "S + 0.3 * I", "g": 0.3}},
+        {"at": 1, "every": 4, "set": {"g": 0.9}},
+    ]
+    rain = {"rain": {"times": [0, 1, 3], "values": [1, 2, 0.2], "interpolate": "linear", "repeat": 4}}
+    start = {"S": 14, "I": 4, "R": 2}
+    model = build(reactions, start, {"g": 1}, pathogens=CASES, events=events, series=rain, period=4)
+    answer = partial(sc.extinction_probability, **question) if question else sc.extinction_time
+    runs = answer(model, runs=30_000, seed=1)
+    assert abs(answer(model, method="master").value - runs.value) < Z / 1.96 * (runs.high - runs.low) / 2
+
+
+@pytest.mark.slow
 def test_auto_leaves_a_long_calculation_alone():
     question = ask(seasonal_sis(2000), None, 1e5)
     assert not master.affordable(question, "probability")

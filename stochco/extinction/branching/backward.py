@@ -6,9 +6,11 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy import integrate, optimize
 
 from ...deterministic.reproduction.next_generation import reachability
 from ...errors import ModelError, SimulationError
+from ..master.kernels import DONE
 from ..timeline import Epoch
 from . import kernels
 from .channels import Channels, Table
@@ -16,10 +18,10 @@ from .invasion import INSTEAD, linearise
 from .offspring import BranchingProcess
 from .surroundings import Moment, Surroundings
 
-_MOST_STEPS = 30_000_000
-"""For one question. They take about 20 seconds."""
-_PER_SWEEP = 30
-"""The steps that take as long as starting a sweep."""
+_MOST_STEPS = 15_000_000
+"""For one question. They take about 10 seconds."""
+_PER_CALL, _PER_IMPLICIT = 30, 500
+"""The compiled steps that take as long as starting a sweep, and as an implicit step."""
 _SETTLED = 1e-10
 _PLAIN, _NEWTON = 8, 200
 """The periods that are simply followed before Newton's method is tried, and the most steps of that."""
@@ -107,13 +109,49 @@ class TimedProcess:
 
     def _back(self, table: Table | None, y: np.ndarray, end: float, start: float) -> np.ndarray:
         assert table is not None
-        self._steps = kernels.sweep(self._process, tuple(table), end, start, y, self._steps - _PER_SWEEP)
+        while True:
+            steps = self._steps - _PER_CALL
+            self._steps, piece, now = kernels.sweep(self._process, tuple(table), end, start, y, steps)
+            self._require_steps()
+            if piece == DONE:
+                return y
+            end = max(start, table.edges[piece])
+            while now > end:
+                now = self._stiffly(table, piece, now, end, y)
+            if end == start:
+                return y
+
+    def _stiffly(self, table: Table, piece: int, end: float, start: float, y: np.ndarray) -> float:
+        """Take `y` back within a piece by an implicit method, until its depth changes. Return the time."""
+        low, high = table.edges[piece : piece + 2]
+
+        def slope(elapsed: float, state: np.ndarray) -> np.ndarray:
+            found, at = np.empty(y.size), 2 * (end - low - elapsed) / (high - low) - 1
+            kernels.derive(self._process, table.coefficients[piece], at, state, found, np.empty(y.size))
+            return found
+
+        def jacobian(elapsed: float, state: np.ndarray) -> np.ndarray:
+            return np.asarray(optimize.approx_fprime(state, lambda x: slope(elapsed, x)))
+
+        depth = y[-1]
+        solver = integrate.Radau(
+            slope, 0.0, y.copy(), end - start, rtol=10 * kernels.RTOL, atol=kernels.ATOL, jac=jacobian
+        )
+        while solver.status == "running" and y[-1] == depth:
+            self._steps -= _PER_IMPLICIT
+            self._require_steps()
+            if failure := solver.step():
+                raise SimulationError(f"The branching process's backward equation failed: {failure}")
+            y[:] = solver.y
+            kernels.tidy(y)
+        return start if solver.status == "finished" else end - solver.t
+
+    def _require_steps(self) -> None:
         if self._steps < 0:
             raise ModelError(
-                "The rates per head are too fast, beside the time that is asked about, for method 'branching' "
-                f"to follow their changes. Ask about a shorter time or fewer points. {INSTEAD}"
+                "The rates per head are too fast for method 'branching' to follow their changes over so "
+                f"long a time. Ask about a shorter time or fewer points. {INSTEAD}"
             )
-        return y
 
     def _once(self, y: np.ndarray) -> np.ndarray:
         """Return the state a period earlier."""

@@ -13,21 +13,26 @@ import math
 import numpy as np
 
 from ...engine.backend.dormand_prince import _ERRORS, _NODES, _WEIGHTS, STAGES
-from ..master.kernels import Array, compiled
+from ..master.kernels import DONE, Array, compiled
 
 LINEAR, LIFT = 1e-60, 1e20
 """Below the first, every u is multiplied by the second."""
-RTOL, _ATOL = 1e-10, 1e-200
+RTOL, ATOL = 1e-10, 1e-200
+_CRAWL, _PATIENCE = 1e-3, 1000
+"""So many steps in a row that change no chance by this share show stiffness, if many more are to come."""
 Process = tuple[Array, Array, Array, Array]
 """Each channel's parent, whether that lives on, where its other children begin, and the children's types."""
 
 
 @compiled
-def _derive(process: Process, coefficients: Array, at: float, y: Array, slope: Array) -> None:
-    """Fill in the derivative by the time that is left, `at` a point from -1 to 1 of a piece."""
+def derive(process: Process, coefficients: Array, at: float, y: Array, slope: Array, noise: Array) -> None:
+    """Fill in the derivative by the time that is left, `at` a point from -1 to 1 of a piece.
+
+    Also fill in its `noise` from rounding, which is all that there is where a polynomial is near 0.
+    """
     parents, lives, starts, children = process
     size = y.size // 2
-    slope[:] = 0.0
+    slope[:], noise[:] = 0.0, 0.0
     for c in range(parents.size):
         first = second = 0.0
         for k in range(coefficients.shape[1] - 1, 0, -1):  # Clenshaw's recurrence.
@@ -44,10 +49,11 @@ def _derive(process: Process, coefficients: Array, at: float, y: Array, slope: A
             gain = y[size + j] - some
         slope[j] += rate * gain
         slope[size + j] -= rate * gain
+        noise[j] = noise[size + j] = noise[j] + 1e-14 * abs(coefficients[c, 0] * gain)
 
 
 @compiled
-def _tidy(y: Array) -> None:
+def tidy(y: Array) -> None:
     """Make the larger of q and u follow from the smaller, and keep the largest u in range."""
     size = y.size // 2
     for j in range(size):
@@ -74,28 +80,32 @@ def jump(chances: Array, y: Array) -> None:
         for i in range(size):
             y[j] += chances[j, i] * before[i]
             y[size + j] += chances[j, i] * before[size + i]
-    _tidy(y)
+    tidy(y)
 
 
 @compiled
 def sweep(
     process: Process, table: tuple[Array, Array, Array, Array], end: float, start: float, y: Array, steps: int
-) -> int:
+) -> tuple[int, int, float]:
     """Take a state back from just after `end` to just after `start`, by the method of Dormand and Prince.
 
-    Return how many of the `steps` are left, which is negative if they were too few.
+    Return how many of the `steps` are left, which is negative if they were too few. If the equations turn
+    stiff, also return the piece and the time that was reached; otherwise the piece is `DONE`.
     """
     edges, coefficients, jump_of, jumps = table
     stages, trial, step = np.empty((STAGES, y.size)), y.copy(), end - start
+    noise = np.empty(y.size)
     for piece in range(np.searchsorted(edges, end) - 1, np.searchsorted(edges, start, "right") - 2, -1):
         if edges[piece + 1] <= end and jump_of[piece] >= 0:
             jump(jumps[jump_of[piece]], y)
         top, width, done = min(end, edges[piece + 1]), edges[piece + 1] - edges[piece], 0.0
-        length = top - max(start, edges[piece])
+        length, crawled = top - max(start, edges[piece]), 0
         while done < length:
             size, steps = min(step, length - done), steps - 1
             if steps < 0:
-                return steps
+                return steps, DONE, start
+            if crawled > _PATIENCE and length - done > 10 * _PATIENCE * size:
+                return steps, piece, top - done
             for stage in range(STAGES):
                 for i in range(y.size):
                     slope = 0.0
@@ -103,21 +113,24 @@ def sweep(
                         slope += _WEIGHTS[stage, j] * stages[j, i]
                     trial[i] = y[i] + size * slope
                 at = 2 * (top - edges[piece] - done - _NODES[stage] * size) / width - 1
-                _derive(process, coefficients[piece], at, trial, stages[stage])
+                derive(process, coefficients[piece], at, trial, stages[stage], noise)
             worst = 1e-10
             for i in range(y.size - 1):
                 error = 0.0
                 for j in range(STAGES):
                     error += _ERRORS[j] * stages[j, i]
                 # A chance that starts from 0 has no digits yet, least of all if its rate starts from 0 too.
-                floor = _ATOL if y[i] > 0 or size > 1e-7 * width else 1.0
+                floor = ATOL + size * noise[i] if y[i] > 0 or size > 1e-7 * width else 1.0
                 share = abs(size * error) / (floor + RTOL * max(y[i], min(abs(trial[i]), 1.0)))
                 worst = max(worst, share) if share < math.inf else math.inf
             factor = min(max(0.9 * worst**-0.2, 0.1), 5.0)
             if worst <= 1.0:
                 done = length if size == length - done else done + size
+                crawled += 1
                 for i in range(y.size):
+                    if abs(trial[i] - y[i]) > _CRAWL * y[i]:
+                        crawled = 0
                     y[i] = trial[i]
-                _tidy(y)
+                tidy(y)
             step = max(size * factor, step if factor >= 1.0 else 0.0)
-    return steps
+    return steps, DONE, start

@@ -186,7 +186,7 @@ def outbreak_risk(
         times,
         risk,
         extinction,
-        (*invasion.notes, *lowered.approximations, *held),
+        tuple(map(str, (*invasion.notes, *lowered.approximations, *held))),
         describe("outbreak_risk", model, {**settings, "by": None if within == math.inf else within}),
     )
 

@@ -16,6 +16,7 @@ from ...deterministic.vector_field import VectorField
 from ...engine.runtime import failures
 from ...errors import ModelError, SimulationError
 from ...model.core import Model
+from ...model.counts import MAX_COUNT
 from ...model.system import System
 from ..timeline import GAUSS, Firing, Timeline
 from .invasion import INSTEAD, background, rivals
@@ -137,6 +138,8 @@ class Surroundings:
             filled = (counts > 0) & (np.abs(net) * wait <= _AT_REST * counts) & spent.any()
             if not self.moving or np.all((np.abs(net) <= _AT_REST * gross) | spent | filled):
                 return now
+            if counts.max() > MAX_COUNT:
+                break
             x, now, wait = self.path(x, np.array([now, now + wait]), field.inputs)[-1], now + wait, 2 * wait
         raise ModelError("Without infection the model never comes to rest. Ask about extinction by a time.")
 

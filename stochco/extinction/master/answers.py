@@ -133,9 +133,8 @@ def _duration(solution: Solution) -> Estimate:
     if not solution.chain.truncated:
         if solution.tight:
             return _estimate(solution, value, low, high)
-        return _estimate(
-            solution, value, low, math.inf, "Only a lower bound: the time is beyond about 1e280."
-        )
+        note = f"Only a lower bound: the time is beyond about {min(value, 1e280):.0e}.".replace("e+", "e")
+        return _estimate(solution, value, low, math.inf, note)
     note = (
         "This is the mean time to die out or leave the states that were kept, and so a lower bound. "
         f"The chance of leaving first is {lost:.2g}; the time spent after that has no proven limit."

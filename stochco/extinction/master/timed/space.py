@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ....engine.backend.tape import Function
-from ....errors import SimulationError
-from ....model.expressions.graph import EVENTS, TIME, Graph
+from ....errors import ModelError, SimulationError
+from ....model.expressions.graph import EVENTS, SWITCHES, TIME, Graph
 from ...timeline import Firing, Timeline
 from ..box import Box
 from ..kernels import LOST
@@ -57,6 +57,7 @@ class TimedSpace(StateSpace):
         self.timeline = Timeline(part, "master", period)
         graph = part.system.graph
         self.rates = self.function.roots[2:]
+        self._require_known_jumps()
         active = dict(zip(self.timeline.terms, self.timeline.active, strict=True))
         possible = _possible(graph, self.rates.tolist(), active)
         self.function = Function(graph, [*self.function.roots[:2].tolist(), *possible])
@@ -68,6 +69,20 @@ class TimedSpace(StateSpace):
         """By event that changes counts, the other inputs that it reads."""
         if any(map(self.key, self.timeline.opening)):
             self.decided = None
+
+    def _require_known_jumps(self) -> None:
+        """Refuse a rate that jumps at a different time in each state. Steps could agree and all miss that."""
+        system, timeline = self.part.system, self.timeline
+        if all(epoch.flat.all() for epoch in (*timeline.lead, *timeline.cycle)):
+            return
+        for r in self.part.reactions:
+            for i, op, args in system.graph.state_operations([system.rates[r]]):
+                negation = op == "eq" and system.graph.zero in args
+                if op in SWITCHES and system.graph.varies[i] & TIME and not negation:
+                    raise ModelError(
+                        f"Method 'master' cannot follow the rate of '{self.network.reactions[r].name}', "
+                        "which jumps at times that depend on the counts. Use method 'ensemble'."
+                    )
 
     def key(self, firing: Firing) -> Key | None:
         """Return the key of a firing; None if it changes no count."""
