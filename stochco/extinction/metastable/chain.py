@@ -91,7 +91,7 @@ class Chain:
                 few = [part for key in (*wanted, *also) for part in self._too_few(key)]
                 if not few and self.width(worst) <= precision:
                     return
-                gains = np.minimum(self._variances[worst], 1e6) / [part.events for part in parts]
+                gains = np.minimum(self._variances[worst], 1e6) / [max(part.events, 1) for part in parts]
                 part = few[0] if few else parts[int(gains.argmax())]
                 affordable = 0.9 * (self.measurer.budget - self.measurer.events) * part.count / part.events
                 if (more := int(min(max(_FIRST, part.count / 2), affordable))) < 2:

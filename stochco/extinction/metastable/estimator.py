@@ -41,9 +41,19 @@ def mean_time(request: Request) -> Estimate:
     estimate = chain.estimate(key)
     notes = [*estimate.notes, *chain.shortfall([key], precision)]
     if chain.values and len(chain.pathogens) > 1:
-        chances = [_chance(name, chain.estimate(("first", name), 1.0)) for name in chain.pathogens]
-        notes.append(Note(f"The chance of being lost first: {'; '.join(chances)}."))
+        notes.append(_first_loss(chain))
     return replace(estimate, notes=tuple(notes))
+
+
+def _first_loss(chain: Chain) -> Note:
+    if chain.measurer.slight:
+        chances = [f"{name} {chain.values['first', name]:.1g}" for name in chain.pathogens]
+        return Note(
+            f"The chance of being lost first, in order of magnitude at best: {'; '.join(chances)}. "
+            "extinction_chain (--chain) measures it."
+        )
+    chances = [_chance(name, chain.estimate(("first", name), 1.0)) for name in chain.pathogens]
+    return Note(f"The chance of being lost first: {'; '.join(chances)}.")
 
 
 def _chance(name: str, first: Estimate) -> str:

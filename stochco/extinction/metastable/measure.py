@@ -13,6 +13,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,8 @@ _RELAXATIONS = 10
 """How long the flow to a neighbouring attractor is given to become steady."""
 _MOST_BLOCKS = 10
 """A rare way out is followed up to this many times as long as the typical runs."""
+_SLIGHT = 1e-6
+"""A loss that is this much rarer than another is negligible, even if its rough rate is 1,000 times off."""
 
 
 @dataclass
@@ -78,6 +81,14 @@ class Guide:
         return self.walkers.total(np.ones(1))
 
 
+class _Trial(NamedTuple):
+    """What a first, short run tells of a loss."""
+
+    settling: float
+    rate: float
+    """It may be 10 times off or more. It is 0 if the run did not settle."""
+
+
 class Measurer:
     """Makes independent replicates of each measurement, within one budget of events."""
 
@@ -91,11 +102,13 @@ class Measurer:
         self.domains, self.config, self.budget, self.report = domains, config, budget, report
         self.everything = max(domains, key=len)
         self.doubts: list[str] = []
+        self.slight: set[Way] = set()
+        """The ways out that cannot matter to the mean time, and so have only a rough rate."""
         self._walkers: list[Walkers] = []
         self._guides: dict[Domain | Way, Guide] = {}
         self._landscapes: dict[Domain, Landscape] = {}
         self._samplers: dict[Way, Sampler] = {}
-        self._settling: dict[Way, float] = {}
+        self._trials: dict[Way, _Trial] = {}
         self._rates: dict[Way, list[float]] = defaultdict(list)
 
     @property
@@ -116,12 +129,14 @@ class Measurer:
         tally: Tally = defaultdict(lambda: np.zeros(replicates))
         if way.level:
             rates = self._rate_of_moving(guide, way, replicates, size)
+        elif self._is_slight(way, size):
+            self.slight.add(way)
+            rate, whole = np.full(replicates, self._trial(way, size).rate), np.ones(replicates)
+            return {("rate", 0): rate, ("rate", 1): rate, ("mass", None): whole, ("to", END): whole}
         else:
-            sampler = self._samplers[way]
-            if way not in self._settling:
-                self._settling[way] = sampler.settling_time(size)
+            sampler, settling = self._samplers[way], self._trial(way, size).settling
             guide.walkers.exits = []
-            rates = sampler.decay_rate(replicates, size, self._settling[way])
+            rates = sampler.decay_rate(replicates, size, settling)
             if sampler.cut_short:
                 self.doubts.append(f"The loss of {way.pathogen} from {way.domain.name} had not settled.")
         self._rates[way] += rates.ravel().tolist()
@@ -131,6 +146,26 @@ class Measurer:
         tally["mass", None] += np.bincount(exits.replicate, exits.weights, replicates)
         self._follow(exits, way.domain.model, tally, size)
         return tally
+
+    def _trial(self, way: Way, size: int) -> _Trial:
+        if way not in self._trials:
+            walkers = self._guide(way, way.domain.start).walkers
+            sampler, walkers.exits = self._samplers[way], []
+            settling = sampler.settling_time(size)
+            lost = 0.0 if sampler.cut_short else _joined(walkers.exits, way).weights.sum()
+            self._trials[way] = _Trial(settling, float(lost / walkers.replicates / settling) if lost else 0.0)
+        return self._trials[way]
+
+    def _is_slight(self, way: Way, size: int) -> bool:
+        """Return whether a loss decides the question, and is far rarer than another loss from its state.
+
+        No stay follows it and no loss is undone, so it shortens the mean time by at most the rates' ratio.
+        """
+        rest = set(way.domain.pathogens) - {way.pathogen}
+        if any(set(held) <= rest for held in self.domains):
+            return False
+        likeliest = max(self._trial(other, size).rate for other in way.domain.ways if not other.level)
+        return 0 < self._trial(way, size).rate < _SLIGHT * likeliest
 
     def _rate_of_moving(self, guide: Guide, way: Way, replicates: int, size: int) -> np.ndarray:
         relaxation = self._landscapes[way.domain].relaxation
@@ -176,7 +211,7 @@ class Measurer:
             if len(domain.ways) > 1:
                 guide = self._guide(way, typical)
                 guide.begin(source, replicates)
-                collected = guide.run(blocks * block, size)[0].sum()
+                collected = guide.run(blocks * block, 1 if way in self.slight else size)[0].sum()
                 # With no state to settle in, a rare way out may open only after most runs have gone.
                 for _ in range(0 if domain.lasting else _MOST_BLOCKS * blocks):
                     collected += (latest := guide.run(block, size)[0].sum())
