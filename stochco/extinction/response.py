@@ -143,6 +143,8 @@ class Response:
             share = (self.budget - self.spent) * (_FINE_SHARE if error < SEARCH_ERROR else _ROUGH_SHARE)
             request = replace(request, precision=min(Z95 * error * (1 - self.target), 0.9), budget=share)
             self.spent += share
+        elif self.whole.method != "auto":
+            request = replace(request, budget=self.whole.budget)
         return self._judge(find(method).probability(replace(request, method=method)))
 
     def _judge(self, estimate: Estimate) -> Reading:

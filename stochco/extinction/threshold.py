@@ -86,7 +86,7 @@ def extinction_threshold(
         Go on until the interval's half-width is this share of the threshold.
     budget : float, optional
         The work allowed in all, in events of the exact kernel: by default 1e10 for ensembles, 1e11 for
-        splitting.
+        splitting. Method ``master`` may use it for each probability.
     time_limit : float, optional
         Stop after about so many seconds, with the answer so far, marked as not converged. Ctrl-C does the
         same. The provenance records how far the work got, and `rerun` stops there.

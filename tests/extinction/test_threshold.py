@@ -176,6 +176,11 @@ def test_bad_arguments_are_refused(change, message):
         sc.extinction_threshold(CLINIC, **ELIMINATE | change)
 
 
+def test_the_master_equation_is_given_the_budget():
+    with pytest.raises(sc.ModelError, match="budget of 10"):
+        sc.extinction_threshold(CLINIC, **ELIMINATE, method="master", budget=10)
+
+
 def test_splitting_with_too_small_a_budget_gives_no_number():
     found = warned(
         "budget ran out", sc.extinction_threshold, CLINIC, **ELIMINATE, method="splitting", budget=1e4
