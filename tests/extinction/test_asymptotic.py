@@ -154,6 +154,54 @@ def test_intervals_cover_when_the_copies_have_sampling_error(monkeypatch, comput
     assert sum(e.log10_low <= truth <= e.log10_high for e in found) >= stats.binom.ppf(ALPHA, repeats, 0.95)
 
 
+def two_moods(strength):
+    """Recovery is faster when X and Y are out of balance, either way. Over 12, the path picks one way."""
+    reactions = ["-> I @ 2 * I * (50 - I) / 50", f"I -> @ I * (1 + {strength} * ((X - 15) / 30)^2)"]
+    start = {"I": 25, "X": 15, "Y": 15}
+    return build([*reactions, "X -> Y @ X", "Y -> X @ Y"], start, pathogens={"flu": ["I"]})
+
+
+def test_a_symmetric_path_is_not_taken_for_the_cheapest():
+    """With X held at 15 this is SIS with R0 = 2, whose action the symmetric path has."""
+    symmetric = 50 * (math.log(2) - 0.5)
+    route = barrier_of(ask(two_moods(14), None)).route
+    assert route.action < symmetric - 0.1
+    assert limit(route) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strength", [4, 12, 40])
+def test_the_interval_covers_on_both_sides_of_a_broken_symmetry(strength):
+    model = two_moods(strength).scaled(8)
+    assert_covers(estimate(model), sc.extinction_time(model, method="master").log10, 0.2)
+
+
+@pytest.mark.slow
+def test_copies_that_contradict_the_limit_prevail(monkeypatch):
+    """Just short of breaking the symmetry, the limit holds only in a vast population."""
+    monkeypatch.setattr(fluctuations, "is_regular", lambda _: True)
+    model = two_moods(11.9).scaled(8)
+    assert_covers(estimate(model), sc.extinction_time(model, method="master").log10, 0.2)
+
+
+@pytest.mark.parametrize("scale", [8, pytest.param(300, marks=pytest.mark.slow)])
+def test_a_jump_in_the_rates_near_the_endemic_state_widens_the_interval(scale):
+    speed = "where(I > 47, 1, 3)"
+    reactions = [f"-> I @ {speed} * 2 * I * (100 - I) / 100", f"I -> @ {speed} * I"]
+    model = build(reactions, {"I": 50}, pathogens={"flu": ["I"]}).scaled(scale)
+    n = np.arange(1.0, 100 * scale + 1)
+    deaths = np.where(n > 47 * scale, 1, 3) * n
+    assert_covers(estimate(model), exact_log10(2 * deaths * (1 - n / n[-1]), deaths, 50 * scale), 0.5)
+
+
+@pytest.mark.slow
+def test_incidence_that_goes_as_a_root_changes_the_power_of_the_scale():
+    reactions = ["-> I @ 10 * sqrt(I) * max(1 - I / 100, 0)", "I -> @ I"]
+    model = build(reactions, {"I": 38}, pathogens={"flu": ["I"]}).scaled(300)
+    n = np.arange(1.0, 30_001)
+    assert_covers(estimate(model), exact_log10(10 * np.sqrt(300 * n) * (1 - n / n[-1]), n, 38 * 300), 0.5)
+
+
 def test_it_declines_by_name():
     large, pathogens = sc.load("sis").scaled(10), {"flu": ["I"]}
     spread, recovery, start = "S -> I @ 2 * S * I / 1000", "I -> S @ I", {"S": 500, "I": 500}

@@ -5,6 +5,8 @@ H(x, p) = sum_r a_r(x) (exp(p . v_r) - 1), where reaction r has the rate a_r and
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 from scipy import linalg
 
@@ -46,6 +48,15 @@ class Hamiltonian:
     def noise(self) -> np.ndarray:
         """Return the covariance that the kept counts gain per unit of time at the origin."""
         return self.hessian(self.field.rates(self.origin[None]))[0]
+
+    def alike(self) -> list[tuple[int, int]]:
+        """Return the pairs of compartments that look the same at the origin, and so may be symmetric."""
+        field, origin = self.field, self.origin
+        infected = np.isin(np.arange(origin.size), field.network.carriers(*field.network.pathogens))
+        noise = field.changes**2 @ field.rates(origin)
+        traits = np.column_stack([origin, infected, field.jacobian(origin).diagonal(), noise])
+        pairs = itertools.combinations(np.flatnonzero(origin).tolist(), 2)
+        return [(i, j) for i, j in pairs if np.allclose(traits[i], traits[j], rtol=1e-6, atol=0)]
 
     def cost_near_origin(self, p: np.ndarray) -> float:
         """Return the action up to the momenta `p` in the linear-noise approximation, given unbounded time."""

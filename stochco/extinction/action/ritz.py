@@ -28,6 +28,8 @@ _STEEPEST = 6
 """The largest slope of a logarithm in local time. Quadrature would miss the cost of a steeper drop."""
 GAP = 1e-9
 """A count that ends at 0 is followed down to this share of its first value."""
+_BEND = 0.3
+"""In a logarithm: enough to leave a symmetric path's neighbourhood, where the action is flat."""
 _CORRECTIONS, _FIRM = 3, 30.0
 """The most corrections after a step, and their least damping. Both were chosen by trial on SIR and SEIR."""
 
@@ -131,6 +133,15 @@ def straight(system: Hamiltonian, end: np.ndarray, rate: float) -> Path | None:
     y = last + special.expit(-CUBIC.times(edges))[:, None] * (first - last)
     y[0], y[-1] = first, np.where(last > 0, last, GAP * first)
     return on_mesh(system, CUBIC, np.log(y), edges / rate)
+
+
+def bent(system: Hamiltonian, path: Path, pair: tuple[int, int]) -> Path | None:
+    """Return the path with one of a `pair` of compartments lowered midway, to break their symmetry."""
+    lowered = np.flatnonzero(np.isin(system.kept, pair))[:1]
+    logs = path.logs.copy()
+    logs[:, lowered] -= _BEND * np.sin(np.linspace(0, np.pi, len(logs)))[:, None] ** 2
+    with np.errstate(all="ignore"):
+        return _path_through(system, path.element, logs, path.log_steps, None)
 
 
 def on_mesh(system: Hamiltonian, element: Element, logs: np.ndarray, edges: np.ndarray) -> Path | None:

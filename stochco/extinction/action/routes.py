@@ -173,7 +173,7 @@ def _guesses(face: Face, equilibria: Sequence[np.ndarray], pathogens: Sequence[s
 def _guesses_to(
     face: Face, pathogen: str, ends: Sequence[np.ndarray], downhill: np.ndarray | None
 ) -> Iterator[Route]:
-    """Yield a straight route to each of the `ends`, at the best of a few speeds, and any spiral."""
+    """Yield a straight route to each of the `ends`, at the best of a few speeds, and any other guess."""
     network = face.field.network
     carriers, speeds = network.carriers(pathogen), np.abs(spectrum(face, face.start))
     # Hurried towards a saddle, the path would slip off into a direct fade-out.
@@ -186,6 +186,10 @@ def _guesses_to(
         lines = [ritz.straight(system, end, rate) for rate in rates]
         if path := min((line for line in lines if line), key=lambda line: line.action, default=None):
             yield Route(pathogen, system, path, pinned, downhill)
+            # Minimising keeps a symmetry, also where the least action breaks it.
+            for pair in system.alike()[:1] if end is ends[0] else []:
+                if lopsided := ritz.bent(system, path, pair):
+                    yield Route(pathogen, system, lopsided, pinned, downhill)
         if end is ends[0] and (path := spiral(system, carriers, None if downhill is None else end)):
             yield Route(pathogen, system, path, pinned, downhill, winds=True)
 

@@ -18,6 +18,7 @@ from .barrier import Barrier, barrier_of, refusal
 from .calibration import LAST_SAMPLED, Measurement, Z, by_master, by_splitting
 from .extrapolation import Shape, extrapolate
 from .fluctuations import limit
+from .regularity import further_terms
 
 _PRECISION = 0.15
 _BUDGET = 2e10
@@ -30,6 +31,8 @@ _WORTHWHILE = 35
 """From this height, splitting the model itself costs more than extrapolating from smaller copies."""
 _FEWEST = 3
 """The scales that it takes to see whether the prefactor is still bending."""
+_FAR = 1.5
+"""A copy whose log prefactor is this far from the limit does not confirm it."""
 _FEWEST_EXACT, _EXACT_PRECISION = 7, 0.015
 """The master equation is cheap, so while it is quick it goes on to so many scales and this precision."""
 _CERTAIN = (1.0, 1.0, 1.0)
@@ -66,7 +69,7 @@ def _mean_time(request: Request) -> Estimate:
     budget, precision = request.budget or _BUDGET, request.precision or _PRECISION
     chance = take_off.chance(barrier, request, _START_SHARE * budget)
     measured: list[Measurement] = []
-    computed = limit(barrier.route) is not None
+    computed = limit(barrier.route)
     if computed:
         request.deadline.offer(_estimate(barrier, measured, chance))
 
@@ -83,6 +86,8 @@ def _mean_time(request: Request) -> Estimate:
     reached = measured[-1].point.height if measured else 0.0
     sampled = by_splitting(barrier, request, reached, precision, _SPLITTING_SHARE * budget)
     gather(sampled, 1 if computed else _FEWEST, precision)
+    if computed and measured and abs(measured[-1].point.value - computed.value) > _FAR:
+        gather(sampled, _FEWEST, precision)
     if len(measured) < 2 and not computed:
         note = Note(
             f"Not converged. The action times the scale is {barrier.height:.4g}, but the prefactor could not "
@@ -118,8 +123,9 @@ def _estimate(barrier: Barrier, measured: Sequence[Measurement], chance: tuple[f
     points = [each.point for each in measured]
     heights = np.array([*(point.height for point in points), barrier.height])
     drift = heights * barrier.route.error / barrier.route.action / Z
+    further = further_terms(barrier.route, heights)
     shapes = [
-        Shape(known, np.column_stack([unknown, drift]))
+        Shape(known, np.column_stack([unknown, drift, further]))
         for known, unknown in crossover.shapes(barrier.route, heights)
     ]
     prefactors = extrapolate(points, limit(barrier.route), barrier.height, error, shapes)

@@ -3,6 +3,8 @@
 In the height h (the action times the scale) it is c + sum_k b_k (k - 1)! (R / h)^k. Each b_k is standard
 normal, and the height R at which the series breaks down is unknown too (Furnstahl, Klco, Phillips and
 Wesolowski 2015). So a curve that is still bending gets a wide interval, and a settled one a narrow interval.
+The theory behind the series can fail unseen, as when a second path matters. So there is a small chance
+beforehand that the limit and the power of h are both off, and points that contradict them prevail.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 from ...ensemble.intervals import TAIL
 
@@ -22,6 +24,10 @@ _BREAKDOWNS = np.geomspace(1, 100, 15)
 _ORDERS = np.arange(1, 5)
 _MISFIT, _LEAST_MISFIT = 0.15, 0.005
 """A standard error for the curve having another form, as a share of the extrapolated change, and at least."""
+_FAILURE = 0.01
+"""The chance beforehand that the theory fails."""
+_LIMIT_DOUBT, POWER_DOUBT = 3.0, 0.3
+"""The standard errors of the limit and of the power of the height, if it does."""
 
 
 class Point(NamedTuple):
@@ -48,7 +54,10 @@ def extrapolate(
     `error` is a further standard error there. The `shapes` are equally likely beforehand. They have a row for
     each point and then for `height`, and vanish in the limit.
     """
+    measured = [point.height for point in points]
+    failure = POWER_DOUBT * np.log(np.array([*measured, height]) / max(measured, default=height))[:, None]
     if limit:
+        failure = linalg.block_diag(_LIMIT_DOUBT, failure)
         points = [limit, *points]
         shapes = [Shape(*(np.insert(rows, 0, 0, axis=0) for rows in shape)) for shape in shapes]
     heights, values, errors = np.transpose([*points, Point(height, 0.0, error)])
@@ -56,16 +65,18 @@ def extrapolate(
     nearest, identity = np.abs(1 / heights[:-1] - 1 / height).argmin(), np.eye(heights.size)
     contrasts = np.delete(identity - identity[nearest], nearest, axis=0)
     fits = []
-    for breakdown, (known, unknown) in itertools.product(_BREAKDOWNS, shapes):
+    theories = [(1 - _FAILURE, failure[:, :0]), (_FAILURE, failure)]
+    for breakdown, (known, unknown), (prior, faults) in itertools.product(_BREAKDOWNS, shapes, theories):
         series = special.gamma(_ORDERS) * (breakdown / heights[:, None]) ** _ORDERS
-        causes = contrasts @ np.column_stack([series, unknown, np.diag(errors)])
+        causes = contrasts @ np.column_stack([series, unknown, faults, np.diag(errors)])
         # This is the covariance's Cholesky factor, found without squaring terms of very different sizes.
         factor = np.linalg.qr(causes.T).R.T
         scores = np.linalg.solve(factor[:-1, :-1], contrasts[:-1] @ (values - known))
         change = contrasts[-1] @ known + factor[-1, :-1] @ scores
         spreads = np.abs(np.diag(factor))
         deviation = math.hypot(spreads[-1], _MISFIT * change, _LEAST_MISFIT)
-        fits.append((values[nearest] + change, deviation, -scores @ scores / 2 - np.log(spreads[:-1]).sum()))
+        support = math.log(prior) - scores @ scores / 2 - np.log(spreads[:-1]).sum()
+        fits.append((values[nearest] + change, deviation, support))
     means, deviations, evidence = np.transpose(fits)
     weights = special.softmax(evidence)
 

@@ -18,6 +18,7 @@ from scipy import linalg
 from ...model.caching import cached
 from ..action.routes import Route
 from .extrapolation import Point
+from .regularity import is_regular
 
 _SURFACES = np.linspace(0.1, 0.9, 9)
 """Where the flux is taken, as shares of the action."""
@@ -67,7 +68,7 @@ def _log_determinant(matrices: np.ndarray) -> np.ndarray:
 @cached
 def limit(route: Route) -> Point | None:
     """Return the prefactor at an infinite height, unless it fails its check."""
-    if route.winds:  # Paths with a turn more or less cost nearly the same, so fluctuations are not Gaussian.
+    if not is_regular(route):
         return None
     try:
         with np.errstate(all="ignore"):
