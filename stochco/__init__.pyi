@@ -33,6 +33,8 @@ from .extinction.metastable.result import ExtinctionChain as ExtinctionChain
 from .extinction.metastable.result import extinction_chain as extinction_chain
 from .extinction.quasi import QuasiStationary as QuasiStationary
 from .extinction.quasi import quasi_stationary as quasi_stationary
+from .extinction.season import ExtinctionSeason as ExtinctionSeason
+from .extinction.season import extinction_season as extinction_season
 from .extinction.survival import SurvivalCurve as SurvivalCurve
 from .extinction.threshold import extinction_threshold as extinction_threshold
 from .formats.building import build as build

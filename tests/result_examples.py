@@ -17,6 +17,9 @@ KINDS = {
         SIS, method="ensemble", runs=200, until=5, seed=seed
     ),
     "outbreak_risk": lambda seed: sc.outbreak_risk(SIS.set(S=99, I=1), 5, by=3),
+    "extinction_season": lambda seed: sc.extinction_season(
+        sc.load("measles").set(N=10_000, S=584, E=4, I=3), 4, runs=50, seed=seed
+    ),
     "extinction_path": lambda seed: sc.extinction_path(SIS),
     "extinction_map": lambda seed: sc.extinction_map(
         SIS, "beta", [0.8, 1.5], infections=[2, 20], by=5, runs=20, seed=seed

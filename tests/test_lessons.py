@@ -82,8 +82,8 @@ def test_a_lesson_is_clean_listed_and_on_the_public_api(path):
     assert path.name in (FOLDER / "README.md").read_text(encoding="utf-8")
 
 
-def test_there_are_five_lessons():
-    assert len(LESSONS) == 5
+def test_there_are_six_lessons():
+    assert len(LESSONS) == 6
 
 
 def rows(result):

@@ -26,6 +26,7 @@ _FUNCTIONS = {
     "time": "extinction_time",
     "survival": "survival_curve",
     "risk": "outbreak_risk",
+    "season": "extinction_season",
     "qsd": "quasi_stationary",
     "path": "extinction_path",
     "chain": "extinction_chain",
@@ -78,6 +79,7 @@ def extinction(
     risk: Annotated[
         bool, typer.Option("--risk", help="The chance that the first cases take off, by when they arrive.")
     ] = False,
+    season: Annotated[bool, typer.Option("--season", help="When in the period extinction happens.")] = False,
     qsd: Annotated[bool, typer.Option("--qsd", help="The quasi-stationary distribution.")] = False,
     path: Annotated[bool, typer.Option("--path", help="The most likely path, and its action.")] = False,
     chain: Annotated[
@@ -104,7 +106,9 @@ def extinction(
     probability: Annotated[
         float | None, typer.Option(help="For --threshold: the probability of extinction; 0.5 by default.")
     ] = None,
-    points: Annotated[int | None, typer.Option(help="For --survival and --risk: how many times.")] = None,
+    points: Annotated[
+        int | None, typer.Option(help="For --survival, --risk and --season: how many times.")
+    ] = None,
     pathogen: Annotated[
         str | None, typer.Option(help="Needed if there are several; also any or all.")
     ] = None,
@@ -131,7 +135,7 @@ def extinction(
     """Estimate the probability that a pathogen dies out, or how and when it does."""
     given = {name: value for name, value in locals().items() if value is not None and value is not False}
     flags: dict[str, Any] = {"time": time, "survival": survival, "qsd": qsd, "path": path, "chain": chain}
-    flags |= {"map": chart, "threshold": factor, "risk": risk}
+    flags |= {"map": chart, "threshold": factor, "risk": risk, "season": season}
     kind, *others = [name for name, flag in flags.items() if flag not in (None, False)] or ["probability"]
     for name in others:
         raise sc.ModelError(f"--{name} does not go with --{kind}.")
@@ -201,6 +205,9 @@ def _contents(kind: str, result: Any) -> tuple[dict[str, Any], pd.DataFrame | No
     """Return the facts and the table that --json prints."""
     if kind == "survival":
         return result.attrs, result
+    if kind == "season":
+        facts = {name: getattr(result, name) for name in ("question", "method", "notes", "provenance")}
+        return facts, result.to_frame()
     if kind == "risk":
         return {
             name: getattr(result, name) for name in ("question", "notes", "provenance")

@@ -10,6 +10,7 @@ import numpy as np
 from ..deterministic.vector_field import VectorField
 from ..engine.leaping.step_size import FEWEST
 from ..engine.methods import METHODS
+from ..engine.runtime.plan import Plan, plan_of
 from ..errors import Kind, Note, choose, warn
 from ..model.core import Model
 from ..model.lowered import Lowered, lower
@@ -17,8 +18,9 @@ from ..model.system import system_of
 
 EXACT_EVENTS = 5e6
 """Up to this many events in a run, exactness is cheap enough to keep."""
-LEAP_COST, GENERAL_COST = 100, 30
-"""In events of the exact kernel: a leap, and an event between leaps, of agents or with rates in t."""
+LEAP_COST, GENERAL_COST, TIMED_COST = 100, 30, 1.5
+"""In events of the exact kernel: a leap; an event between leaps, of agents or with a condition on t; and one
+with rates in t."""
 _GAIN = 3
 """An approximation must be this many times faster to be chosen."""
 _TRIAL_STEPS = 50_000
@@ -78,7 +80,7 @@ def forecast(model: Model, until: float, epsilon: float, exact_events: float = E
         return _AGENTS if lowered.approximations else Forecast("ssa", "the ODE gave no estimate of the work")
     if lowered.approximations:
         return _AGENTS._replace(cost=GENERAL_COST * events)
-    unit = GENERAL_COST if system_of(lowered.flat.network).timed else 1
+    unit = event_cost(plan_of(lowered.flat.network))
     size = f"a run takes about {float(f'{events:.1g}'):,.15g} events"
     if events <= exact_events:
         return Forecast("ssa", f"{size}, few enough to simulate exactly", unit * events)
@@ -87,6 +89,13 @@ def forecast(model: Model, until: float, epsilon: float, exact_events: float = E
     if few_infected:
         return Forecast("hybrid", f"{size}, and a few infections sit in a large population", unit * leaping)
     return Forecast("tau", f"{size}, and the counts are large", unit * leaping)
+
+
+def event_cost(plan: Plan) -> float:
+    """Return the cost of an exact event, in those of a model with constant rates."""
+    if plan.envelope:
+        return TIMED_COST
+    return GENERAL_COST if plan.timed else 1
 
 
 def exact_method(model: Model) -> str:

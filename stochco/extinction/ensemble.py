@@ -14,9 +14,10 @@ from ..ensemble import driver, intervals
 from ..errors import Kind, Note, StochcoError, collecting
 from ..model.core import started_at
 from ..model.lowered import lower
+from ..model.seasons import period_advice
 from .endemic import drifting_total_advice, search
 from .estimate import Estimate
-from .estimator import Estimator, Request, Survival
+from .estimator import PHASE_SLACK, Estimator, Request, Shares, Survival
 from .long_run import long_run_model
 from .metastable.domains import MOST_PATHOGENS, Domain, domains, losable
 from .question import Question, duration
@@ -143,8 +144,9 @@ def _too_skewed(times: np.ndarray) -> bool:
 
 
 def _advice(question: Question) -> str:
-    if question.model.network.events or VectorField(question.model).system.timed:
-        return "Splitting would need a model without events, in which nothing depends on t."
+    model = question.model
+    if (model.network.events or VectorField(model).system.timed) and not model.network.period:
+        return f"With events or rates in t, splitting would need a period. {period_advice(model)}".strip()
     return drifting_total_advice(question.model) or "Try method 'splitting'."
 
 
@@ -205,6 +207,22 @@ def survival(request: Request, times: np.ndarray) -> Survival:
     return Survival(alive, intervals.proportion(left, runs), band, notes)
 
 
+def season(request: Request, parts: int) -> Shares:
+    """Return the share of runs that die out in each part of the period. A run that lasts may add to any."""
+    (config, notes), runs, question = request.simulator, request.runs or RUNS, request.question
+    with request.reporting("Runs", runs) as report:
+        times = Sample(replace(question, by=_affordable_horizon(request)), config, report).extend(runs).times
+    phases = times * (1 + PHASE_SLACK) / (question.model.period or math.inf) % 1
+    hits, lasting = np.bincount((phases * parts).astype(int), minlength=parts), runs - times.size
+    if lasting:
+        text = (
+            f"{lasting:,} of {runs:,} runs outlasted the budget, and may end in any part. {_advice(question)}"
+        )
+        notes = (Note(text, Kind.NOT_CONVERGED), *notes)
+    low, high = intervals.proportion(hits, runs)[0], intervals.proportion(hits + lasting, runs)[1]
+    return Shares(hits / (times.size or math.nan), low, high, "ensemble", notes)
+
+
 ESTIMATOR = Estimator(
-    probability, mean_time, survival, ("runs", "precision", "until"), follows_individuals=True
+    probability, mean_time, survival, season, ("runs", "precision", "until"), follows_individuals=True
 )

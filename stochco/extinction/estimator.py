@@ -21,6 +21,8 @@ from .question import Question
 
 Quantity = Literal["probability", "time", "quasi_stationary"]
 Option = Literal["runs", "precision", "until", "at_start"]
+PHASE_SLACK = 1e-12
+"""An event this share of the time before a part of the period begins is in that part, but for rounding."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,16 @@ class Survival(NamedTuple):
     notes: tuple[Note, ...] = ()
 
 
+class Shares(NamedTuple):
+    """The chance that extinction falls in each of some equal parts of the period, and its limits."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    method: str
+    notes: tuple[Note, ...] = ()
+
+
 @dataclass(frozen=True)
 class Estimator:
     """A method of answering questions about extinction. To add one, list it in `registry.ESTIMATORS`.
@@ -94,6 +106,8 @@ class Estimator:
     mean_time: Callable[[Request], Estimate]
     survival: Callable[[Request, np.ndarray], Survival] | None = None
     """None if it gives no survival curve. The times are ascending, and the last is the question's `by`."""
+    season: Callable[[Request, int], Shares] | None = None
+    """None if it cannot say when in the period extinction happens. It is given the number of parts."""
     options: tuple[Option, ...] = ()
     """The arguments that it uses, of those that only some methods do."""
     suits: Callable[[Question, Quantity], bool] = lambda question, quantity: True

@@ -7,10 +7,10 @@ import sys
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ..errors import Kind, ModelError, Note
+from ..errors import Kind, ModelError, Note, SimulationError
 from . import ensemble, master, sample
 from .estimate import Estimate
-from .estimator import Estimator, Quantity, Request
+from .estimator import Estimator, Quantity, Request, Shares
 from .metastable.estimator import needs_chain
 from .splitting import estimator as splitting
 
@@ -94,6 +94,26 @@ def mean_time(estimators: Mapping[str, Estimator], request: Request) -> Estimate
     if math.isnan(found.value):
         return _noted(bound, Note(f"Method '{method}' gave no answer. {' '.join(found.notes)}"))
     return _noted(found, note)
+
+
+def season(estimators: Mapping[str, Estimator], request: Request, parts: int) -> Shares:
+    """Choose as for the mean time, between the master equation, an ensemble and splitting."""
+    method, budget = "ensemble", request.budget or ensemble.BUDGET
+    if request.runs is None and _master_suits(request, "time"):
+        method = "master"
+    elif request.runs is None:
+        cost = sample.trial_of_times(request, _TRIAL * budget).cost
+        if cost * ensemble.RUNS / 4 > budget and request.suits(estimators["splitting"], "time"):
+            method, request = "splitting", replace(request, budget=budget)
+        elif cost * _FEWEST_RUNS > budget:
+            raise SimulationError(
+                "Plain runs would take too long, and splitting does not apply. Give a larger budget."
+            )
+        else:
+            request = replace(request, runs=int(min(ensemble.RUNS, 0.6 * budget / cost)))
+    answer = estimators[method].season
+    assert answer is not None
+    return answer(request, parts)
 
 
 def _lower_bound(trial: sample.Sample, can_split: bool) -> Estimate:

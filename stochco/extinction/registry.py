@@ -17,6 +17,7 @@ ESTIMATORS: dict[str, Estimator] = {
         probability=lambda request: planner.probability(ESTIMATORS, request),
         mean_time=lambda request: planner.mean_time(ESTIMATORS, request),
         survival=None,
+        season=lambda request, parts: planner.season(ESTIMATORS, request, parts),
     ),
     "ensemble": ensemble.ESTIMATOR,
     "branching": branching.ESTIMATOR,

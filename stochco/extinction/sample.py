@@ -12,7 +12,7 @@ from ..deterministic.vector_field import VectorField
 from ..engine.runtime.failures import LimitError
 from ..engine.runtime.job import ABSORBED, STOPPED
 from ..ensemble import driver
-from ..ensemble.choice import GENERAL_COST
+from ..ensemble.choice import GENERAL_COST, event_cost
 from ..ensemble.progress import Report
 from .estimator import Request
 from .question import Question
@@ -52,8 +52,8 @@ class Sample:
     @property
     def work(self) -> float:
         """The cost so far, in events of the exact kernel."""
-        timed = self.config.plan(self.question.model, stops=self.question.stops).timed
-        step = 1 if self.config.method == "ssa" and not timed else GENERAL_COST
+        plan = self.config.plan(self.question.model, stops=self.question.stops)
+        step = event_cost(plan) if self.config.method == "ssa" else GENERAL_COST
         return step * self.events + RUN_COST * self.runs
 
     @property

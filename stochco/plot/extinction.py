@@ -16,6 +16,7 @@ from ..extinction.branching.risk import OutbreakRisk
 from ..extinction.estimate import Estimate, written
 from ..extinction.map import ExtinctionMap
 from ..extinction.quasi import QuasiStationary
+from ..extinction.season import ExtinctionSeason
 from ..extinction.survival import SurvivalCurve
 from . import style
 from .bifurcation import draw_branches
@@ -136,3 +137,18 @@ def _redraw_as_logarithms(axes: Axes) -> None:
     axes.set(xlabel=_LOG_AXIS, xscale="linear")
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.relim()
+
+
+@style.styled
+def plot_season(season: ExtinctionSeason, *, ax: Axes | None) -> Figure:
+    """A bar for each part of the period, and the level that they would have without seasons."""
+    figure, ((axes,),) = style.panels(1, 1, 7.5, 4.2, ax)
+    table = season.to_frame()
+    middle, period, chance = (table["start"] + table["end"]) / 2, table["end"].iloc[-1], table["probability"]
+    axes.bar(middle, chance, 0.92 * period / len(table), color=style.SKY)
+    if (table["high"] > table["low"]).any():
+        axes.vlines(middle, table["low"], table["high"], color="black", lw=1, label="95% interval")
+    axes.axhline(1 / len(table), color=style.GREY, ls=":", label="If every part were alike")
+    label = style.time_axis(season.model, 0)[1].replace("Time", "Time within the period")
+    axes.set(xlabel=label, ylabel="Probability", xlim=(0, period))
+    return style.finish(figure, ax, f"{season.model.title}: {season.question}")

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ..extinction.map import ExtinctionMap
     from ..extinction.metastable.result import ExtinctionChain
     from ..extinction.quasi import QuasiStationary
+    from ..extinction.season import ExtinctionSeason
     from ..extinction.survival import SurvivalCurve
     from ..study.result import Sweep
 
@@ -132,6 +133,13 @@ def outbreak_risk(found: OutbreakRisk) -> str:
     sample = found._sample()
     table = _table(found._extremes(), list(sample), list(sample.itertuples(index=False)))
     return _page(f"{found.model.title}: {found.question}", [table], found.notes)
+
+
+def extinction_season(season: ExtinctionSeason) -> str:
+    """Show the chance of each part of the period."""
+    frame = season.to_frame()
+    table = _table(f"By {season.method}", list(frame), list(frame.itertuples(index=False)))
+    return _page(f"{season.model.title}: {season.question}", [table], season.notes)
 
 
 def extinction_path(path: ExtinctionPath) -> str:

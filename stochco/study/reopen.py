@@ -22,6 +22,7 @@ from ..extinction.branching.risk import outbreak_risk
 from ..extinction.map import extinction_map
 from ..extinction.metastable.result import extinction_chain
 from ..extinction.quasi import quasi_stationary
+from ..extinction.season import extinction_season
 from ..extinction.threshold import extinction_threshold
 from ..formats import netcdf
 from ..formats.loading import stored_model
@@ -45,6 +46,7 @@ _MAKERS += [
     extinction_chain,
     extinction_threshold,
     outbreak_risk,
+    extinction_season,
 ]
 _FUNCTIONS = {"tree": _tree} | {function.__name__: function for function in _MAKERS}
 """By their names in a provenance. Importing them has also defined every subclass of `Result`."""

@@ -28,7 +28,7 @@ def work_of(monkeypatch):
 
 def test_a_hopeless_ensemble_is_not_started(monkeypatch):
     """An event rules out master and splitting, and the mean time is about 1e16."""
-    events = [{"at": 1, "set": {"beta": 2}}]
+    events = [{"when": "X > 150", "set": {"beta": 2}}]
     model = build(
         ["-> X @ beta * X * (200 - X) / 200", "X -> @ X"], {"X": 100}, {"beta": 2}, pathogens=X, events=events
     )
@@ -49,7 +49,9 @@ def test_an_ensemble_keeps_its_budget(monkeypatch):
 
 def test_the_choice_is_announced_before_the_work(capsys):
     """The last of 30 deaths at rate 1: the mean is the harmonic number. The event rules out master."""
-    model = build(["X -> @ k * X"], {"X": 30}, {"k": 1}, pathogens=X, events=[{"at": 1, "set": {"k": 1}}])
+    model = build(
+        ["X -> @ k * X"], {"X": 30}, {"k": 1}, pathogens=X, events=[{"when": "X < 9", "set": {"k": 1}}]
+    )
     found = sc.extinction_time(model, seed=1, progress=True)
     assert found.notes[-1].startswith("auto chose ensemble") and found.notes[-1] in capsys.readouterr().err
     assert abs(found.value - sum(1 / k for k in range(1, 31))) < found.high - found.low

@@ -12,14 +12,15 @@ import numpy as np
 
 from ...engine.runtime.plan import plan_of
 from ...ensemble import intervals
-from ...errors import Kind, ModelError, Note
+from ...errors import Kind, ModelError, Note, SimulationError, StochcoError
 from .. import ensemble
 from ..endemic import drifting_total_advice
 from ..estimate import Estimate
-from ..estimator import Estimator, Request
+from ..estimator import Estimator, Quantity, Request, Shares
 from ..question import Question
 from .landscape import Landscape
 from .sampler import Sampler
+from .timed import Seasons, TimedSampler, least_work_per_walker
 from .walkers import OutOfBudget, Walkers
 
 PRECISION = 0.1
@@ -42,19 +43,42 @@ Combine = Callable[[np.ndarray], np.ndarray]
 
 
 def applies(question: Question, settled: bool = False) -> bool:
-    """Return whether splitting can take the question; if `settled`, whether it has an endemic state too."""
+    """Return whether nothing changes with time; if `settled`, whether there is an endemic state too."""
     part = question.pared()
     if part.model.network.events or plan_of(part.model.network, stops=tuple(part.stops)).timed:
         return False
     return not settled or (not drifting_total_advice(part.model) and bool(Landscape(part).attractors))
 
 
+def suits(question: Question, quantity: Quantity) -> bool:
+    """Return whether splitting can take the question."""
+    if applies(question):
+        return applies(question, quantity == "time")
+    if question.by < math.inf:
+        return quantity == "probability"
+    try:
+        Seasons(question.pared())
+    except StochcoError:
+        return False
+    return quantity == "probability" or not drifting_total_advice(question.model)
+
+
 def least_work(question: Question) -> float:
     """Return the events below which there can be no mean time, as the runs could not even settle."""
-    land = Landscape(question.pared())
+    if applies(question):
+        land = Landscape(question.pared())
+        events = land.relaxation * land.propensities(land.centre[None]).sum()
+    else:
+        events = least_work_per_walker(question.pared())
     # A replicate runs for five settling times, each of two relaxation times or more.
-    events = 5 * 2 * land.relaxation * land.propensities(land.centre[None]).sum()
-    return float(_FEWEST * _STEADY_SIZES[0] * events)
+    return float(_FEWEST * _STEADY_SIZES[0] * 5 * 2 * events)
+
+
+def _sampler(request: Request, walkers: Walkers, steady: bool) -> Sampler | TimedSampler:
+    question = request.question.pared()
+    if applies(question):
+        return Sampler(question, request.config, walkers.limit, walkers)
+    return TimedSampler(question, walkers, steady)
 
 
 def _answer(
@@ -65,7 +89,7 @@ def _answer(
 ) -> Estimate:
     if request.question.holds_at_start(*request.question.stops):
         return simulate(request)  # Every run stops at once, so there is nothing to split.
-    walkers = Walkers(request.question.pared(), request.config, "Splitting")
+    walkers = Walkers(request.question.pared(), request.config, None)
     walkers.limit = request.budget or BUDGET
     with request.reporting("Splitting (events)") as walkers.report:
         try:
@@ -74,14 +98,14 @@ def _answer(
             doubt = _UNSETTLED if most == math.inf else "The budget ran out before the runs were decided."
             advice = f"A budget of {walkers.limit:.2g} events is too small for any answer; give a larger one."
             doubts = [doubt, advice]
-            if most == math.inf:
+            if most == math.inf and applies(request.question):
                 doubts += Landscape(request.question.pared()).doubts()
             return _bounds(0.0, most, f"work of {walkers.events:.2g} events", doubts)
 
 
 def _probability(request: Request, walkers: Walkers) -> Estimate:
     """Return the probability of extinction by a time, before a condition, or both."""
-    sampler = Sampler(request.question.pared(), request.config, walkers.limit, walkers)
+    sampler = _sampler(request, walkers, steady=False)
 
     def judge(rows: np.ndarray) -> Estimate:
         estimate = _estimate(rows, itemgetter(0), walkers, 1.0)
@@ -104,26 +128,9 @@ def _probability(request: Request, walkers: Walkers) -> Estimate:
 def _mean_time(request: Request, walkers: Walkers) -> Estimate:
     """Return the time lived until the runs have settled, plus the surviving weight over its decay rate."""
     question = request.question
-    if advice := drifting_total_advice(question.model):
-        raise ModelError(
-            "Splitting finds a mean time from the slow decay of an endemic state, and this model's runs "
-            f"never settle. {advice} Or use method 'ensemble'."
-        )
-    if not Landscape(question.pared()).attractors:
-        raise ModelError(
-            "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
-            "such state for its runs to settle in. Use method 'ensemble'."
-        )
-    if least_work(question) > walkers.limit:
-        raise OutOfBudget
-    sampler = Sampler(question.pared(), request.config, walkers.limit, walkers)
-    overhead = walkers.overhead
-    settling = sampler.settling_time(2 * _STEADY_SIZES[1])
-    if sampler.cut_short:
-        raise OutOfBudget
-    # A replicate runs for four settling times, and its approach takes about one more.
-    cost = _Cost(5 * (walkers.overhead - overhead), 5 * sampler.step_cost * settling / sampler.long_span)
-    doubts = sampler.landscape.doubts()
+    _require_steady_state(question, walkers)
+    sampler = _sampler(request, walkers, steady=True)
+    (settling, cost), doubts = _settle(sampler, walkers), sampler.landscape.doubts()
 
     def batch(replicates: int, size: int) -> np.ndarray:
         rates = sampler.decay_rate(replicates, size, settling)
@@ -146,6 +153,67 @@ def _mean_time(request: Request, walkers: Walkers) -> Estimate:
         return estimate
 
     return _gather(request, walkers, batch, cost, _STEADY_SIZES, judge)
+
+
+def _season(request: Request, parts: int) -> Shares:
+    """Return the losses by phase until the runs have settled, plus the survivors' steady losses."""
+    question = request.question.pared()
+    shares: list[Estimate] = []
+    walkers = Walkers(question, request.config, None)
+    walkers.limit = request.budget or BUDGET
+
+    def batch(replicates: int, size: int) -> np.ndarray:
+        rate = float(sampler.decay_rate(replicates, size, settling).mean())
+        steady, left = sampler.losses, sampler.approach(replicates, size, rate)[1]
+        if sampler.cut_short:
+            raise OutOfBudget
+        return np.vstack([steady.sum(axis=0), left, steady, sampler.losses])
+
+    def combine(part: int, means: np.ndarray) -> np.ndarray:
+        chances = means[2 + parts :] + means[1] * means[2 : 2 + parts] / np.maximum(means[0], 1e-300)
+        return chances[part] / chances.sum(axis=0)
+
+    def judge(rows: np.ndarray) -> Estimate:
+        shares[:] = [_estimate(rows, partial(combine, k), walkers, 1.0, doubts=doubts) for k in range(parts)]
+        return max(shares, key=lambda share: share.value)
+
+    with request.reporting("Splitting (events)") as walkers.report:
+        try:
+            _require_steady_state(question, walkers)
+            sampler = TimedSampler(question, walkers, True, parts)
+            (settling, cost), doubts = _settle(sampler, walkers), sampler.landscape.doubts()
+            likeliest = _gather(request, walkers, batch, cost, _STEADY_SIZES, judge)
+        except OutOfBudget:
+            raise SimulationError(f"{_UNSETTLED} Give a larger budget.") from None
+    value, low, high = np.transpose([(share.value, share.low, share.high) for share in shares])
+    return Shares(value, low, high, "splitting", tuple(map(Note, likeliest.notes)))
+
+
+def _require_steady_state(question: Question, walkers: Walkers) -> None:
+    if advice := drifting_total_advice(question.model):
+        raise ModelError(
+            "Splitting finds a mean time from the slow decay of an endemic state, and this model's runs "
+            f"never settle. {advice} Or use method 'ensemble'."
+        )
+    if applies(question) and not Landscape(question.pared()).attractors:
+        raise ModelError(
+            "Splitting finds a mean time from the slow decay of an endemic state, and this model has no "
+            "such state for its runs to settle in. Use method 'ensemble'."
+        )
+    if least_work(question) > walkers.limit:
+        raise OutOfBudget
+
+
+def _settle(sampler: Sampler | TimedSampler, walkers: Walkers) -> tuple[float, _Cost]:
+    """Return the settling time, and the cost of replicates that measure the steady state."""
+    overhead = walkers.overhead
+    settling = sampler.settling_time(2 * _STEADY_SIZES[1])
+    if sampler.cut_short:
+        raise OutOfBudget
+    # A replicate runs for four settling times, and its approach takes about one more.
+    return settling, _Cost(
+        5 * (walkers.overhead - overhead), 5 * sampler.step_cost * settling / sampler.long_span
+    )
 
 
 @dataclass(frozen=True)
@@ -247,5 +315,6 @@ ESTIMATOR = Estimator(
     partial(_answer, _probability, ensemble.probability, 1.0),
     partial(_answer, _mean_time, ensemble.mean_time, math.inf),
     options=("precision",),
-    suits=lambda question, quantity: applies(question, quantity == "time"),
+    season=_season,
+    suits=suits,
 )

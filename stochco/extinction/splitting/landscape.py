@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -41,7 +42,7 @@ class Landscape:
         self.centre = self.attractors[-1] if self.attractors else self.start
         self.noise = (field.changes * field.rates(self.centre).clip(0)) @ field.changes.T
         self.jacobian = np.nan_to_num(field.jacobian(self.centre), posinf=0, neginf=0)
-        self.weights = np.array([self._values(group) for group in self.groups])
+        self.weights = np.array([reproductive_values(field, self.centre, group) for group in self.groups])
         self.slow, self.relaxation = self._slow_mode()
         self.cycle, self._axes = None, None
         if self.attractors:
@@ -146,17 +147,6 @@ class Landscape:
             states = states[(states >= 0).all(axis=1) & (np.isfinite(rates) & (rates >= 0)).all(axis=1)]
         return states
 
-    def _values(self, group: list[int]) -> np.ndarray:
-        """Weigh each infected class by what it adds to growth: the mean of that at the centre and at none."""
-        weights, sources = np.zeros(self.start.size), origins(self.field.network, group)
-        for state in (self.centre, without_infection(self.field, self.centre, group)):
-            slope = np.nan_to_num(self.field.jacobian(state)[group], posinf=0, neginf=0)
-            block = np.transpose([slope[:, i] - (slope[:, sources[i]] if i in sources else 0) for i in group])
-            values, vectors = np.linalg.eig(block.T)
-            vector = np.abs(vectors[:, values.real.argmax()])
-            weights[group] += np.maximum(vector / vector.max(), 0.1) / 2
-        return weights
-
     def _slow_mode(self) -> tuple[np.ndarray, float]:
         """Return the mode, with the part that moves with the infected taken out, and the slowest time."""
         values, vectors = np.linalg.eig(self.jacobian.T)
@@ -190,19 +180,32 @@ class Landscape:
         """Name the long-lived states, other than the centre, to which the runs may move."""
         if not self.attractors:
             return []
-        model, notes = self.question.model, []
+        notes = losable_rivals(self.question, self.centre, Subsystem(self.question, "splitting").kept)
         if len(self.attractors) > 1:
-            notes.append(
-                "The model has several stable endemic states, and only the most infected was followed."
+            notes.insert(
+                0, "The model has several stable endemic states, and only the most infected was followed."
             )
-        kept = set(Subsystem(self.question, "splitting").kept)
-        for name in model.pathogens:
-            own = model.network.carriers(name)
-            decides = any(set(group) <= set(own) for group in self.groups)
-            if (
-                self.centre[own].any()
-                and kept & set(own)
-                and not (decides or validate.reintroductions(model, own))
-            ):
-                notes.append(f"'{name}' can be lost first, and what follows that was not measured.")
         return notes
+
+
+def reproductive_values(field: VectorField, centre: np.ndarray, group: list[int]) -> np.ndarray:
+    """Weigh each infected class by what it adds to growth: the mean of that at the centre and at none."""
+    weights, sources = np.zeros(centre.size), origins(field.network, group)
+    for state in (centre, without_infection(field, centre, group)):
+        slope = np.nan_to_num(field.jacobian(state)[group], posinf=0, neginf=0)
+        block = np.transpose([slope[:, i] - (slope[:, sources[i]] if i in sources else 0) for i in group])
+        values, vectors = np.linalg.eig(block.T)
+        vector = np.abs(vectors[:, values.real.argmax()])
+        weights[group] += np.maximum(vector / vector.max(), 0.1) / 2
+    return weights
+
+
+def losable_rivals(question: Question, centre: np.ndarray, relevant: Iterable[int]) -> list[str]:
+    """Name the pathogens in the `relevant` classes whose loss would lead away from the centre for good."""
+    model, kept, notes = question.model, set(relevant), []
+    for name in model.pathogens:
+        own = model.network.carriers(name)
+        decides = any(set(group) <= set(own) for group in question.groups)
+        if centre[own].any() and kept & set(own) and not (decides or validate.reintroductions(model, own)):
+            notes.append(f"'{name}' can be lost first, and what follows that was not measured.")
+    return notes

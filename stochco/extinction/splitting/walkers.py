@@ -13,6 +13,7 @@ import numpy as np
 
 from ...engine.backend.streams import stream_key
 from ...ensemble import driver
+from ...ensemble.choice import event_cost
 from ...ensemble.progress import Report
 from ...ensemble.run_set import RunSet
 from ...errors import ModelError
@@ -53,9 +54,10 @@ class Exits(NamedTuple):
 class Walkers:
     """A set of runs with a weight, an age and a replicate each, and a count of the work done on them."""
 
-    def __init__(self, question: Question, config: driver.Settings, user: str) -> None:
+    def __init__(self, question: Question, config: driver.Settings, user: str | None) -> None:
+        """`user` names a method that cannot follow time, and is None for one that can."""
         self.runs = RunSet(question.model, config, stops=question.stops)
-        if self.runs.plan.timed or question.model.network.events:
+        if user and (self.runs.plan.timed or question.model.network.events):
             raise ModelError(f"{user} needs a model without events, in which nothing depends on t.")
         self.rng = np.random.default_rng(stream_key(config.seed, 2))
         self.events = self.overhead = 0
@@ -76,12 +78,15 @@ class Walkers:
 
     def step(self, span: float) -> Step:
         """Advance the runs, of which none may have stopped before."""
+        return self._step_to(self.runs.time + span, span)
+
+    def _step_to(self, time: float, span: float) -> Step:
         runs, start = self.runs, self.runs.time
         count = len(runs.counts)
         bookkeeping = WALKER_COST * count + STEP_COST
         if self.events + bookkeeping + self.pace * span * count > self.limit:
             raise OutOfBudget
-        events = runs.advance(start + span)
+        events = round(runs.advance(time) * event_cost(runs.plan))
         self.events += events + bookkeeping
         self.overhead += STEP_COST
         self.pace = events / (span * max(count, 1))
@@ -164,7 +169,13 @@ class Walkers:
 
         Each walker may have its own span.
         """
-        step = self._step_each(span) if isinstance(span, np.ndarray) else self.step(span)
+        return self._close(self._step_each(span) if isinstance(span, np.ndarray) else self.step(span))
+
+    def advance_to(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Like `advance`, to exactly this time."""
+        return self._close(self._step_to(time, time - self.runs.time))
+
+    def _close(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
         died, lived = self.total(step.reached), self.total(step.elapsed)
         if self.exits is not None and step.stopped.any():
             self.exits.append(Exits(*(x[step.stopped] for x in (step.states, self.weights, self.replicate))))
@@ -182,6 +193,11 @@ class Walkers:
         self.runs.restart(np.vstack([self.runs.counts, state]), self.runs.time)
         self.replicate = np.append(self.replicate, replicate)
         self.weights, self.ages = np.append(self.weights, 1.0), np.append(self.ages, 0.0)
+
+    def clone(self, walker: int, replicate: int) -> None:
+        """Add a copy of a walker to a replicate."""
+        self._keep(np.append(np.arange(self.weights.size), walker))
+        self.replicate[-1] = replicate
 
     def _keep(self, chosen: np.ndarray) -> None:
         self.runs.reorder(chosen)
