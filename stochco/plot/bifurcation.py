@@ -45,7 +45,7 @@ def draw_branches(
         label = label.replace("(count)", "(mean count over a period)")
     frame = diagram.to_frame()
     value, r0, _, pathogens = frame.iloc[:, 1:5].T.to_numpy()
-    x, y = (r0 if by_r0 else value).astype(float), frame[names].sum(axis=1).to_numpy()
+    x, y = (r0 if by_r0 else value).astype(float), frame[names].sum(axis=1).to_numpy(float)
     if not np.isfinite(y).all():
         raise ModelError(
             f"'{names[0]}' is a tally, which has no count at equilibrium. Draw another compartment."
@@ -57,7 +57,7 @@ def draw_branches(
         line, width = _LINES[verdict]
         axes.plot(x[part], y[part], line, color=colours.get(kind, "black"), lw=width, label=name)
         if diagram._seasonal and verdict == "stable":
-            low, high = (frame[f"{end}:{' + '.join(names)}"].to_numpy()[part] for end in ("low", "high"))
+            low, high = (frame[f"{end}:{' + '.join(names)}"].to_numpy(float)[part] for end in ("low", "high"))
             if np.any(low < high):
                 band = {"color": colours.get(kind, "black"), "alpha": 0.15, "lw": 0}
                 axes.fill_between(x[part], low, high, label="Range of a stable cycle", **band)

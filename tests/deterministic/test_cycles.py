@@ -195,6 +195,49 @@ def test_tallies_are_set_aside():
     assert endemic.state["I"] == pytest.approx(sc.equilibria(sis())[1].state["I"])
 
 
+def test_a_closed_population_has_only_its_disease_free_cycle():
+    reactions = [f"S -> I @ beta * {WAVE} * S * I / (S + I + R)", "I -> R @ I"]
+    model = build(
+        reactions, {"S": 99, "I": 1, "R": 0}, {"beta": 0.5, "a": 0.5}, period=10, pathogens=INFECTED
+    )
+    (free,) = sc.equilibria(model)
+    assert (free.state, free.stability) == ({"S": pytest.approx(100), "I": 0, "R": 0}, "marginal")
+    diagram = sc.bifurcation(model, "beta", (0.5, 2))
+    assert ([point.value for point in diagram.crossings], diagram.direction) == ([pytest.approx(1)], None)
+
+
+def test_a_jump_in_a_rate_counts_in_the_multiplier():
+    """The multiplier of one equation is the slope of its period map, here by SciPy and a difference."""
+
+    def flow(t, i):
+        return (
+            1.8 * (1 + 0.5 * math.cos(0.2 * math.pi * t)) * (100 - i) * i / 100 - np.where(i > 40, 0.8, 1) * i
+        )
+
+    reactions = [f"-> I @ 1.8 * {WAVE} * (100 - I) * I / 100", "I -> @ where(I > 40, 0.8, 1) * I"]
+    cycle = sc.equilibria(build(reactions, {"I": 50}, {"a": 0.5}, period=10, pathogens=INFECTED))[-1]
+    below, above = (solved(flow, [cycle.state["I"] + step], 10)[0] for step in (-0.5, 0.5))
+    assert cycle.low["I"] < 40
+    assert cycle.multipliers == pytest.approx([above - below], rel=1e-2)
+
+
+def test_a_frequency_cannot_move_without_the_period():
+    reactions = ["S -> I @ (2 + cos(w * t)) * S * I / 100", "I -> S @ I"]
+    model = build(reactions, {"S": 99, "I": 1}, {"w": math.pi}, period=2, pathogens=INFECTED)
+    assert math.isnan(sc.analyze(model).sensitivity["disease"]["w"])
+    with pytest.raises(sc.ModelError, match="'w' cannot move"):
+        sc.bifurcation(model, "w")
+
+
+@pytest.mark.slow
+def test_a_torus_is_born_at_the_hopf_point_of_the_constant_model():
+    """Rosenzweig and MacArthur's prey and predators oscillate once K exceeds 30, with frequency sqrt(1/3)."""
+    reactions = ["X -> 2 X @ (1 + 1e-6 * cos(pi * t / 2)) * X", "X -> @ X^2 / K"]
+    reactions += ["X + Y -> 2 Y @ 2 * X * Y / (10 + X)", "Y -> @ Y"]
+    (torus,) = sc.bifurcation(build(reactions, {"X": 5, "Y": 5}, {"K": 20}, period=4), "K", (5, 50)).hopfs
+    assert (torus.value, torus.period) == pytest.approx((30, 2 * math.pi * math.sqrt(3)))
+
+
 def test_measles_alternates():
     """The multiplier was computed separately, by shooting with SciPy."""
     model = sc.load("measles", "biennial")
@@ -244,6 +287,15 @@ def test_a_diagram_in_the_amplitude_starts_from_the_constant_model():
     (branch,) = (branch for branch in diagram._branches if 1 in branch.family.support)
     first, last = (branch.family.state(branch.points[k].place)[1] for k in (0, -1))
     assert (first, last) == pytest.approx((100 / 6, sc.equilibria(sis(0.2, beta=1.2))[1].mean["I"]), rel=1e-7)
+
+
+@pytest.mark.slow
+def test_a_branch_with_deep_troughs_is_traced_once_from_its_threshold():
+    """Births for 70% of a period of 100, against deaths at 1, give R0 = 1 at a birth rate of 1 / 0.7."""
+    reactions = ["I -> 2 I @ where(t / 100 - floor(t / 100) < 0.7, b, 0) * I", "I -> @ I + I^2 / 1000"]
+    diagram = sc.bifurcation(build(reactions, {"I": 1}, {"b": 2.5}, period=100, pathogens=INFECTED), "b")
+    assert (diagram.threshold, diagram.direction) == (pytest.approx(1 / 0.7), "forward")
+    assert set(diagram.to_frame()["branch"]) == {0, 1}
 
 
 def test_an_analysis_of_cycles_is_saved_and_rerun(tmp_path):

@@ -30,7 +30,9 @@ _STEP = 1e-5
 """Of the difference along the parameter's axis. It sets only the speed of Newton's method, not its root."""
 _FEW = 1e-7
 """A branch is joined where its invaders number this share of the least of the other classes."""
-_CLEAR = 1e-6
+_APART, _MOST_RISES = 1e-4, 40
+"""They are then multiplied by e, up to so many times, until the parameter has moved this far on its axis."""
+_CLEAR = 1e-8
 """An R0 that is this far from 1 is surely on that side of it."""
 
 
@@ -148,26 +150,16 @@ def threshold_direction(response: PeriodicR0Function, pathogen: str, axis: Axis,
         return None
     group = max(groups, key=lambda group: cycle.invading_exponents(group)[0].real)
     place = axis.place(value)
-    family, point = _invaded(lambda support: CycleEquations(period_map, axis, support), cycle, place, group)
-    for _ in range(round(-2 * math.log(_FEW))):
-        if point is None:
-            break
-        if abs(excess := response.r0(pathogen, {axis.name: axis.value(point.place[-1])}) - 1) > _CLEAR:
-            return "backward" if excess < 0 else "forward"
-        point = arclength.correct(
-            family, point.place + point.tangent / np.abs(point.tangent).max(), point.tangent
-        )
-    return None
+    _, point = _invaded(lambda support: CycleEquations(period_map, axis, support), cycle, place, group)
+    excess = response.r0(pathogen, {axis.name: axis.value(point.place[-1])}) - 1 if point else 0.0
+    if not abs(excess) > _CLEAR:
+        return None
+    return "backward" if excess < 0 else "forward"
 
 
 def _holds(branch: CycleBranch, point: Point) -> bool:
-    """Return whether a point is on a branch, or further out where the branch fades into another."""
-    ends = (branch.points[0], branch.points[-1])
-    fading = [end for end in ends if max(abs(end.tangent[-1]), abs(point.tangent[-1])) < 1e-4]
-    beyond = any(abs(end.place[-1] - point.place[-1]) < 1e-4 for end in fading)
-    return (
-        beyond or arclength.distance(branch.points, point.place) < SAME * branch.family.shooting.segments**0.5
-    )
+    """Return whether a point is on a branch."""
+    return arclength.distance(branch.points, point.place) < SAME * math.sqrt(branch.family.shooting.segments)
 
 
 def _joined(family: CycleEquations, guess: np.ndarray, normal: np.ndarray) -> Point | None:
@@ -216,9 +208,14 @@ def _invaded(
     states = family.shooting.sampled(orbit)
     states[:, fresh] *= few / orbit.states[:, fresh].max()
     normal = np.append(np.tile(np.isin(support, group), len(states)), 0.0)
-    return family, _joined(
-        family, np.append(family.shooting.logs(states), place), normal / np.linalg.norm(normal)
-    )
+    point = _joined(family, np.append(family.shooting.logs(states), place), normal / np.linalg.norm(normal))
+    # While the invaders are too few to move the parameter, the branch would seem to have ended.
+    for _ in range(_MOST_RISES):
+        if point is None or abs(point.place[-1] - place) > _APART:
+            return family, point
+        guess = point.place + point.tangent / np.abs(point.tangent).max()
+        point = arclength.correct(family, guess, point.tangent)
+    return family, None
 
 
 def _find_oscillations(branch: CycleBranch) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +15,7 @@ from ..faces import probes
 from .averaged import AveragedField
 from .disease_free import settle
 from .floquet import Cycle
-from .period_map import PeriodMap
+from .period_map import Orbit, PeriodMap
 from .seasonal import original_states, period_map_of
 from .shooting import Shooting, newton, segments_for
 
@@ -43,8 +42,19 @@ def all_cycles(period_map: PeriodMap) -> list[Cycle]:
     for face in faces_of(whole_space(averaged)):
         free, steady = tuple(face.free.tolist()), interior_equilibria(face, 24)
         shooting = Shooting(period_map, free, segments_for(averaged, free, steady))
-        found += _on_face(shooting, steady, [cycle for cycle in found if set(cycle.free) < set(free)])
+        if shooting.neutral <= 0:
+            found += _on_face(shooting, steady, [cycle for cycle in found if set(cycle.free) < set(free)])
+        elif orbit := _settled(shooting):
+            # Of a continuum, the cycle that the cured start settles on stands for the others.
+            filled = Shooting(period_map, tuple(np.flatnonzero(orbit.mean).tolist()))
+            found.append(Cycle(filled, filled.logs(orbit.states[:1])))
     return sorted(found, key=lambda cycle: (cycle.orbit.weights @ cycle.infected, cycle.orbit.mean.sum()))
+
+
+def _settled(shooting: Shooting) -> Orbit | None:
+    """Return the cycle that the start of a face settles on."""
+    x = settle(shooting.period_map, shooting.start.clip(0), shooting.free)
+    return None if x is None else shooting.period_map.orbit(x, shooting.free)
 
 
 def _on_face(shooting: Shooting, steady: list[np.ndarray], lesser: list[Cycle]) -> list[Cycle]:
@@ -59,14 +69,8 @@ def _on_face(shooting: Shooting, steady: list[np.ndarray], lesser: list[Cycle]) 
         if _is_sound(cycle := Cycle(shooting, logs)):
             found.append(cycle)
 
-    if shooting.neutral > 0 or set(free).isdisjoint(network.carriers(*network.pathogens)):
-        if (x := settle(period_map, shooting.start.clip(0), free)) is not None:
-            cycle = Cycle(shooting, shooting.logs(shooting.sampled(period_map.orbit(x, free))))
-            if shooting.neutral > 0:
-                return [cycle]
-            attempt(shooting.states(cycle.logs))
-        if shooting.neutral > 0:
-            return []
+    if set(free).isdisjoint(network.carriers(*network.pathogens)) and (orbit := _settled(shooting)):
+        attempt(shooting.sampled(orbit))
     for x in steady:
         attempt(np.tile(x, (shooting.segments, 1)))
     for states in _runs(shooting, steady):
@@ -88,13 +92,21 @@ def _runs(shooting: Shooting, steady: list[np.ndarray]) -> Iterator[np.ndarray]:
         totals = np.abs(shooting.laws) @ x[list(free)]
         if shooting.laws.size and totals.all():
             x = x * np.min(np.abs(shooting.laws) @ shooting.start[list(free)] / totals)
-        with contextlib.suppress(SimulationError):
+        try:
             for _ in range(_PERIODS):
                 x = period_map.advance(x, free)
                 if x.max() > HUGE * max(period_map.field.start.max(), 1.0):
                     break
             else:
                 yield shooting.sampled(period_map.orbit(x, free))
+        except SimulationError:
+            if period_map.has_jumps:
+                warn(
+                    "The ODE slides along the threshold of a rate that jumps. Cycles that do so cannot be "
+                    "followed, and are left out. Make the rate continuous, as with min or max.",
+                    Kind.LEFT_OUT,
+                )
+                return
 
 
 def _is_sound(cycle: Cycle) -> bool:
@@ -123,7 +135,9 @@ def _warn_of_gaps(cycles: list[Cycle]) -> None:
             )
         if cycle.pathogens and cycle.infected.min() < cycle.shooting.least:
             warn(f"{name} has a trough too deep to be resolved.", Kind.APPROXIMATION)
-    if not any(cycle.doubles or cycle.stability() == "stable" or cycle.shooting.neutral for cycle in cycles):
+    # Where some direction is neutral, as in a closed SIR model, the ODE ends on one of a continuum.
+    neutral = any(np.any(np.abs(cycle.exponents()) < cycle.period_map.slope_error) for cycle in cycles)
+    if not neutral and not any(cycle.doubles or cycle.stability() == "stable" for cycle in cycles):
         warn(
             "No stable cycle of one period was found. The ODE may grow without bound, repeat only after "
             "several periods or never, or pass through troughs too deep to be followed."

@@ -37,8 +37,10 @@ _WIDTH = 8
 """The tangents that are followed at once. More would lengthen the tape, and save little."""
 _MOST_STEPS = 40_000
 """Beyond so many steps of the compiled solver, and 20 for each stop, the stiff solver is faster."""
-_DIFFERENCE = 1e-4
-"""The relative step of a central difference, whose errors from curvature and from RTOL are then alike."""
+_JUMP_ERROR = 100 * RTOL
+"""The solver's error where it steps across a jump in a rate."""
+_DIFFERENCE = 1e-3
+"""The relative step of a central difference, whose errors from curvature and from jumps are then alike."""
 _INTERVALS = 128
 """The least number of steps of Simpson's rule in a period."""
 
@@ -82,7 +84,7 @@ class PeriodMap:
 
     def linearised(self, x: np.ndarray, free: Classes, span: Span = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the state a period after `x`, and the derivatives of its free counts by those of `x`."""
-        if not free or _has_jumps(self.field.system):
+        if not free or self.has_jumps:
             return self.advance(x, free, span), self._differences(x, free, span)
         return self.tangents(x, free, span)
 
@@ -168,9 +170,14 @@ class PeriodMap:
         return tuple(i for i in range(x.size) if i not in absent)
 
     @property
+    def has_jumps(self) -> bool:
+        """Whether a rate jumps as a count crosses a threshold. Tangents would miss the effect of that."""
+        return _has_jumps(self.field.system)
+
+    @property
     def slope_error(self) -> float:
         """The error to allow for in what `linearised` returns."""
-        return RTOL / _DIFFERENCE if _has_jumps(self.field.system) else TANGENT_ERROR
+        return _JUMP_ERROR / _DIFFERENCE if self.has_jumps else TANGENT_ERROR
 
     @cached_property
     def _floor(self) -> float:
@@ -280,7 +287,6 @@ def _simpson_points(stops: np.ndarray, period: float) -> np.ndarray:
 
 @cached
 def _has_jumps(system: System) -> bool:
-    """Return whether a rate jumps as a count crosses a threshold. Tangents would miss the effect of that."""
     graph = system.graph
 
     def tests_presence(args: Sequence[int]) -> bool:

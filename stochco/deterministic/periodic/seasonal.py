@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from ...engine.runtime import failures
-from ...errors import SimulationError
+from ...errors import ModelError, SimulationError
 from ...model.core import Model
 from ...model.events import Event
 from ...model.network import Network
@@ -18,8 +19,10 @@ from ..equilibria.totals import tally_counts
 from ..faces import probes
 from ..vector_field import VectorField, all_rates
 from .averaged import AveragedField
+from .calendar import timing_parameters
 from .period_map import Orbit, PeriodMap
 
+_NUDGE = 1e-3
 _ROUNDING = 1e-12
 """The share of its peak by which a rate that falls to 0 may go below it."""
 
@@ -33,6 +36,8 @@ def period_map_of(model: Model, moving: str | None = None) -> PeriodMap:
     """Return the map of a seasonal model, with stages and no tallies. Its field carries the `Lowered`."""
     lowered = lowered_for(model, moving).warned()
     whole = PeriodMap(VectorField(lowered.flat, lowered))
+    if moving in timing_parameters(whole.network):
+        _refuse_frequency(whole, str(moving))
     averaged = AveragedField(whole)
     check_rates(averaged)
     kept = untallied(averaged.model, averaged)
@@ -40,6 +45,19 @@ def period_map_of(model: Model, moving: str | None = None) -> PeriodMap:
         return whole
     part = restricted(lowered.flat, kept)
     return PeriodMap(VectorField(replace(part, network=_with_events(part.network, whole.network)), lowered))
+
+
+def _refuse_frequency(period_map: PeriodMap, parameter: str) -> None:
+    """Raise if the period fails as soon as a parameter moves, whichever way."""
+    value = period_map.field.model.parameters[parameter]
+    for step in (_NUDGE, -_NUDGE):
+        with contextlib.suppress(ModelError):
+            period_map.moved({parameter: value + step * (value or 1.0)})
+            return
+    raise ModelError(
+        f"'{parameter}' cannot move, since the model then no longer repeats with its period. Write the "
+        "period as a formula in it."
+    )
 
 
 def check_seasons(model: Model) -> None:

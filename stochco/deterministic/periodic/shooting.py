@@ -28,6 +28,8 @@ _GROWTH = 3.0
 _MOST_SEGMENTS, _MOST_UNKNOWNS = 100, 400
 _LONGEST = 2.0
 """The longest Newton step in a logarithm."""
+_HIGHEST = math.log(1e3)
+"""A count this far above all of the guess is running away, and makes the ODE ever stiffer."""
 _MOST_TRIALS, _PATIENCE = 60, 7
 """The trials of Newton's method in all, and in a row that gain little."""
 _CONVERGED = 1e-7
@@ -145,7 +147,10 @@ def segments_for(averaged: AveragedField, free: Classes, states: Iterable[np.nda
 def newton(equations: Callable[[np.ndarray], tuple[np.ndarray, ...]], guess: np.ndarray) -> np.ndarray | None:
     """Return the root that the damped Newton method finds, given the residual and its Jacobian."""
     best, step, idle = math.inf, np.zeros(guess.size), 0
+    ceiling = guess.max(initial=0) + _HIGHEST
     for _ in range(_MOST_TRIALS):
+        if np.any(guess - step > ceiling):
+            return None
         try:
             with np.errstate(all="ignore"):
                 residual, slope, *_ = equations(guess - step)

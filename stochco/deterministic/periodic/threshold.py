@@ -24,6 +24,8 @@ class PeriodicR0Function(R0Function):
     """Its `field` has the mean rates, and its `state` the mean counts. They serve only to find omissions."""
 
     step, noise = 5e-4, INVASION_RTOL
+    powers = 5
+    """Further out, rates are so fast or periods so long that each R0 takes seconds."""
 
     def __init__(self, model: Model, at_start: bool = False, moving: str | None = None) -> None:
         self.period_map, self.at_start = period_map_of(model, moving), at_start

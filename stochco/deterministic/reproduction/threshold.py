@@ -31,6 +31,8 @@ class R0Function:
 
     step, noise = 1e-5, 1e-14
     """The relative step of a difference in a parameter, and a change in log R0 that may be only error."""
+    powers = 12
+    """A value is sought up to 4 to this power times above and below the parameter's own."""
 
     def __init__(self, model: Model, at_start: bool = False, moving: str | None = None) -> None:
         """A term in t is kept if the parameter that will be `moving` is its amplitude, even at 0."""
@@ -116,7 +118,7 @@ class R0Function:
             except StochcoError:
                 return math.nan
 
-        for bracket in _brackets(self.model.parameters[parameter], span):
+        for bracket in _brackets(self.model.parameters[parameter], span, self.powers):
             low, high = _valid_part(excess, *bracket)
             if excess(low) * excess(high) <= 0:
                 root = optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-14, maxiter=500, disp=False)
@@ -168,14 +170,14 @@ def _valid_part(function: Callable[[float], float], low: float, high: float) -> 
     return low, high
 
 
-def _brackets(value: float, span: tuple[float, float] | None) -> Iterator[tuple[float, float]]:
+def _brackets(value: float, span: tuple[float, float] | None, powers: int) -> Iterator[tuple[float, float]]:
     if span:
         yield from pairwise(np.linspace(*span, 9))
     base = value or 1e-3
     # Shares stop at 1, and rates at 0.
     if 0 <= value < 1:
         yield value, 1.0
-    for power in range(12):
+    for power in range(powers):
         yield base * 4**power, base * 4 ** (power + 1)
         yield base / 4 ** (power + 1), base / 4**power
     yield 0.0, base
