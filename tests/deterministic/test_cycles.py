@@ -120,6 +120,7 @@ def test_a_rate_that_turns_negative_in_some_season_is_refused():
         sc.r0(sis(1.2))
 
 
+@pytest.mark.slow
 def test_a_sweep_can_ask_for_a_periodic_r0():
     from stochco.study.task import at_point
 
@@ -159,6 +160,7 @@ def test_a_tiny_amplitude_gives_the_constant_answers():
         assert cycle.eigenvalues[:2] == pytest.approx(rest.eigenvalues[:2], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_unstable_cycle_parts_the_fates_however_long_the_period():
     """A displacement from it grows by about exp(30) in a period. Backwards in time, it attracts."""
     (_,), (saddle,) = endemic_cycles(treated(0.1, 60))
@@ -245,6 +247,7 @@ def test_measles_alternates():
         assert sc.equilibria(model)[-1].multipliers[0] == pytest.approx(-1.53210214)
     with pytest.warns(sc.StochcoWarning, match="cycle of 2 periods"):
         started = model.scaled(1000).start_at("endemic")
+    assert sum(started.initial.values()) == pytest.approx(5e8, abs=2)
     first, second, third = sc.solve_ode(started, 2, points=3)["I"].values
     assert third == pytest.approx(first, rel=1e-3)
     assert second < 0.7 * first
@@ -282,6 +285,7 @@ def test_the_fold_of_a_cycle(tmp_path):
         reopened.fold_curve("a", (0, 0.5))
 
 
+@pytest.mark.slow
 def test_a_diagram_in_the_amplitude_starts_from_the_constant_model():
     diagram = sc.bifurcation(sis(0, beta=1.2), "a", (0, 0.2))
     (branch,) = (branch for branch in diagram._branches if 1 in branch.family.support)

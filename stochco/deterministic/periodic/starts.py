@@ -7,11 +7,13 @@ import numpy as np
 from ...errors import ModelError, warn
 from ...model.core import Model
 from ..equilibria.search import sought_pathogens
+from ..equilibria.steady import solve_scaled
 from .averaged import AveragedField
 from .cycles import all_cycles
 from .floquet import Cycle
 from .seasonal import original_states, period_map_of
 from .threshold import PeriodicR0Function
+from .totals import split
 
 _LONGEST = 16
 """The most periods after which an attractor is seen to repeat."""
@@ -19,6 +21,7 @@ _MOST_PERIODS = 1000
 _REPEATS = 1e-6
 """A state has come back if no count differs by more than this share."""
 _NUDGE = 1.01
+_NEWTON_STEPS = 3
 
 
 def cycle_start(model: Model, endemic: bool) -> np.ndarray:
@@ -44,7 +47,7 @@ def cycle_start(model: Model, endemic: bool) -> np.ndarray:
     return original_states(period_map, period_map.at_time_zero(x), taken.orbit)
 
 
-def attractor(cycle: Cycle) -> tuple[np.ndarray, bool]:
+def _attractor(cycle: Cycle) -> tuple[np.ndarray, bool]:
     """Follow the ODE away from an unstable cycle. Return its last states at phase 0, and if they repeat."""
     period_map, at = cycle.period_map, list(cycle.free)
     kept = cycle.state[at] * (_NUDGE - 1) * np.cos(np.arange(len(at)))
@@ -58,14 +61,29 @@ def attractor(cycle: Cycle) -> tuple[np.ndarray, bool]:
             if np.allclose(x, states[-length], rtol=_REPEATS, atol=0):
                 # Alternating approaches seem to repeat after twice their length before they do after it.
                 near = (k for k in range(1, length + 1) if np.allclose(x, states[-k], rtol=1e-3, atol=0))
-                return np.array(states[-next(near) :]), True
+                return _polished(cycle, x, next(near)), True
         states.append(x)
     return np.array(states[-_LONGEST:]), False
 
 
+def _polished(cycle: Cycle, x: np.ndarray, length: int) -> np.ndarray:
+    """Return the states of a cycle of `length` periods near `x`. Newton's method ends any slow drift."""
+    at, laws = list(cycle.free), cycle.shooting.laws
+    kept, identity = split(laws)[0], np.eye(len(at))
+    for _ in range(_NEWTON_STEPS):
+        states, monodromy = [x.copy()], identity
+        for _ in range(length):
+            end, slopes = cycle.period_map.linearised(states[-1], cycle.free)
+            states.append(end)
+            monodromy = slopes @ monodromy
+        rows, gaps = np.vstack([(identity - monodromy)[kept], laws]), (states[-1] - x)[at][kept]
+        x[at] += solve_scaled(rows, np.append(gaps, np.zeros(len(laws))), x[at])
+    return np.array(states[:-1])
+
+
 def _beyond(model: Model, cycle: Cycle) -> np.ndarray:
     """Return the most infected state at phase 0 of what the ODE settles on instead of an unstable cycle."""
-    states, repeats = attractor(cycle)
+    states, repeats = _attractor(cycle)
     infected = states[:, cycle.period_map.network.carriers(*cycle.pathogens)].sum(axis=1)
     cause = f"No endemic cycle of one period is stable in {model.name}"
     if cycle.doubles:
