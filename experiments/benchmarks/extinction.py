@@ -29,6 +29,12 @@ def village(scale: float) -> sc.Model:
     return model.set(dict(zip(model.compartments, np.rint(scale * ENDEMIC), strict=True)))
 
 
+def seasonal_sis() -> sc.Model:
+    infection = "S -> I @ 2 * (1 + 0.5 * cos(2 * pi * t / 10)) * S * I / 100"
+    reactions = {"infection": infection, "recovery": "I -> S @ I"}
+    return sc.build(compartments={"S": 50, "I": 50}, reactions=reactions, pathogens={"flu": ["I"]}, period=10)
+
+
 def hard() -> None:
     sc.extinction_time(clinic(1, 42), method="splitting", seed=1)
     questions = {
@@ -57,14 +63,19 @@ def coverage() -> None:
     rare, hosts = clinic(4, 25), sc.load("ross-macdonald").start_at("endemic")
     search = partial(sc.extinction_threshold, rare, "beta", (2.2, 2.8), probability=1e-4, before="I >= 168")
     questions = {
-        "A rare probability": (partial(sc.extinction_probability, rare, before="I >= 168"), "splitting", 200),
-        "A mean time": (partial(sc.extinction_time, clinic(3, 42)), "splitting", 100),
-        "A mean time in two dimensions": (partial(sc.extinction_time, hosts), "asymptotic", 100),
-        "A threshold": (partial(search, precision=0.01), "splitting", 60),
+        "A rare probability": (partial(sc.extinction_probability, rare, before="I >= 168"), "splitting", 100),
+        "A mean time": (partial(sc.extinction_time, clinic(3, 42)), "splitting", 60),
+        "A seasonal mean time": (
+            partial(sc.extinction_time, seasonal_sis(), precision=0.2, budget=1e9),
+            "splitting",
+            60,
+        ),
+        "A mean time in two dimensions": (partial(sc.extinction_time, hosts), "asymptotic", 60),
+        "A threshold": (partial(search, precision=0.02, budget=2e9), "splitting", 40),
     }
     rows = []
     for label, (ask, method, repeats) in questions.items():
-        truth = ask(method="master").value
+        truth = ask(method="master", budget=None).value
         # Without the master equation, `asymptotic` must measure its copies by splitting.
         with mock.patch("stochco.extinction.master.forecast", return_value=np.inf):
             found = [ask(method=method, seed=seed, threads=1) for seed in range(repeats)]
