@@ -57,8 +57,10 @@ def series() -> None:
 
 
 def freezes(kind: type) -> bool:
-    """Return whether a program misses arrivals at a rate that is nearly 0 at first. Their mean is 50."""
-    model = sc.build(compartments={"X": 0}, reactions={"r": "-> X @ 1e-9 + t"}, until=10)
+    """Return whether a program misses arrivals whose rate is nearly 0 at each output time. Their mean is 50."""
+    model = sc.build(
+        compartments={"X": 0}, reactions={"r": "-> X @ 1e-9 + 5 * (1 - cos(20 * pi * t))"}, until=10
+    )
     return bool(kind(model).run(200, 1).mean() < 45)
 
 

@@ -88,7 +88,7 @@ def _search(question: Question, field: VectorField, span: float) -> EndemicSearc
             outbreak * (1 + np.abs(laws).T.astype(bool) @ growth), "a total drifts by chance"
         )
     if field.system.timed:
-        return EndemicSearch(outbreak, "the search holds the rates at their values at t = 0")
+        return EndemicSearch(outbreak, "its rates change with t")
     if field.size > _SEARCHABLE or not supports(field)[1]:
         return EndemicSearch(outbreak, "the model is too large to search in full")
     if end is None:

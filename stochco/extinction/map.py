@@ -16,7 +16,8 @@ from ..arguments import positive, public, whole
 from ..deterministic.continuation.bifurcation import Bifurcation, bifurcation
 from ..deterministic.equilibria.search import whole_space
 from ..deterministic.equilibria.steady import autonomous, origins
-from ..deterministic.reproduction.threshold import R0Function, pathogen_moved_by
+from ..deterministic.periodic.seasonal import is_seasonal
+from ..deterministic.reproduction.threshold import pathogen_moved_by, r0_function
 from ..deterministic.vector_field import VectorField
 from ..ensemble import driver
 from ..ensemble.progress import bar
@@ -178,8 +179,8 @@ def extinction_map(
     [0.5, 2.0]
     """
     model = model.set(fixed := start_counts(model, start))
-    response = R0Function(model)
-    name = pathogen_moved_by(response, choose("parameter", parameter, model.parameters), pathogen)
+    response = r0_function(model, moving=choose("parameter", parameter, model.parameters))
+    name = pathogen_moved_by(response, parameter, pathogen)
     if infections is not None and scales is not None:
         raise ModelError("Give infections or scales, not both.")
 
@@ -219,12 +220,17 @@ def extinction_map(
     notes = list(dict.fromkeys(notes))
     if rounded:
         notes.append("Initial counts were rounded to whole numbers.")
+    # Where R0 alone does not decide the ODE's fate, the search for it needs constant rates.
+    unknown = is_seasonal(model, parameter) and bool(diagram.window or _endemic_below_one(diagram))
+    if unknown:
+        notes.append("The ODE's basin boundary is not computed for a model with seasons.")
     data = xr.Dataset(
         {key: ((axis, "r0"), x) for key, x in zip(("probability", "low", "high"), blocks, strict=True)},
         {"r0": targets, axis: sizes, "parameter": ("r0", values, {"long_name": parameter})},
         {"question": cells[0].question, "method": cells[0].method, "seed": seed, "notes": notes},
     )
-    boundary = pd.DataFrame(_boundary(diagram, values, sizes, axis, fixed), columns=["r0", axis])
+    edge = [] if unknown else _boundary(diagram, values, sizes, axis, fixed)
+    boundary = pd.DataFrame(edge, columns=["r0", axis])
     grid = {"parameter": parameter, "r0": targets, "scales" if axis == "scale" else "infections": sizes}
     provenance = describe("extinction_map", model, {**grid, "start": fixed, **options, "seed": seed})
     return ExtinctionMap(data, boundary, diagram, provenance)

@@ -11,6 +11,7 @@ from dataclasses import replace
 from html import escape
 from typing import TYPE_CHECKING
 
+from ..deterministic.periodic.seasonal import is_seasonal
 from ..errors import StochcoError
 from ..model.core import Model
 from ..model.equations import sections
@@ -89,8 +90,9 @@ def analysis(found: Analysis) -> str:
         parts = [_line(f"No R0: {error}")]
     try:
         names, rows = found.model.compartments, found.to_frame().itertuples(index=False)
+        title = "Cycles of the ODE, at t = 0" if is_seasonal(found.model) else "Equilibria of the ODE"
         states = [(pathogens or "none", stability, *counts) for stability, pathogens, *counts in rows]
-        parts.append(_table("Equilibria of the ODE", ("infection", "stability", *names), states))
+        parts.append(_table(title, ("infection", "stability", *names), states))
         if not all(math.isfinite(count) for e in found.equilibria for count in e.state.values()):
             parts.append(_line(TALLY_NOTE))
         if len(found.model.pathogens) > 1:
@@ -104,10 +106,9 @@ def analysis(found: Analysis) -> str:
 def bifurcation(diagram: Bifurcation) -> str:
     """Show the threshold, its direction, the bistable window and the critical points."""
     title, *findings = diagram._findings(digits=6)
-    kinds = {"fold": diagram.folds, "Hopf point": diagram.hopfs, "crossing": diagram.crossings}
     rows = [
         (kind, point.value, point.r0, " + ".join(point.pathogens) or "none", point.period)
-        for kind, points in kinds.items()
+        for kind, points in diagram._critical_points.items()
         for point in points
     ]
     table = _table("Critical points", ("kind", diagram.parameter, "R0", "infection", "period"), rows)

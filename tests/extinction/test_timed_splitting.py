@@ -108,3 +108,13 @@ def test_the_season_is_refused_without_a_period_or_by_a_method_that_lacks_it():
         sc.extinction_season(sis(40, "2 + cos(2 * pi * t / 10)"))
     with pytest.raises(sc.ModelError, match="does not give the season"):
         sc.extinction_season(sc.load("measles"), method="branching")
+
+
+def test_the_map_uses_the_periodic_r0_and_the_path_is_refused():
+    """For SIS, the periodic R0 is the mean transmission rate over the recovery rate."""
+    model = sis(40, "beta * (1 + 0.5 * cos(2 * pi * t / 10))", {"beta": 2}, period=10)
+    chart = sc.extinction_map(model, "beta", [0.5, 2], infections=[1, 5], by=5, runs=20, seed=1)
+    assert chart.data["parameter"].values == pytest.approx([0.5, 2])
+    assert chart.boundary["r0"].tolist() == [1, 1]
+    with pytest.raises(sc.ModelError, match="has seasons"):
+        sc.extinction_path(model)

@@ -15,6 +15,7 @@ from ...deterministic.equilibria.search import equilibria, present
 from ...deterministic.equilibria.steady import Face, autonomous, without_infection
 from ...deterministic.equilibria.totals import drift_advice
 from ...deterministic.faces import closure
+from ...deterministic.periodic.seasonal import is_seasonal
 from ...deterministic.stability import is_stable
 from ...deterministic.vector_field import VectorField
 from ...errors import ModelError, SimulationError, warn
@@ -139,6 +140,11 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     """
     ask(model, pathogen)
     provenance = describe("extinction_path", model, {"pathogen": pathogen})
+    if is_seasonal(model):
+        raise ModelError(
+            "The path to extinction is for constant rates, and this model has seasons. Use "
+            "extinction_time or extinction_season, or set the amplitude to 0."
+        )
     lower(model).warned()  # Unlike the ODE, the path would also depend on any dispersion.
     model = VectorField.of_ode(model).model
     unit = autonomous(replace(model, scale=1.0))

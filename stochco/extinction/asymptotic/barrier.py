@@ -77,9 +77,7 @@ def _barrier_or_refusal(model: Model, pathogen: str) -> Barrier | str:
 def _find(question: Question) -> Barrier:
     model = question.model
     if not splitting.applies(question):
-        raise refusal(
-            "needs a model without events, in which nothing depends on t.", "Use method 'ensemble'."
-        )
+        raise refusal("needs a model without events, in which nothing depends on t.", "Use method 'auto'.")
     if advice := drifting_total_advice(model):
         raise refusal("needs an endemic state, and this model's runs never settle.", advice)
     landscape, unit = Landscape(question), VectorField(replace(model, scale=1.0))
