@@ -57,7 +57,7 @@ def series() -> None:
 
 
 def freezes(kind: type) -> bool:
-    """Return whether a program misses arrivals whose rate is nearly 0 at each output time. Their mean is 50."""
+    """Return whether a program misses 50 arrivals whose rate is nearly 0 at each output time."""
     model = sc.build(
         compartments={"X": 0}, reactions={"r": "-> X @ 1e-9 + 5 * (1 - cos(20 * pi * t))"}, until=10
     )
