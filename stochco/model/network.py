@@ -53,6 +53,10 @@ class Network:
     dispersion: Mapping[str, Dispersion] = field(default_factory=dict)
     period: Expr | None = None
     """As stated. `seasons.period_of` checks it, and gives its value."""
+    dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The labels of each, such as the age groups."""
+    arrays: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The dimensions of each indexed name. The other fields list its `strata.cells`, less idle reactions."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
