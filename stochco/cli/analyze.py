@@ -17,9 +17,15 @@ from . import options as opt
 from .output import Folder, json_text, table
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..model.core import Model
 
 Range = tuple[float, float] | None
+_MOST_COLUMNS, _LARGEST = 8, 10
+"""Of a larger next-generation matrix, only so many of the largest entries are printed."""
+_MOST_ROWS = 48
+"""With more compartments, the equilibria of a stratified model are printed as totals."""
 
 
 def analyze(
@@ -77,7 +83,27 @@ def _facts(
     result["equilibria"] = list(map(_plain, analysis.equilibria if analysis else sc.equilibria(model)))
     if is_seasonal(model):
         result["period"] = model.period
+    elif analysis and model.network.arrays:
+        finite = [name for name in pathogens if analysis.r0[name] < math.inf]
+        result["next_generation"] = {name: _matrix(analysis.next_generation(name)) for name in finite}
     return result
+
+
+def _matrix(frame: pd.DataFrame) -> dict[str, Any]:
+    return {"compartments": list(frame), "infected_by_infector": frame.to_numpy()}
+
+
+def _who_infects_whom(compartments: list[str], infected_by_infector: Any) -> None:
+    matrix, count = infected_by_infector, len(compartments)
+    if count <= _MOST_COLUMNS:
+        print("  Who infects whom (new infections in each row, from one in each column):")
+        rows = [["", *compartments], *([name, *row] for name, row in zip(compartments, matrix, strict=True))]
+    else:
+        print(f"  Who infects whom (the largest entries of the matrix over {count:,} compartments):")
+        largest = (divmod(k, count) for k in (-matrix).argsort(axis=None, kind="stable")[:_LARGEST])
+        rows = [["One in", "infects", "so many"]]
+        rows += [[compartments[j], compartments[i], matrix[i, j]] for i, j in largest]
+    table(rows, digits=4, indent="    ")
 
 
 def _plain(equilibrium: sc.Equilibrium) -> dict[str, Any]:
@@ -89,6 +115,8 @@ def _plain(equilibrium: sc.Equilibrium) -> dict[str, Any]:
 
 
 def _report(model: Model, result: dict[str, Any]) -> None:
+    from ..model.lowered import totals
+
     from_period = f" (periodic, over a period of {result['period']:g})" if "period" in result else ""
     no_formula = (
         "A periodic R0 is found numerically, and has no formula."
@@ -100,6 +128,8 @@ def _report(model: Model, result: dict[str, Any]) -> None:
         print(f"\n{name}: R0 = {value:.7g}" + (" at the start" if result["at_start"] else "") + from_period)
         formula = result["formulas"][name]
         print(f"  R0 = {formula}" if formula else f"  {no_formula}")
+        if matrix := result.get("next_generation", {}).get(name):
+            _who_infects_whom(**matrix)
         for resident, number in result["invasion"][name].items():
             print(f"  Invasion number where {resident} is endemic: {number:.7g}")
         indices = list(result["sensitivity"][name].items())
@@ -108,14 +138,20 @@ def _report(model: Model, result: dict[str, Any]) -> None:
         table([(parameter, f"{index:+.6g}") for parameter, index in indices if index], indent="    ")
     found = result["equilibria"]
     heading, kind = ("Cycles, at t = 0", "cycle") if from_period else ("Equilibria", "equilibrium")
+    summed = bool(model.network.arrays) and len(model.compartments) > _MOST_ROWS
+    if summed:
+        heading += ", summed over strata (--json and --out give each)"
+    shown = totals if summed else dict
     print(f"\n{heading}" if found else f"\nNo {kind} was found.")
     if found:
         rows = [["", *(e["stability"] for e in found)]]
-        rows += [[name, *(e["state"][name] for e in found)] for name in model.compartments]
+        states = [shown(e["state"]) for e in found]
+        rows += [[name, *(state[name] for state in states)] for name in states[0]]
         if model.pathogens:
             rows.insert(0, ["", *(" + ".join(e["pathogens"]) or "no infection" for e in found)])
         if from_period:
-            rows += [[f"mean {x}", *(e["mean"][x] for e in found)] for x in model.compartments]
+            means = [shown(e["mean"]) for e in found]
+            rows += [[f"mean {name}", *(mean[name] for mean in means)] for name in means[0]]
             rows.append(["largest multiplier", *(_largest(e["multipliers"]) for e in found)])
         table(rows, digits=8)
     if not all(math.isfinite(count) for e in found for count in e["state"].values()):

@@ -110,7 +110,7 @@ def extinction(
         int | None, typer.Option(help="For --survival, --risk and --season: how many times.")
     ] = None,
     pathogen: Annotated[
-        str | None, typer.Option(help="Needed if there are several; also any or all.")
+        str | None, typer.Option(help="Needed if there are several; also any, all, or one in a stratum.")
     ] = None,
     method: Annotated[str | None, typer.Option(help=f"{_METHODS}, or a simulation method.")] = None,
     at_start: opt.AtStart = False,
@@ -209,9 +209,10 @@ def _contents(kind: str, result: Any) -> tuple[dict[str, Any], pd.DataFrame | No
         facts = {name: getattr(result, name) for name in ("question", "method", "notes", "provenance")}
         return facts, result.to_frame()
     if kind == "risk":
-        return {
-            name: getattr(result, name) for name in ("question", "notes", "provenance")
-        }, result.to_frame()
+        facts = {name: getattr(result, name) for name in ("question", "notes", "provenance")}
+        if result.by_first_case is not None:
+            facts["by_first_case"] = result.by_first_case.to_dict("list")
+        return facts, result.to_frame()
     if kind == "qsd":
         facts = {"rate": dataclasses.asdict(result.rate), "means": result.means.to_dict("index")}
         return facts, result.marginal().rename_axis("infected").reset_index()

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _FILES = ("summary.csv", "extinction.csv", "runs.csv", "paths.csv", "result.json", "ensemble.png")
 _PATHS = 100
+_PATH_CELLS = 5000
+"""paths.csv holds fewer runs of a stratified model, where runs times variables would be more than this."""
 
 
 def run(
@@ -52,6 +54,8 @@ def run(
     quiet: opt.Quiet = False,
 ) -> None:
     """Simulate an ensemble and set it beside the ODE."""
+    from ..ensemble import compare
+
     model = opt.load_model(source, scenario, changes, scale, infected, start)
     pathogens = [choose("pathogen", pathogen, model.pathogens)] if pathogen else list(model.pathogens)
     if line_list and not (out and method == "agents"):
@@ -63,7 +67,9 @@ def run(
     size = whole("runs", runs)
     ensemble = sc.simulate(model, until, size, points, method, seed, threads, progress=not quiet, **options)
     with collecting() as warnings:
-        comparison = sc.compare(ensemble, pathogen)
+        # The printed table has only the totals of arrays.
+        names = list(ensemble._recording.series) if as_json or out else ensemble._layout.whole
+        comparison = compare.comparison(ensemble, pathogen, names)
         result = _result(ensemble, comparison, pathogens)
     for message in warnings:
         if message.kind != Kind.LEFT_OUT:  # That is among the notes.
@@ -81,7 +87,7 @@ def run(
 
 
 def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dict[str, Any]:
-    from ..ensemble.extras import reproduction_numbers
+    from ..ensemble.extras import ode_beside, reproduction_numbers
 
     model, last, r0 = runs.model, comparison.isel(time=-1), reproduction_numbers(runs)
     numbers, notes = r0.warned(), [*runs.notes, *comparison.attrs.get("notes", ())]
@@ -92,7 +98,7 @@ def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dic
         row = runs.extinction().query("pathogen == @name").iloc[-1]
         fates[name] = {
             "r0": numbers.get(name),
-            "ode_infected": float(last["ode"].sel(variable=list(model.pathogens[name])).sum(skipna=False)),
+            "ode_infected": float(sum(ode_beside(runs).value[x][-1] for x in model.pathogens[name])),
             "extinction_probability": {"value": row["extinct"], "low": row["low"], "high": row["high"]},
         }
     columns = [str(name) for name, column in last.items() if column.dims == ("variable",)]
@@ -113,16 +119,19 @@ def _result(runs: Ensemble, comparison: xr.Dataset, pathogens: list[str]) -> dic
 
 def _report(runs: Ensemble, result: dict[str, Any]) -> None:
     from ..extinction.question import duration
+    from ..model.lowered import totals
 
     end = duration(runs.model, result["until"])
     print(f"{runs.model.title}: {len(runs):,} run(s), method {runs.method}, seed {runs.seed}\n\nAt {end}:")
     rows: list[tuple[Any, ...]] = [
         ("", "Start", "ODE", "Mean of runs", "95% interval", "Middle 90% of runs", "SD", "Linear-noise SD")
     ]
-    for name, x in result["final"].items():
+    initial = totals(result["initial"])
+    for name in runs._layout.whole:
+        x, label = result["final"][name], runs._layout.title(name)
         interval = _span(x["mean_low"], x["mean_high"]) if len(runs) > 1 else "-"
-        start, middle = show(result["initial"].get(name, ""), 9), _span(x["q05"], x["q95"])
-        rows.append((name, start, x["ode"], x["mean"], interval, middle, x["sd"], x["lna_variance"] ** 0.5))
+        start, middle = show(initial.get(name, ""), 9), _span(x["q05"], x["q95"])
+        rows.append((label, start, x["ode"], x["mean"], interval, middle, x["sd"], x["lna_variance"] ** 0.5))
     table(rows, digits=4)
     for name, fate in result["pathogens"].items():
         chance, infected = fate["extinction_probability"], fate["ode_infected"]
@@ -145,7 +154,9 @@ def _span(low: float, high: float) -> str:
 
 
 def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[str, Any]) -> None:
-    summary = comparison.to_dataframe(dim_order=("variable", "time")).reset_index()
+    from ..formats.tables import by_variable, long_form
+
+    summary = by_variable(comparison)
     if "notes" in comparison.attrs:
         summary.loc[summary["lna_variance"].isna(), "note"] = "lna_variance is left out; see result.json"
         summary.loc[summary["ode"].isna(), "note"] = "ode and lna_variance are left out; see result.json"
@@ -156,8 +167,8 @@ def _write(folder: Folder, runs: Ensemble, comparison: xr.Dataset, result: dict[
     if runs.model.pathogens:
         folder.csv("extinction.csv", runs.extinction())
     folder.csv("runs.csv", outcomes)
-    paths = runs.data.isel(run=slice(_PATHS))
-    folder.csv("paths.csv", paths.to_dataframe(dim_order=("run", "time")).reset_index())
+    kept = min(max(_PATH_CELLS // len(runs._layout.columns), 1), _PATHS) if runs._layout.arrays else _PATHS
+    folder.csv("paths.csv", long_form(runs.data.isel(run=slice(kept))))
     folder.json("result.json", result)
     with collecting():  # The table has given the same warnings.
         folder.figure("ensemble.png", runs.plot)

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..arguments import public
-from ..errors import warn
+from ..errors import ModelError, choose, suggest, warn
 from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
+from ..model.strata import parts_of
 from .equilibria import search
 from .equilibria.search import Equilibrium, equilibrium_states, whole_space
 from .equilibria.steady import Face
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_MOST_CELLS = 32
+"""A larger array has only the index of all its cells together, since each index costs two R0."""
 
 
 @dataclass(repr=False, eq=False)
@@ -95,9 +99,18 @@ class Analysis(Result):
     def sensitivity(self) -> dict[str, dict[str, float]]:
         """By pathogen and parameter, the normalised index d log R0 / d log parameter.
 
-        It is NaN for a parameter that shapes a waiting time.
+        It is NaN for a parameter that shapes a waiting time. The index of an array is that of all its cells
+        changing by one factor. If it has up to 32 cells, each has an index too.
         """
-        indices = {name: self._response.indices(name) for name in self.model.parameters}
+        arrays: dict[str, list[str]] = {}
+        for name in self.model.parameters:
+            arrays.setdefault(parts_of(name)[0], []).append(name)
+        moved: dict[str, list[str]] = {}
+        for name, cells in arrays.items():
+            moved[name] = cells
+            if len(cells) <= _MOST_CELLS:
+                moved |= {cell: [cell] for cell in cells}
+        indices = {name: self._response.indices(*cells) for name, cells in moved.items()}
         return {pathogen: {name: row[pathogen] for name, row in indices.items()} for pathogen in self.r0}
 
     @cached_property
@@ -154,6 +167,39 @@ class Analysis(Result):
             for equilibrium, x in zip(self.equilibria, self._states, strict=True)
             if equilibrium.pathogens and is_stable(Face(field, x, np.flatnonzero(x == 0).tolist()), x)
         ]
+
+    def next_generation(self, pathogen: str | None = None) -> pd.DataFrame:
+        """Return who infects whom: the matrix whose spectral radius is R0. A model with a period has none.
+
+        Parameters
+        ----------
+        pathogen : str, optional
+            Needed only if there are several.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The new infections in each compartment (row) that one in each compartment (column) causes in its
+            life. Only compartments that new infections enter are listed.
+
+        Examples
+        --------
+        >>> matrix = sc.analyze(sc.load("ross-macdonald")).next_generation()
+        >>> round(float(matrix.loc["I_V", "I_H"]), 6)
+        6.25
+        """
+        from .reproduction.infectors import who_infects_whom
+
+        response, known = self._response, self.model.pathogens
+        if isinstance(response, PeriodicR0Function):
+            raise ModelError(
+                "A model with a period has no next-generation matrix, since whom a case infects depends on "
+                "the season. outbreak_risk (--risk) answers by the place and time of the first case."
+            )
+        if pathogen is None and len(known) != 1:
+            raise ModelError(f"Say which pathogen. {suggest('', known)}")
+        name = choose("pathogen", pathogen or next(iter(known)), known)
+        return who_infects_whom(response.field, response.state, name)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the `equilibria` as a table.

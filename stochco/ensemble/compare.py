@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -9,7 +11,7 @@ from ..arguments import public
 from ..errors import ModelError, choose
 from . import intervals
 from .extras import ode_beside, omissions, predicted_variance
-from .result import Ensemble, statistics
+from .result import Ensemble, stacks, statistics
 
 _DIMS = ("variable", "time")
 
@@ -43,17 +45,25 @@ def compare(runs: Ensemble, pathogen: str | None = None) -> xr.Dataset:
     """
     if not isinstance(runs, Ensemble):
         raise ModelError("compare() needs the result of simulate().")
-    table = statistics(runs)
+    return comparison(runs, pathogen, list(runs._recording.series))
+
+
+def comparison(runs: Ensemble, pathogen: str | None, names: Sequence[str]) -> xr.Dataset:
+    """Return `compare` for these variables."""
+    table = statistics(runs, names)
     ode = ode_beside(runs).warned()
-    table["ode"] = _DIMS, np.array([ode[name] for name in table["variable"].values])
+    table["ode"] = _DIMS, np.array([ode[name] for name in names])
     table["variance"] = table["sd"] ** 2
-    table["lna_variance"] = _DIMS, predicted_variance(runs).warned().copy()
+    predicted = dict(zip(runs._recording.series, predicted_variance(runs).warned(), strict=True))
+    table["lna_variance"] = _DIMS, np.array([predicted[name] for name in names])
     if notes := omissions(runs):
         table.attrs["notes"] = notes
-    return table.assign(_survivors(runs, pathogen))
+    return table.assign(_survivors(runs, pathogen, names))
 
 
-def _survivors(runs: Ensemble, pathogen: str | None) -> dict[str, tuple[object, np.ndarray]]:
+def _survivors(
+    runs: Ensemble, pathogen: str | None, names: Sequence[str]
+) -> dict[str, tuple[object, np.ndarray]]:
     ends = runs._recording.per_run["extinction_time"]
     if pathogen is None:
         ends = ends[:, ends.any(axis=0)]
@@ -62,10 +72,10 @@ def _survivors(runs: Ensemble, pathogen: str | None) -> dict[str, tuple[object, 
     alive = ends.min(axis=1, initial=np.inf)[:, None] > runs._recording.times
     count, rows = alive.sum(axis=0), []
     with np.errstate(all="ignore"):
-        for values in runs._recording.series.values():
-            mean = values.sum(axis=0, where=alive, dtype=float) / count
-            deviation = np.sqrt(np.square(values - mean).sum(axis=0, where=alive) / (count - 1))
+        for values in stacks(runs, names):
+            mean = values.sum(axis=1, where=alive) / count
+            deviation = np.sqrt(np.square(values - mean[:, None]).sum(axis=1, where=alive) / (count - 1))
             half = intervals.half_width(deviation, count)
             rows.append([mean, mean - half, mean + half])
-    blocks = zip(("mean", "low", "high"), np.swapaxes(rows, 0, 1), strict=True)
+    blocks = zip(("mean", "low", "high"), np.concatenate(rows, axis=1), strict=True)
     return {"survivors": ("time", count), **{f"survivor_{name}": (_DIMS, block) for name, block in blocks}}

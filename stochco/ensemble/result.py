@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,9 @@ import xarray as xr
 from ..arguments import whole
 from ..errors import ModelError, choose, suggest, warn
 from ..formats.results import Result, describe
+from ..formats.tables import by_variable, long_form
 from ..model.core import Model
+from ..model.lowered import Layout, layout_of
 from . import driver, intervals, tracing
 from .choice import DIFFUSION_WARNING
 
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 STATUSES = ("horizon", "absorbed", "stopped")
 QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
+_STACKED_VALUES = 1_000_000
+"""Variables are reduced together, so many values at a time: few calls of NumPy, and little memory."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Recording:
 
     times: np.ndarray
     series: Mapping[str, np.ndarray]
-    """By variable: a row per run, a column per time."""
+    """By variable, with each cell and total of an array as one: a row per run, a column per time."""
     per_run: Mapping[str, np.ndarray]
     """``status``, ``end_time``, ``events`` and ``extinction_time``."""
     causes: np.ndarray | None = None
@@ -81,18 +85,25 @@ class Ensemble(Result):
         return dict(self._saved_provenance or describe("simulate", self.model, self._settings))
 
     @cached_property
+    def _layout(self) -> Layout:
+        return layout_of(self.model, self._settings["count"])
+
+    @property
+    def _time(self) -> xr.Variable:
+        unit = self.model.time_unit
+        return xr.Variable("time", self._recording.times, {"units": unit} if unit else {})
+
+    @cached_property
     def data(self) -> xr.Dataset:
-        """A variable per compartment, output and counted reaction (``count:NAME``), over run and time."""
-        recording, unit = self._recording, self.model.time_unit
-        coords: dict[str, Any] = {
-            "run": pd.RangeIndex(len(self)),
-            "time": ("time", recording.times, {"units": unit} if unit else {}),
-        }
+        """A variable per compartment, output and counted reaction (``count:NAME``), over run and time.
+
+        One that is stratified is over its own dimensions too.
+        """
+        recording = self._recording
+        coords: dict[str, Any] = {"run": pd.RangeIndex(len(self)), "time": self._time, **self._layout.axes}
         if recording.causes is not None:
             coords["@reaction"] = ("time", recording.causes)
-        data = xr.Dataset(
-            {name: (("run", "time"), values) for name, values in recording.series.items()}, coords
-        )
+        data = xr.Dataset(self._layout.gather(recording.series, "run", "time"), coords)
         clash = "reaction" in recording.series
         return data if recording.causes is None or clash else data.rename({"@reaction": "reaction"})
 
@@ -120,7 +131,9 @@ class Ensemble(Result):
         Returns
         -------
         pandas.DataFrame
-            A row per ``run`` and ``time``, and a column per variable.
+            A row per ``run`` and ``time``, and a column per variable. A stratified model has a column per
+            dimension and a row per stratum; a variable is missing in the rows of other dimensions than its
+            own.
 
         Examples
         --------
@@ -128,7 +141,7 @@ class Ensemble(Result):
         >>> list(runs.to_frame())
         ['run', 'time', 'S', 'I', 'R']
         """
-        return self.data.to_dataframe(dim_order=("run", "time")).reset_index()
+        return long_form(self.data)
 
     def summary(self) -> pd.DataFrame:
         """Return the statistics across runs.
@@ -137,6 +150,7 @@ class Ensemble(Result):
         -------
         pandas.DataFrame
             A row per ``variable`` and ``time``: the ``mean`` with its 95% interval, ``sd`` and quantiles.
+            Each cell of an array is a variable, with its ``array`` and labels beside it. So is their total.
 
         Examples
         --------
@@ -144,7 +158,7 @@ class Ensemble(Result):
         >>> list(runs.summary())
         ['variable', 'time', 'mean', 'mean_low', 'mean_high', 'sd', 'q05', 'q25', 'median', 'q75', 'q95']
         """
-        return statistics(self).to_dataframe(dim_order=("variable", "time")).reset_index()
+        return by_variable(statistics(self))
 
     def extinction(self) -> pd.DataFrame:
         """Return the share of runs that have lost each pathogen.
@@ -233,13 +247,19 @@ class Ensemble(Result):
         provenance["settings"] = {**provenance["settings"], "pathogen": name, "run": int(run)}
         return tracing.TransmissionTree(self.model, name, cases, provenance)
 
-    def plot(self, variables: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Figure:
+    def plot(
+        self, variables: str | Sequence[str] | None = None, *, by: str | None = None, ax: Axes | None = None
+    ) -> Figure:
         """Draw sample paths, quantile bands and the ODE.
 
         Parameters
         ----------
         variables : str or sequence of str, optional
             A panel for each. By default each pathogen's infected, above the share of runs that have lost it.
+            An array is drawn as its total.
+        by : str, optional
+            A dimension. Each of its strata gets a panel, or with more than 12 a row of a heat map. Other
+            dimensions are summed over.
         ax : matplotlib.axes.Axes, optional
             Axes to draw on. By default a new figure is made.
             They take one variable, or the infected of a model's only pathogen.
@@ -255,32 +275,37 @@ class Ensemble(Result):
         2
         """
         from ..plot.ensemble import plot_ensemble
+        from ..plot.strata import plot_strata
 
+        if by is not None:
+            return plot_strata(self, variables, by, ax=ax)
         return plot_ensemble(self, variables, ax=ax)
 
     def _to_dataset(self) -> xr.Dataset:
         """Store each variable under its own name, and what belongs to whole runs as ``outcome:NAME``."""
         recording = self._recording
-        variables: dict[str, Any] = {name: (("run", "time"), x) for name, x in recording.series.items()}
+        variables = self._layout.gather(recording.series, "run", "time")
         for name, values in recording.per_run.items():
             variables[f"outcome:{name}"] = (("run", "outcome:pathogen")[: values.ndim], values)
         if recording.causes is not None:
             variables["outcome:reaction"] = ("time", recording.causes.astype(str))
         attrs = {
-            "variables": json.dumps(list(recording.series)),
+            "variables": json.dumps(self._layout.whole),
             "notes": json.dumps(self.notes),
             "time_unit": self.model.time_unit,
         }
-        data = xr.Dataset(variables, {"time": recording.times, "run": range(len(self))}, attrs)
+        coords = {"time": recording.times, "run": range(len(self)), **self._layout.axes}
+        data = xr.Dataset(variables, coords, attrs)
         data["outcome:status"].attrs = {"flag_values": [0, 1, 2], "flag_meanings": " ".join(STATUSES)}
         return data
 
     @classmethod
     def _from_dataset(cls, data: xr.Dataset, model: Model, provenance: Mapping[str, Any]) -> Ensemble:
         outcomes = ("status", "end_time", "events", "extinction_time")
+        blocks = {name: data[name].values for name in json.loads(data.attrs["variables"])}
         recording = Recording(
             data["time"].values,
-            {name: data[name].values for name in json.loads(data.attrs["variables"])},
+            layout_of(model, provenance["settings"]["count"]).scatter(blocks),
             {name: data[f"outcome:{name}"].values for name in outcomes},
             data["outcome:reaction"].values.astype(object) if "outcome:reaction" in data else None,
         )
@@ -298,18 +323,26 @@ class Ensemble(Result):
         return "\n".join([head, *self.notes])
 
 
-def statistics(runs: Ensemble) -> xr.Dataset:
-    """Return the statistics across runs, over variable and time."""
+def stacks(runs: Ensemble, names: Sequence[str]) -> Iterator[np.ndarray]:
+    """Yield these variables, some at a time, as arrays by variable, run and time."""
     series = runs._recording.series
-    rows = []
-    for values in series.values():
-        mean = values.mean(axis=0)
-        sd = values.std(axis=0, ddof=1) if len(runs) > 1 else np.full_like(mean, np.nan)
+    size = max(_STACKED_VALUES // series[names[0]].size, 1)
+    for first in range(0, len(names), size):
+        yield np.array([series[name] for name in names[first : first + size]], float)
+
+
+def statistics(runs: Ensemble, variables: Sequence[str] = ()) -> xr.Dataset:
+    """Return the statistics across runs, over variable and time. By default every variable has them."""
+    variables = variables or list(runs._recording.series)
+    parts = []
+    for values in stacks(runs, variables):
+        mean = values.mean(axis=1)
+        sd = values.std(axis=1, ddof=1) if len(runs) > 1 else np.full_like(mean, np.nan)
         half = intervals.half_width(sd, len(runs))
-        rows.append(
-            [mean, mean - half, mean + half, sd, *np.quantile(values, list(QUANTILES.values()), axis=0)]
+        parts.append(
+            [mean, mean - half, mean + half, sd, *np.quantile(values, list(QUANTILES.values()), axis=1)]
         )
     names = ("mean", "mean_low", "mean_high", "sd", *QUANTILES)
-    blocks = zip(names, np.swapaxes(rows, 0, 1), strict=True)
-    coords = {"variable": list(series), "time": runs.data["time"].variable}
+    blocks = zip(names, np.concatenate(parts, axis=1), strict=True)
+    coords = {**runs._layout.coordinates(variables), "time": runs._time}
     return xr.Dataset({name: (("variable", "time"), block) for name, block in blocks}, coords)

@@ -19,6 +19,9 @@ from . import choice, driver
 from .progress import Report
 from .result import Recording
 
+_MOST_SOURCES = 4
+"""Of reinfection, to name in a note. A stratified model has one in every cell."""
+
 
 class Simulation:
     """Rounds the counts, settles the method and lowers the model, once for any number of runs."""
@@ -69,11 +72,18 @@ class Simulation:
 def reinfection_notes(model: Model, pathogens: Iterable[str]) -> Iterator[Note]:
     """Yield a note for each pathogen that can come back after it has died out."""
     for pathogen in pathogens:
-        if sources := validate.reintroductions(model, model.network.carriers(pathogen)):
-            yield Note(
-                f"'{pathogen}' can return from zero through {' and '.join(sources)}. "
-                "Extinction here means the first time that it is absent."
-            )
+        yield from reinfection_note(model, pathogen, model.network.carriers(pathogen))
+
+
+def reinfection_note(model: Model, name: str, carriers: Sequence[int]) -> Iterator[Note]:
+    """Yield a note if these compartments can fill again once they are all empty."""
+    if sources := validate.reintroductions(model, carriers):
+        if len(sources) > _MOST_SOURCES:
+            sources[_MOST_SOURCES - 1 :] = [f"{len(sources) - _MOST_SOURCES + 1:,} more"]
+        yield Note(
+            f"'{name}' can return from zero through {' and '.join(sources)}. "
+            "Extinction here means the first time that it is absent."
+        )
 
 
 def _per_run(job: Job) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..model.core import Model
-from ..model.lowered import variables
+from ..model.lowered import layout_of
 from . import intervals
 from .progress import Report
 from .result import QUANTILES
@@ -20,7 +20,7 @@ _BINS = 2048
 
 def summarised(model: Model, counted: Sequence[str]) -> list[str]:
     """Return the names of what is summarised: the variables, then whether each pathogen has been lost."""
-    return [*variables(model, counted), *(f"extinct:{name}" for name in model.pathogens)]
+    return [*layout_of(model, counted).columns, *(f"extinct:{name}" for name in model.pathogens)]
 
 
 def batch_size(simulation: Simulation) -> int:

@@ -64,7 +64,8 @@ def summarize(
     xarray.Dataset
         The mean with its 95% interval, the deviation and quantiles, over variable and time. The mean of
         ``extinct:NAME`` is the share of runs that have lost a pathogen. Quantiles are within
-        ``quantile_error`` of the sample's own. ``attrs`` has the provenance, as JSON text.
+        ``quantile_error`` of the sample's own. ``attrs`` has the provenance, as JSON text. Each cell
+        of an array is a variable, with its ``array`` and its labels as coordinates. So is their total.
 
     Examples
     --------
@@ -83,7 +84,7 @@ def summarize(
     facts["notes"] = " ".join(source.notes)
     facts["provenance"] = json.dumps(describe("summarize", source.model, settings))
     blocks = {name: (("variable", "time"), x) for name, x in zip(streaming.STATISTICS, table, strict=True)}
-    data = xr.Dataset(blocks, {"variable": names, "time": times}, facts)
+    data = xr.Dataset(blocks, {**source.layout.coordinates(names), "time": times}, facts)
     return data.assign(variance=data["sd"] ** 2)
 
 

@@ -12,7 +12,7 @@ from ..deterministic.reproduction.threshold import r0_function
 from ..errors import StochcoError, collecting
 from ..model.caching import cached
 from ..model.core import Model
-from .view import Choice
+from .view import Choice, dialled
 
 
 class Stretch(NamedTuple):
@@ -41,9 +41,9 @@ def leading_parameter(model: Model, pathogen: str) -> str | None:
     try:
         with collecting():
             response = r0_function(model)
-            indices = {name: response.indices(name).get(pathogen, 0.0) for name in model.parameters}
+            indices = {name: response.indices(name).get(pathogen, 0.0) for name in dialled(model)}
     except StochcoError:
-        indices = dict.fromkeys(model.parameters, 0.0)
+        indices = dict.fromkeys(dialled(model), 0.0)
     return max(indices, key=lambda name: round(np.nan_to_num(indices[name]), 5), default=None)
 
 

@@ -15,11 +15,12 @@ from ..catalog import models
 from ..errors import StochcoError
 from ..model.core import Model, read_number
 from ..model.expressions.tree import number_text
+from ..model.strata import parts_of
 from ..plot import style
 from . import charts
 from .controls import Dial, Text
 from .diagram import diagram, leading_parameter
-from .view import Choice, View, compute
+from .view import Choice, View, compute, dialled
 
 _WORKER = ThreadPoolExecutor(1)
 """Models are not thread-safe, so one thread computes for every tab."""
@@ -31,7 +32,7 @@ def _survey(choice: Choice) -> tuple[Model, dict[str, str | None]]:
     """Return the model and, for each thing to follow, the parameter to draw its diagram against."""
     model = choice.base().set(choice.changes)
     axes = {name: leading_parameter(model, name) for name in model.pathogens}
-    return model, axes or dict.fromkeys(model.compartments, next(iter(model.parameters), None))
+    return model, axes or dict.fromkeys(model.compartments, next(iter(dialled(model)), None))
 
 
 class Page:
@@ -120,8 +121,8 @@ class Page:
         scenario = model.scenarios[opened.scenario].doc if opened.scenario else ""
         self._about.say(model.notes.get(("model",), {}).get("description", model.name), scenario)
         self._parameters = {}
-        for name, value in model.parameters.items():
-            doc = model.notes.get(("parameters", name), {}).get("doc")
+        for name, value in dialled(model).items():
+            doc = model.notes.get(("parameters", parts_of(name)[0]), {}).get("doc")
             span = (min(3 * value, 0), max(3 * value, 0)) if value else (0, 1)
             self._parameters[name] = Dial(name, f"{name}: {doc}" if doc else name, value, span, refresh)
         until, size = model.until or 100, max(sum(model.initial.values()) * opened.scale, 10)
@@ -141,7 +142,7 @@ class Page:
         named = {"(none)": ""} | {name: name for name in model.scenarios}
         self._follow = _select("Follow", list(axes), next(iter(axes)), follow)
         self._follow.visible = len(axes) > 1
-        self._axis = _select("Diagram against", list(model.parameters), axes[self._follow.value], refresh)
+        self._axis = _select("Diagram against", list(self._parameters), axes[self._follow.value], refresh)
         self._outcome = _select("Histogram", list(charts.OUTCOMES), charts.OUTCOMES[0], refresh)
         self._draw = pn.widgets.Checkbox(name="Draw the diagram")
         self._draw.value = len(model.compartments) <= _QUICK_DIAGRAM

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import shlex
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -23,12 +24,15 @@ from ..formats.loading import load, locate
 from ..model.core import Model
 from ..model.counts import with_whole_counts
 from ..model.expressions.tree import number_text
+from ..model.strata import parts_of
 
 MOST_RUNS, FEWEST_RUNS = 1000, 20
 _BUDGET, _LIMIT = 2e7, 2e9
 """The work aimed at for one view, and the most allowed, in events of the exact kernel."""
 _ODE_STEPS = 150_000
 """The most work for the ODE: a few seconds."""
+_MOST_DIALS = 16
+"""An array with more cells than this gets no sliders."""
 
 Pathogens = tuple[tuple[str, tuple[str, ...]], ...]
 """Each name, with its compartments."""
@@ -60,6 +64,12 @@ class Choice:
         groups = model.pathogens or {name: (name,) for name in model.compartments}
         name = choose("pathogen or compartment", self.follow or next(iter(groups)), groups)
         return name, groups[name]
+
+
+def dialled(model: Model) -> dict[str, float]:
+    """Return the parameters that get a slider, with their values."""
+    sizes = Counter(parts_of(name)[0] for name in model.parameters)
+    return {name: x for name, x in model.parameters.items() if sizes[parts_of(name)[0]] <= _MOST_DIALS}
 
 
 @functools.lru_cache(32)
@@ -130,8 +140,8 @@ def compute(choice: Choice) -> View:
     return View(
         model,
         f"Infected with {name}" if model.pathogens else name,
-        ensemble.data["time"].values,
-        np.sum([ensemble.data[key].values for key in carriers], axis=0),
+        ensemble._recording.times,
+        np.sum([ensemble._recording.series[key] for key in carriers], axis=0),
         limit,
         extinct_at,
         probability,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..arguments import fraction, positive, public, whole
 from ..ensemble import driver
-from ..ensemble.simulation import reinfection_notes
+from ..ensemble.simulation import reinfection_note, reinfection_notes
 from ..errors import Kind, ModelError, shorten, warn
 from ..formats.results import describe
 from ..model.core import Model, horizon
@@ -22,6 +22,7 @@ from .estimate import Estimate
 from .estimator import Quantity, Request
 from .question import Question, ask
 from .registry import ESTIMATORS, check_options, find
+from .stratum import carriers_in
 
 if TYPE_CHECKING:
     from .survival import SurvivalCurve
@@ -58,7 +59,7 @@ def extinction_probability(
     before : str, optional
         A condition in counts, such as ``"I >= 100"``.
     pathogen : str, optional
-        Needed if there are several; also ``any`` or ``all``.
+        Needed if there are several; also ``any`` or ``all``, or ``malaria[north]`` for one stratum.
     method : str, default "auto"
         ``auto``, ``ensemble``, ``branching``, ``master`` or ``splitting``. A method of simulation, such as
         ``tau``, means an ensemble by that method.
@@ -133,7 +134,7 @@ def extinction_time(
     model : Model
         A model that names its pathogens.
     pathogen : str, optional
-        Needed if there are several; also ``any`` or ``all``.
+        Needed if there are several; also ``any`` or ``all``, or ``malaria[north]`` for one stratum.
     method : str, default "auto"
         ``auto``, ``ensemble``, ``branching``, ``master``, ``splitting`` or ``asymptotic``. A method of
         simulation, such as ``tau``, means an ensemble by that method.
@@ -209,7 +210,7 @@ def survival_curve(
     points : int or sequence of float, default 101
         A number of evenly spaced times, both ends included, or the times themselves.
     pathogen : str, optional
-        Needed if there are several; also ``any`` or ``all``.
+        Needed if there are several; also ``any`` or ``all``, or ``malaria[north]`` for one stratum.
     method : str, default "ensemble"
         ``ensemble``, a method of simulation, ``master`` or ``branching``.
     at_start : bool, default False
@@ -279,6 +280,8 @@ def make_request(
     individuals = method == "agents" or (lowered.approximations and find(method).follows_individuals)
     form = lower(question.model, "individuals") if individuals else lowered.warned()
     question = replace(question, model=form.flat)
+    if question.is_local and question.holds_at_start(question.stops[0]):
+        warn(f"'{question.pathogen}' is absent at the start, so it counts as extinct at once.")
     for note in series_notes(question.model, question.by):
         warn(note)
     runs = None if runs is None else whole("runs", runs)
@@ -291,7 +294,11 @@ def model_notes(request: Request) -> tuple[str, ...]:
     """Return the notes that come from the model, and not from the estimator."""
     approximations = () if request.individuals else request.lowered.approximations
     model, question = request.lowered.original, request.question
-    return (*approximations, *series_notes(model, question.by), *reinfection_notes(model, question.pathogens))
+    if question.is_local:
+        returns = reinfection_note(model, question.pathogen, carriers_in(model.network, question.pathogen))
+    else:
+        returns = reinfection_notes(model, question.pathogens)
+    return (*approximations, *series_notes(model, question.by), *returns)
 
 
 def _answer(request: Request, quantity: Quantity, label: str, settings: dict[str, Any]) -> Estimate:

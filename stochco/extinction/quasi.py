@@ -170,6 +170,7 @@ def quasi_stationary(
     49
     """
     question = ask(lower(with_whole_counts(model), "means").warned().flat, pathogen)
+    question.refuse_local("The quasi-stationary distribution")
     if choose("method", method, ("auto", "master", "ensemble")) == "auto":
         method = "master" if master.affordable(question, "quasi_stationary") else "ensemble"
     counted = question.model

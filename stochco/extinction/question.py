@@ -16,11 +16,12 @@ from ..model.expressions.parser import parse
 from ..model.expressions.tree import COMPARISONS, Expr, number, symbol, total
 from ..model.labels import NAME_THE_INFECTED
 from ..model.system import System
+from .stratum import carriers_in
 
 
 @dataclass(frozen=True)
 class Question:
-    """Extinction of `pathogen`, which may also be ``any`` or ``all``."""
+    """Extinction of `pathogen`, which may also be ``any``, ``all``, or one in a stratum: ``flu[north]``."""
 
     model: Model
     pathogen: str
@@ -32,12 +33,30 @@ class Question:
     @property
     def pathogens(self) -> tuple[str, ...]:
         """The pathogens concerned."""
-        return tuple(self.model.pathogens) if self.pathogen in ("any", "all") else (self.pathogen,)
+        if self.pathogen in ("any", "all"):
+            return tuple(self.model.pathogens)
+        return (self.pathogen.partition("[")[0],)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it is about one stratum, while the pathogen may remain in others."""
+        return "[" in self.pathogen
+
+    def refuse_local(self, what: str) -> None:
+        """Raise if it is about one stratum, which `what` cannot answer."""
+        if self.is_local:
+            raise ModelError(
+                f"{what} is about extinction everywhere, and not in one stratum. Ask about "
+                f"'{self.pathogens[0]}'; or for '{self.pathogen}', ask for a probability or a mean time by "
+                "method 'ensemble', 'master' or 'splitting'."
+            )
 
     @property
     def groups(self) -> list[list[int]]:
         """Sets of compartments; there is extinction as soon as any one set is empty."""
         carriers = self.model.network.carriers
+        if self.is_local:
+            return [carriers_in(self.model.network, self.pathogen)]
         if self.pathogen == "any":
             return [carriers(name) for name in self.pathogens]
         return [carriers(*self.pathogens)]
@@ -101,11 +120,19 @@ def ask(
         raise ModelError(f"Extinction of what? {NAME_THE_INFECTED}")
     if pathogen is None and len(model.pathogens) > 1:
         raise ModelError(f"Say which pathogen: {', '.join(model.pathogens)}, any or all.")
-    name = choose("pathogen", pathogen or next(iter(model.pathogens)), [*model.pathogens, "any", "all"])
+    name = check_pathogen(model, pathogen or next(iter(model.pathogens)))
     limit = math.inf if by is None or by in (math.inf, "inf") else positive("by", by)
     return Question(
         model, name, limit, None if before is None else _parse_condition(model, before), bool(at_start)
     )
+
+
+def check_pathogen(model: Model, name: str) -> str:
+    """Return `name` if extinction can be asked of it."""
+    if isinstance(name, str) and "[" in name:
+        carriers_in(model.network, name)
+        return name
+    return choose("pathogen", name, [*model.pathogens, "any", "all"])
 
 
 def _parse_condition(model: Model, text: str) -> Expr:

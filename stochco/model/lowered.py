@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
+from .. import memory
 from ..errors import Kind, Note, warn
 from .core import Model
+from .network import Network
+from .strata import cells, parts_of
 from .transforms.stages import with_stages
 from .transforms.unforced import without_idle_forcing
 
@@ -17,6 +22,11 @@ Target = Literal["counts", "ode", "means", "individuals"]
 """What a model is lowered for. See `lower`."""
 
 _ADVICE = "Only method 'agents' follows individuals."
+_RESERVED = frozenset(
+    {"run", "time", "variable", "array", "pathogen", "reaction", "point", "question", "scenario", "scale"}
+    | {"mean", "sd", "median", "variance", "ode", "method", "notes", "error", "risk", "extinction"}
+)
+"""Names that results give to their own dimensions and columns."""
 
 
 def variables(model: Model, counted: Sequence[str] = ()) -> tuple[str, ...]:
@@ -24,14 +34,68 @@ def variables(model: Model, counted: Sequence[str] = ()) -> tuple[str, ...]:
     return (*model.compartments, *(f"count:{name}" for name in counted), *model.network.outputs)
 
 
+def totals(counts: Mapping[str, float]) -> dict[str, float]:
+    """Return these counts with the cells of each array added up."""
+    sums: dict[str, float] = {}
+    for name, count in counts.items():
+        array = parts_of(name)[0]
+        sums[array] = sums.get(array, 0.0) + count
+    return sums
+
+
+def axes_of(network: Network, array: str) -> dict[str, tuple[str, ...]]:
+    """Return the labels along each axis of an array, by the name that the axis has in results.
+
+    A dimension that comes twice is ``patch`` and then ``patch_2``. A name that is taken gains an underscore.
+    """
+    axes, dimensions = {}, network.arrays[array]
+    for k, dimension in enumerate(dimensions):
+        earlier = dimensions[:k].count(dimension)
+        name = f"{dimension}_{earlier + 1}" if earlier else dimension
+        taken = (_RESERVED, network.index, network.arrays, network.parameters, network.outputs)
+        while any(name in names for names in taken) or (name != dimension and name in network.dimensions):
+            name += "_"
+        axes[name] = network.dimensions[dimension]
+    return axes
+
+
+@dataclass(frozen=True)
+class Array:
+    """A stratified variable."""
+
+    axes: Mapping[str, tuple[str, ...]]
+    cells: list[str]
+    """The last axis varies fastest. Those of idle reactions are not recorded, and count as 0."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of labels along each axis."""
+        return tuple(map(len, self.axes.values()))
+
+
 @dataclass(frozen=True)
 class Layout:
-    """How the columns that are recorded of a flat model add up to the user's variables."""
+    """How the columns that are recorded of a flat model add up to the user's variables, and form arrays."""
 
     counted: tuple[str, ...]
     """The flat model's reactions whose firings must be recorded."""
     columns: Mapping[str, list[int]]
-    """By variable, the positions of its parts among the flat model's `variables`."""
+    """By variable, the positions of its parts among the flat model's `variables`.
+
+    Each cell of an array is a variable. Their total follows them, under the name of the array.
+    """
+    arrays: Mapping[str, Array]
+
+    @cached_property
+    def whole(self) -> list[str]:
+        """The variables that are not cells of `arrays`: plain ones, and totals."""
+        inside = {name for array in self.arrays.values() for name in array.cells}
+        return [name for name in self.columns if name not in inside]
+
+    @cached_property
+    def axes(self) -> dict[str, list[str]]:
+        """The labels along every axis of the arrays."""
+        return {axis: list(labels) for array in self.arrays.values() for axis, labels in array.axes.items()}
 
     def label(self, columns: Sequence[np.ndarray] | np.ndarray) -> dict[str, np.ndarray]:
         """Return each variable, given the flat model's columns."""
@@ -39,6 +103,50 @@ class Layout:
             name: sum((columns[i] for i in others), columns[first])
             for name, (first, *others) in self.columns.items()
         }
+
+    def title(self, name: str) -> str:
+        """Return a variable's name for people to read, which says if it is a total."""
+        return f"{name} (sum over {', '.join(self.arrays[name].axes)})" if name in self.arrays else name
+
+    def block(self, name: str, series: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return one of the `whole` variables, with any axes of its own last. `series` is from `label`."""
+        if name not in self.arrays:
+            return series[name]
+        array, idle = self.arrays[name], np.zeros_like(series[name])
+        memory.require(
+            float(idle.size) * len(array.cells), f"The array '{name}'", "Ask for fewer runs or points."
+        )
+        stack = np.array([series.get(cell, idle) for cell in array.cells])
+        return np.moveaxis(stack, 0, -1).reshape(*idle.shape, *array.shape)
+
+    def gather(self, series: Mapping[str, np.ndarray], *dims: str) -> dict[str, Any]:
+        """Return the `whole` variables as xarray takes them, given series over `dims`."""
+        own = {name: tuple(array.axes) for name, array in self.arrays.items()}
+        return {name: ((*dims, *own.get(name, ())), self.block(name, series)) for name in self.whole}
+
+    def scatter(self, blocks: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Undo `block` for all the `whole` variables."""
+        series = dict(blocks)
+        for name, array in self.arrays.items():
+            flat = blocks[name].reshape(*blocks[name].shape[: -len(array.axes)], -1)
+            stack = np.ascontiguousarray(np.moveaxis(flat, -1, 0))
+            series |= {**dict(zip(array.cells, stack, strict=True)), name: sum(stack[1:], stack[0])}
+        return {name: series[name] for name in self.columns}
+
+    def coordinates(self, names: Sequence[str]) -> dict[str, Any]:
+        """Return the coordinates of a ``variable`` dimension: each name, its array, and its labels or ""."""
+        if not self.arrays:
+            return {"variable": list(names)}
+        places = {
+            cell: {"array": name, **dict(zip(array.axes, labels, strict=True))}
+            for name, array in self.arrays.items()
+            for cell, labels in zip(array.cells, itertools.product(*array.axes.values()), strict=True)
+        }
+        along = {
+            key: ("variable", [places.get(name, {}).get(key, "") for name in names])
+            for key in ("array", *self.axes)
+        }
+        return {"variable": list(names), **along}
 
 
 @dataclass(frozen=True)
@@ -57,7 +165,15 @@ class Lowered:
         pieces = {name: self.parts.get(name, [name]) for name in variables(self.original, counted)}
         firings = tuple(piece.removeprefix("count:") for name in counted for piece in pieces[f"count:{name}"])
         place = {name: i for i, name in enumerate(variables(self.flat, firings))}
-        return Layout(firings, {name: [place[piece] for piece in parts] for name, parts in pieces.items()})
+        own = {name: [place[piece] for piece in parts] for name, parts in pieces.items()}
+        arrays = _arrays_among(self.original.network, own)
+        owners = {cell: name for name, array in arrays.items() for cell in array.cells}
+        columns: dict[str, list[int]] = {}
+        for name in dict.fromkeys(owners.get(variable, variable) for variable in own):
+            members = [cell for cell in arrays[name].cells if cell in own] if name in arrays else [name]
+            columns |= {member: own[member] for member in members}
+            columns[name] = [i for member in members for i in own[member]]
+        return Layout(firings, columns, arrays)
 
     def counts(self, x: np.ndarray) -> np.ndarray:
         """Return the original model's counts, given the flat one's along the last axis."""
@@ -79,6 +195,27 @@ class Lowered:
         for note in self.approximations:
             warn(note)
         return self
+
+
+def _arrays_among(network: Network, recorded: Collection[str]) -> dict[str, Array]:
+    """Return the arrays that are recorded in full. Single cells of the others stay plain variables."""
+    reactions = {reaction.name for reaction in network.reactions}
+    arrays = {}
+    for name in dict.fromkeys(parts_of(variable.removeprefix("count:"))[0] for variable in recorded):
+        if name not in network.arrays:
+            continue
+        members = cells(network, name)
+        if all(cell in recorded for cell in members):
+            arrays[name] = Array(axes_of(network, name), members)
+        active = [f"count:{cell}" for cell in members if cell in reactions]
+        if active and all(cell in recorded for cell in active):
+            arrays[f"count:{name}"] = Array(axes_of(network, name), [f"count:{cell}" for cell in members])
+    return arrays
+
+
+def layout_of(model: Model, counted: Sequence[str] = ()) -> Layout:
+    """Return the layout of the model's own variables, which names and groups them as any method's does."""
+    return Lowered(model, model).layout(counted)
 
 
 def lower(model: Model, target: Target = "counts") -> Lowered:

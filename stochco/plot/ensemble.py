@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from ..errors import choose
 from . import style
 
 _PATHS = 12
-_MOST_PANELS = 12
+MOST_PANELS = 12
 _Z90 = 1.645
 """So many standard deviations each way hold 90% of a normal distribution."""
 _LETTERS_PER_INCH = 13
@@ -38,10 +38,15 @@ def plot_ensemble(runs: Ensemble, variables: str | Sequence[str] | None, *, ax: 
         figure = _pathogens(runs, ax)
         notes = [ode_beside(runs).left_out, reproduction_numbers(runs).left_out]
     else:
-        known = [str(name) for name in runs.data]
-        listed = [variables] if isinstance(variables, str) else variables or known[:_MOST_PANELS]
+        known = runs._recording.series
+        listed = [variables] if isinstance(variables, str) else variables or runs._layout.whole[:MOST_PANELS]
         figure = _variables(runs, [choose("variable", name, known) for name in listed], ax)
         notes = omissions(runs)
+    return finish(figure, runs, notes, ax)
+
+
+def finish(figure: Figure, runs: Ensemble, notes: list[str], ax: Axes | None) -> Figure:
+    """Add the title, the notes and the legend."""
     title = f"{runs.model.title}: {len(runs):,} {'runs' if len(runs) > 1 else 'run'} ({runs.method})"
     if ode_changes_waiting_times(runs):
         which = "The ODE has" if runs.method == "agents" else "The runs and the ODE have"
@@ -66,7 +71,7 @@ def _add_notes(figure: Figure, notes: list[str]) -> None:
 
 def _pathogens(runs: Ensemble, ax: Axes | None) -> Figure:
     model, ode, extinction = runs.model, ode_beside(runs).warned(), runs.extinction()
-    times = runs.data["time"].values
+    times = runs._recording.times
     divisor, label = style.time_axis(model, times[-1])
     columns = len(model.pathogens)
     rows = 2 if ax is None else 1
@@ -75,10 +80,10 @@ def _pathogens(runs: Ensemble, ax: Axes | None) -> Figure:
     # A title has no room for the warnings that qualify an R0.
     numbers = {} if r0.warnings else {name: f"$R_0$ = {value:.3g}. " for name, value in r0.value.items()}
     for top, bottom, (pathogen, carriers) in zip(axes[0], axes[-1], model.pathogens.items(), strict=True):
-        load = np.sum([runs.data[name].values for name in carriers], axis=0)
-        limit = np.sum([ode[name] for name in carriers], axis=0)
+        load = total(runs._recording.series, carriers)
+        limit = total(ode, carriers)
         died = np.isfinite(runs.outcomes["extinction_time"].sel(pathogen=pathogen).values)
-        _paths(top, runs, times / divisor, load, limit, died)
+        draw_paths(top, runs, times / divisor, load, limit, died)
         if np.isnan(limit[-1]):
             ending = "is left out"
         elif limit[-1] >= 1:
@@ -95,7 +100,7 @@ def _pathogens(runs: Ensemble, ax: Axes | None) -> Figure:
 
 
 def _variables(runs: Ensemble, names: Sequence[str], ax: Axes | None) -> Figure:
-    ode, times = ode_beside(runs).warned(), runs.data["time"].values
+    ode, times = ode_beside(runs).warned(), runs._recording.times
     divisor, label = style.time_axis(runs.model, times[-1])
     columns = 2 if len(names) == 4 else min(len(names), 3)
     rows = math.ceil(len(names) / columns)
@@ -103,20 +108,27 @@ def _variables(runs: Ensemble, names: Sequence[str], ax: Axes | None) -> Figure:
     deviations = np.sqrt(predicted_variance(runs).warned())
     reach = dict(zip(runs._recording.series, _Z90 * deviations, strict=True))
     for panel, name in zip(axes.flat, names, strict=False):
-        _paths(panel, runs, times / divisor, runs.data[name].values, ode[name], None)
+        draw_paths(panel, runs, times / divisor, runs._recording.series[name], ode[name], None)
         panel.set_ylim(panel.get_ylim())
         if np.isfinite(reach[name]).sum() > 1:
             edges = np.transpose([ode[name] - reach[name], ode[name] + reach[name]])
             panel.plot(times / divisor, edges, color=style.ORANGE, lw=1.6, ls=":", label="Linear-noise 90%")
-        panel.set(xlabel=label, ylabel=name if name in runs.model.network.outputs else f"{name} (count)")
+        is_count = name not in runs.model.network.outputs and name not in runs._layout.arrays
+        panel.set(xlabel=label, ylabel=f"{name} (count)" if is_count else runs._layout.title(name))
     for panel in axes.flat[len(names) :]:
         panel.remove()
     return figure
 
 
-def _paths(
+def total(series: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
+    """Return the sum of some variables."""
+    return sum((series[name] for name in names[1:]), series[names[0]])
+
+
+def draw_paths(
     axes: Axes, runs: Ensemble, x: np.ndarray, values: np.ndarray, ode: np.ndarray, died: np.ndarray | None
 ) -> None:
+    """Draw quantile bands, some runs, their mean and the ODE. `died` says which runs lose the pathogen."""
     if len(values) >= 20:
         q05, q25, q75, q95 = np.quantile(values, (0.05, 0.25, 0.75, 0.95), axis=0)
         axes.fill_between(x, q05, q95, color=style.GREY, alpha=0.15, lw=0, label="Middle 90% of runs")

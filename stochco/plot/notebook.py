@@ -11,7 +11,6 @@ from dataclasses import replace
 from html import escape
 from typing import TYPE_CHECKING
 
-from ..deterministic.periodic.seasonal import is_seasonal
 from ..errors import StochcoError
 from ..model.core import Model
 from ..model.equations import sections
@@ -54,9 +53,9 @@ def ensemble(runs: Ensemble) -> str:
 
     from ..ensemble import intervals
 
-    last, count = runs.data.isel(time=-1), len(runs)
-    when = f"t = {float(last['time']):g}"
-    finals = [(name, values.to_numpy()) for name, values in last.data_vars.items()]
+    recording, layout, count = runs._recording, runs._layout, len(runs)
+    when = f"t = {recording.times[-1]:g}"
+    finals = [(layout.title(name), recording.series[name][:, -1]) for name in layout.whole]
     if count == 1:
         parts = [_table(f"At {when}", ("variable", "value"), [(name, x[0]) for name, x in finals])]
     else:
@@ -82,6 +81,9 @@ def estimate(answer: Estimate) -> str:
 
 def analysis(found: Analysis) -> str:
     """Show R0 with its formula, the invasion numbers and the equilibria."""
+    from ..deterministic.periodic.seasonal import is_seasonal
+    from ..model.lowered import totals
+
     try:
         numbers = [(name, value, found.formulas[name] or "no simple one") for name, value in found.r0.items()]
         caption = "Reproduction numbers at the start" if found.at_start else "Basic reproduction numbers"
@@ -89,9 +91,14 @@ def analysis(found: Analysis) -> str:
     except StochcoError as error:
         parts = [_line(f"No R0: {error}")]
     try:
-        names, rows = found.model.compartments, found.to_frame().itertuples(index=False)
+        names = totals(found.model.initial)
         title = "Cycles of the ODE, at t = 0" if is_seasonal(found.model) else "Equilibria of the ODE"
-        states = [(pathogens or "none", stability, *counts) for stability, pathogens, *counts in rows]
+        if found.model.network.arrays:
+            title += ", summed over strata"
+        states = [
+            (" + ".join(e.pathogens) or "none", e.stability, *totals(e.state).values())
+            for e in found.equilibria
+        ]
         parts.append(_table(title, ("infection", "stability", *names), states))
         if not all(math.isfinite(count) for e in found.equilibria for count in e.state.values()):
             parts.append(_line(TALLY_NOTE))
@@ -133,6 +140,9 @@ def outbreak_risk(found: OutbreakRisk) -> str:
     """Show the risk at some of the times, and its extremes."""
     sample = found._sample()
     table = _table(found._extremes(), list(sample), list(sample.itertuples(index=False)))
+    if (cases := found.by_first_case) is not None:
+        caption = f"From one case at t = {found.times[0]:g}"
+        table += _table(caption, list(cases), list(cases.itertuples(index=False)))
     return _page(f"{found.model.title}: {found.question}", [table], found.notes)
 
 

@@ -16,6 +16,7 @@ from ..arguments import location, optional, public, real, whole
 from ..errors import ModelError, choose
 from ..formats.columns import read_points
 from ..model.core import Model
+from ..model.strata import parts_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,13 @@ def design(
 
 def factors(model: Model) -> list[str]:
     """Return the names that a sweep may vary."""
-    return [*model.parameters, *model.compartments, "scale", *(f"r0:{name}" for name in model.parameters)]
+    return [*settable(model), "scale", *(f"r0:{name}" for name in model.parameters)]
+
+
+def settable(model: Model) -> dict[str, None]:
+    """Return the names of the parameters and compartments, after those of the arrays that they form."""
+    names = [*model.parameters, *model.compartments]
+    return dict.fromkeys([*(parts_of(name)[0] for name in names), *names])
 
 
 def as_design(model: Model, given: Any) -> Design:

@@ -14,6 +14,7 @@ from ..ensemble.streaming import STATISTICS, summarised
 from ..errors import ModelError, choose, warn
 from ..formats.results import Result
 from ..model.core import Model
+from ..model.lowered import layout_of
 from . import sensitivity
 from .design import Design
 
@@ -70,7 +71,7 @@ def assemble(
         )
         data |= {name: over(estimates[..., i].astype(kind), "question") for i, (name, kind) in kinds}
         coords["question"] = questions
-    return xr.Dataset(data, {**coords, "variable": names, "time": times})
+    return xr.Dataset(data, {**coords, **layout_of(model, study["count"]).coordinates(names), "time": times})
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -144,7 +145,8 @@ class Sweep(Result):
         Parameters
         ----------
         name : str, optional
-            A variable or an estimate. By default the first estimate, or else the last variable.
+            A variable or an estimate. By default the first estimate, or else the last variable. The name of
+            an array means its total, and ``I[child]`` one cell.
         time : float, optional
             One of the output times. By default the horizon.
 

@@ -18,7 +18,7 @@ from ..engine.methods import METHODS
 from ..ensemble import driver, streaming
 from ..ensemble.progress import Report, bar
 from ..errors import ModelError, choose, warn
-from ..extinction.question import ask
+from ..extinction.question import ask, check_pathogen
 from ..extinction.registry import check_options, find
 from ..formats.results import describe
 from ..model.core import START_STATES, Model, horizon, reaction_names, start_counts
@@ -66,7 +66,8 @@ def sweep(
         The model that each point changes.
     design : mapping, Design, pandas.DataFrame or path
         A grid such as ``{"beta": [0.2, 0.3]}``, a `design`, a table of points or a CSV file. Its names are
-        parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter.
+        parameters, compartments, ``scale``, or ``r0:NAME`` for an R0 reached through that parameter. The
+        name of an array fills every cell with the value, and ``gamma[child]`` sets one.
     start : mapping or str, optional
         Initial counts that are set after the scale, such as one case in any population. Or ``endemic`` or
         ``disease-free``, for each point's own such state.
@@ -138,7 +139,7 @@ def sweep(
         "count": counted,
         "extinction": _questions(model, extinction or {}, pathogen, times[-1]),
         "ode": bool(ode),
-        "pathogen": pathogen and choose("pathogen", pathogen, [*model.pathogens, "any", "all"]),
+        "pathogen": pathogen and check_pathogen(model, pathogen),
         "paired": bool(paired),
         "seed": config.seed,
         "epsilon": config.epsilon,

@@ -20,6 +20,7 @@ from ..extinction.api import extinction_probability, extinction_time
 from ..extinction.estimate import Estimate
 from ..formats.loading import stored_model
 from ..model.core import Model
+from .design import settable
 
 QUANTITIES: Mapping[str, Callable[..., Estimate]] = {
     "probability": extinction_probability,
@@ -68,7 +69,8 @@ def at_point(
 
     A `start` at an equilibrium comes last.
     """
-    own = {name: value for name, value in values.items() if name in (*model.parameters, *model.compartments)}
+    # A whole array is filled first, so that a factor for one of its cells holds too.
+    own = {name: values[name] for name in settable(model) if name in values}
     model = model.set(own)
     if "scale" in values.keys() - own.keys():
         model = model.scaled(values["scale"])
@@ -96,7 +98,8 @@ def _measure(
     threads: int,
     report: Report | None,
 ) -> None:
-    model = at_point(model, values, settings["start"], settings["pathogen"], settings.get("at_start", False))
+    pathogen = settings["pathogen"] and settings["pathogen"].partition("[")[0]
+    model = at_point(model, values, settings["start"], pathogen, settings.get("at_start", False))
     times, counted = np.array(settings["points"]), tuple(settings["count"])
     record["reached"] = [model.parameters[name[3:]] for name in values if name.startswith("r0:")]
     seed = settings["seed"]

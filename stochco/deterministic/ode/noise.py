@@ -147,6 +147,8 @@ def variances(
     slopes = system.graph.evaluate(jacobian(system.graph, outputs, range(field.size)), list(inputs.T))
     shape = (len(outputs), field.size, times.size)
     gradient = np.reshape([np.broadcast_to(slope, times.shape) for slope in slopes], shape)
+    members = [np.array(parts) - width for parts in layout.columns.values() if parts[0] >= width]
+    gradient = np.reshape([gradient[rows].sum(axis=0) for rows in members], (len(members), *shape[1:]))
     derived = np.einsum("oit,tij,ojt->to", gradient, covariance[:, : field.size, : field.size], gradient)
     result = np.maximum(np.hstack([((sums @ covariance) * sums).sum(axis=-1), derived]), 0.0)
     result[times >= flow.valid_until] = np.nan

@@ -12,6 +12,7 @@ from ...engine.backend.tape import Function
 from ...errors import Kind, warn
 from ...model.core import Model, reaction_names
 from ...model.grid import output_times
+from ...model.lowered import layout_of
 from ...model.seasons import series_notes
 from ..vector_field import VectorField
 from .integrate import MAX_STEPS, integrate
@@ -47,7 +48,7 @@ def solve_ode(
     Returns
     -------
     xarray.Dataset
-        Each compartment, counted reaction and output, over ``time``.
+        Each compartment, counted reaction and output, over ``time`` and any dimensions of its own.
 
     Examples
     --------
@@ -57,9 +58,10 @@ def solve_ode(
     """
     names = reaction_names(model, count)
     times = output_times(model, until, points, len(model.compartments) + len(names) + len(model.values))
+    layout = layout_of(model, names)
     return xr.Dataset(
-        {label: ("time", column) for label, column in solve(model, times, names).items()},
-        {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {})},
+        layout.gather(solve(model, times, names), "time"),
+        {"time": ("time", times, {"units": model.time_unit} if model.time_unit else {}), **layout.axes},
     )
 
 

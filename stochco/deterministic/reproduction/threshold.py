@@ -85,14 +85,19 @@ class R0Function:
         """Return the user's own counts where R0 is taken."""
         return original_counts(self.field, self.state, not self.at_start)
 
-    def indices(self, parameter: str) -> dict[str, float]:
-        """Return each pathogen's d log R0 / d log parameter, to about 8 decimals; 6 with a period."""
-        value, found = self.model.parameters[parameter], {}
+    def indices(self, *parameters: str) -> dict[str, float]:
+        """Return each pathogen's d log R0 / d log parameter, to about 8 decimals; 6 with a period.
+
+        Several parameters change by one factor.
+        """
+        values, found = self.model.parameters, {}
         sides = []
         for shift in (self.step, -self.step):
             # A share at its limit of 1 can move one way only, and the shape of a waiting time not at all.
             with contextlib.suppress(StochcoError):
-                sides.append((shift, self.numbers({parameter: value * math.exp(shift)})))
+                sides.append(
+                    (shift, self.numbers({name: values[name] * math.exp(shift) for name in parameters}))
+                )
         if not sides:
             return dict.fromkeys(self.model.pathogens, math.nan)
         if len(sides) == 1:

@@ -138,7 +138,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     >>> round(sc.extinction_path(sc.load("sis")).action, 3)
     19.315
     """
-    ask(model, pathogen)
+    ask(model, pathogen).refuse_local("The most likely path")
     provenance = describe("extinction_path", model, {"pathogen": pathogen})
     if is_seasonal(model):
         raise ModelError(

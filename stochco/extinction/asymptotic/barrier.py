@@ -69,6 +69,7 @@ def barrier_of(question: Question) -> Barrier:
 @cached
 def _barrier_or_refusal(model: Model, pathogen: str) -> Barrier | str:
     try:
+        Question(model, pathogen).refuse_local("Method 'asymptotic'")
         return _find(Question(model, pathogen).pared())
     except ModelError as error:
         return str(error)

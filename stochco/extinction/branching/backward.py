@@ -75,13 +75,21 @@ class TimedProcess:
         if not self.period or by <= self.end:
             return self.arriving(np.zeros(1), by, first_period=True)[0]
         y = self._limit.copy() if by == math.inf else self._round(by, self.period)
-        return self._outcome(self._back(self.lead, y, self.end, 0.0), self._opening)
+        return self.outline.outcome(self._before(self._back(self.lead, y, self.end, 0.0), self._opening))
 
     def arriving(self, times: np.ndarray, within: float, first_period: bool = False) -> np.ndarray:
         """Return the two outcomes `within` a time, of cases that arrive at each of the ascending times.
 
         They arrive before any events at that time. With a period the times are phases, less than it.
         """
+        return np.array([self.outline.outcome(y) for y in self._lines(times, within, first_period)])
+
+    def alone(self, time: float, within: float) -> np.ndarray:
+        """Return the two outcomes (rows) of one case of each type (columns), as in `arriving`."""
+        return self._lines(np.array([time]), within, False)[0].reshape(2, self.size)
+
+    def _lines(self, times: np.ndarray, within: float, first_period: bool) -> list[np.ndarray]:
+        """Return the state of the `outline` for each time of arrival."""
         cyclic = self.period and not first_period
         table, shift = (self.cycle, self.period) if cyclic else (self.lead, 0.0)
         assert table is not None and shift is not None
@@ -98,14 +106,15 @@ class TimedProcess:
             piece = np.searchsorted(table.edges, time) - 1
             at_event = table.edges[piece + 1] == time and table.jump_of[piece] >= 0
             later = table.jumps[table.jump_of[piece]] if at_event else np.eye(self.size, self.size + 1)
-            rows.append(self._outcome(y, first if piece < 0 else later))
-        return np.array(rows[::-1])
+            rows.append(self._before(y, first if piece < 0 else later))
+        return rows[::-1]
 
-    def _outcome(self, y: np.ndarray, events: np.ndarray) -> np.ndarray:
+    def _before(self, y: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """Return the state of the `outline` just before some events."""
         y = y.copy()
         kernels.jump(events, y)
         y[self.size : -1] *= (1 / kernels.LIFT) ** y[-1]
-        return self.outline.outcome(y[:-1])
+        return y[:-1]
 
     def _back(self, table: Table | None, y: np.ndarray, end: float, start: float) -> np.ndarray:
         assert table is not None

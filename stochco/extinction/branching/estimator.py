@@ -70,6 +70,7 @@ def _invasion(question: Question) -> Invasion:
 
 
 def _is_timed(question: Question) -> bool:
+    question.refuse_local("Method 'branching'")
     if question.before:
         raise ModelError(
             "A branching process cannot answer 'before': it has no limit to growth and follows only the "

@@ -16,7 +16,7 @@ from ...formats.results import Result, describe
 from ...model.core import Model
 from ...model.counts import with_whole_counts
 from ...model.grid import output_times
-from ...model.lowered import lower
+from ...model.lowered import Lowered, lower
 from ...model.seasons import series_notes
 from ..question import ask, duration
 from .timed import TimedInvasion
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 _ROWS = 12
 """The steps in time that are printed."""
+_FIRST_CASES = 40
+"""The rows of `by_first_case` that are printed."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -49,6 +51,9 @@ class OutbreakRisk(Result):
         Approximations and cautions.
     provenance : dict
         Plain JSON (the model's text, the settings and the versions) from which `rerun` repeats it.
+    by_first_case : pandas.DataFrame or None
+        For a stratified model, the ``risk`` and ``extinction`` of a single case in each ``compartment``, with
+        its labels. It arrives at the first of the `times`.
 
     Examples
     --------
@@ -64,6 +69,7 @@ class OutbreakRisk(Result):
     extinction: np.ndarray
     notes: tuple[str, ...] = ()
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    by_first_case: pd.DataFrame | None = None
     _kind = "outbreak_risk"
 
     def to_frame(self) -> pd.DataFrame:
@@ -114,7 +120,12 @@ class OutbreakRisk(Result):
 
     def __repr__(self) -> str:
         table = self._sample().to_string(index=False, float_format="{:.7g}".format)
-        return "\n".join([self.question, table, self._extremes(), *(f"Note: {note}" for note in self.notes)])
+        lines = [self.question, table, self._extremes()]
+        if self.by_first_case is not None:
+            cases = self.by_first_case[["compartment", "risk", "extinction"]]
+            table = cases.to_string(index=False, float_format="{:.7g}".format, max_rows=_FIRST_CASES)
+            lines += ["", f"From one case at t = {self.times[0]:g}, by where it is", table]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
 
 @public
@@ -168,6 +179,7 @@ def outbreak_risk(
     """
     lowered = lower(with_whole_counts(model)).warned()
     question, period = ask(lowered.flat, pathogen, by, at_start=at_start), model.period
+    question.refuse_local("The risk of an outbreak")
     within, times = question.by, _arrivals(model, points)
     if not any(lowered.flat.initial[name] for p in question.pathogens for name in lowered.flat.pathogens[p]):
         raise ModelError(f"The model starts with no case of {question.subject}. Set the cases that arrive.")
@@ -188,7 +200,18 @@ def outbreak_risk(
         extinction,
         tuple(map(str, (*invasion.notes, *lowered.approximations, *held))),
         describe("outbreak_risk", model, {**settings, "by": None if within == math.inf else within}),
+        _by_first_case(lowered, invasion.alone(times[0], within)) if model.network.arrays else None,
     )
+
+
+def _by_first_case(lowered: Lowered, chances: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Label the two chances of each flat compartment. A case begins in the first stage of its own."""
+    entries = {name: lowered.parts.get(name, [name])[0] for name in lowered.original.compartments}
+    names = [name for name, entry in entries.items() if entry in chances]
+    along = lowered.layout().coordinates(names)
+    labels = {axis: along[axis][1] for axis in lowered.layout().axes if any(along[axis][1])}
+    extinction, risk = np.transpose([chances[entries[name]] for name in names])
+    return pd.DataFrame({"compartment": names, **labels, "risk": risk, "extinction": extinction})
 
 
 def _arrivals(model: Model, points: int | Sequence[float]) -> np.ndarray:

@@ -69,6 +69,14 @@ class TimedInvasion(Invasion):
         outcomes = np.stack([process.arriving(phases, within) for process in self.timed], axis=1)
         return np.array([self.combine(list(rows)) for rows in outcomes])[places]
 
+    def alone(self, time: float, within: float) -> dict[str, np.ndarray]:
+        """Return the two probabilities by compartment, for one case that arrives there at `time`."""
+        model, period = self.question.model, self.surroundings.timeline.period
+        outcomes = np.tile([1.0, 0.0], (len(model.compartments), len(self.timed), 1))
+        for k, (process, types) in enumerate(zip(self.timed, self.subsets, strict=True)):
+            outcomes[types, k] = process.alone(time % period if period else time, within).T
+        return {model.compartments[i]: self.combine(list(outcomes[i])) for i in self.infected}
+
     def _place(self) -> str:
         return "the disease-free cycle" if self.surroundings.moving else super()._place()
 

@@ -17,6 +17,8 @@ from .domains import domains, obstacle
 
 def needs_chain(question: Question) -> bool:
     """Return whether runs can stay long somewhere, and can end in more than one way or by several stages."""
+    if question.is_local:  # The chain's moves are losses of a whole pathogen.
+        return False
     part = question.pared()
     if part.holds_at_start(*part.stops) or not splitting.applies(part) or drifting_total_advice(part.model):
         return False
