@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
+import re
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -19,7 +22,9 @@ Scenario = Annotated[str | None, typer.Option(help="One of the model's scenarios
 Set = Annotated[
     list[str] | None,
     typer.Option(
-        "--set", metavar="NAME=VALUE", help="Set a parameter, or a count before --scale. Repeatable."
+        "--set",
+        metavar="NAME=VALUE",
+        help="Set a parameter, or a count before --scale. An array takes @FILE.csv. Repeatable.",
     ),
 ]
 Infected = Annotated[
@@ -61,7 +66,8 @@ def load_model(
     start: list[str] | None = None,
 ) -> Model:
     """Load the model, then apply the scenario, --set, --scale, --infected and --start, in that order."""
-    model = sc.load(source, scenario).set(pairs(changes, "--set")).scaled(scale)
+    model = sc.load(source, scenario)
+    model = model.set(with_files(model, pairs(changes, "--set"))).scaled(scale)
     if infected:
         model = model.with_pathogens(pathogens(infected, model))
     return with_start(model, start)
@@ -70,9 +76,39 @@ def load_model(
 def with_start(model: Model, start: list[str] | None) -> Model:
     """Apply the --start flags."""
     state, counts = starts(start)
-    for name in counts.keys() & model.parameters.keys():
+    parameters = {name.partition("[")[0] for name in model.parameters}
+    for name in (name for name in counts if name.partition("[")[0] in parameters):
         raise sc.ModelError(f"'{name}' is a parameter, and --start takes counts. Use --set.")
-    return (model.start_at(state) if state else model).set(counts)
+    return (model.start_at(state) if state else model).set(with_files(model, counts))
+
+
+def with_files(model: Model, changes: Mapping[str, float | str]) -> dict[str, Any]:
+    """Read the values of arrays: ``@FILE``, ``@FILE:COLUMN``, or a list such as ``[1, 2]``."""
+    values: dict[str, Any] = dict(changes)
+    for name, text in changes.items():
+        array = name.partition("[")[0].strip()
+        if str(text).startswith("@"):
+            values[name] = _from_file(model, array, str(text)[1:])
+        elif array in model.network.arrays and re.fullmatch(
+            r"\[[-+.,\deE\s\[\]]*,[-+.,\deE\s\[\]]*\]", str(text)
+        ):
+            from ..formats.document import Document
+
+            values[name] = Document(f"values = {text}", name).data["values"]
+    return values
+
+
+def _from_file(model: Model, array: str, place: str) -> Any:
+    from ..arguments import location
+    from ..formats.arrays import read_array
+    from ..model.transforms.strata.changes import shapes_of
+
+    if array not in model.network.arrays:
+        raise sc.ModelError(f"Only an array takes a file, and '{array}' was not declared with dimensions.")
+    path, _, column = place.rpartition(":")
+    if os.path.exists(place) or not os.path.isfile(os.path.expanduser(path)):
+        path, column = place, ""
+    return read_array(location("The text after @", path), shapes_of(model.network), array, column or None)
 
 
 def pathogens(items: list[str], model: Model) -> dict[str, list[str]]:
@@ -87,7 +123,7 @@ def pathogens(items: list[str], model: Model) -> dict[str, list[str]]:
                 f"--infected gives '{name}' twice. List its compartments together, as in --infected E,I, or "
                 "name each pathogen, as in --infected flu=E,I."
             )
-        found[name] = carriers.replace(",", " ").split()
+        found[name] = re.findall(r"(?:\[[^\]]*\]|[^,\s])+", carriers)
     return found
 
 

@@ -11,8 +11,7 @@ from ..arguments import positive
 from ..deterministic.equilibria.relevance import bearing_on_pathogens
 from ..deterministic.vector_field import VectorField
 from ..errors import ModelError, choose, shorten
-from ..model.core import Model
-from ..model.expressions.parser import parse
+from ..model.core import Model, read_formula
 from ..model.expressions.tree import COMPARISONS, Expr, number, symbol, total
 from ..model.labels import NAME_THE_INFECTED
 from ..model.system import System
@@ -136,10 +135,7 @@ def check_pathogen(model: Model, name: str) -> str:
 
 
 def _parse_condition(model: Model, text: str) -> Expr:
-    tree = parse(text) if isinstance(text, str) else number(0)
+    tree = read_formula(model.network, text) if isinstance(text, str) else number(0)
     if tree.op not in (*COMPARISONS, "and", "or", "not"):
         raise ModelError(f'before must be a condition such as "I >= 100", not {shorten(repr(text))}.')
-    network = model.network
-    for name in tree.names():
-        choose("name", name, [*network.names, "t", "pi"])
     return tree

@@ -20,6 +20,7 @@ Table = Mapping[str, Any]
 def build(
     *,
     compartments: Table,
+    dimensions: Table | None = None,
     parameters: Table | None = None,
     expressions: Table | None = None,
     series: Table | None = None,
@@ -42,6 +43,9 @@ def build(
     ----------
     compartments : mapping
         Each initial count: a number, a formula, or a dict with ``value`` and ``size``.
+    dimensions : mapping, optional
+        The labels of each, or their number. A name such as ``"C[age, age]"`` then declares an array, whose
+        values may come from NumPy, `scipy.sparse`, pandas or xarray.
     parameters : mapping, optional
         Each parameter's value.
     expressions : mapping, optional
@@ -90,7 +94,9 @@ def build(
             given["series"] = {
                 name: _series(body, ("series", name)) for name, body in given["series"].items()
             }
-        tables = _plain(given, ())
+        if hasattr(dimensions, "items"):
+            given["dimensions"] = {name: _labels(body) for name, body in given["dimensions"].items()}
+        tables = _plain(given, (), stratified=dimensions is not None)
         head = table(tables.setdefault("model", {}), ("model",))
         for name in head.keys() & settings.keys():
             raise ModelError(f"'{name}' is given both directly and in model. Remove one.")
@@ -101,6 +107,11 @@ def build(
     for message, key in cautions:
         warn(_located(message, key))
     return built
+
+
+def _labels(body: Any) -> Any:
+    """Return a dimension's labels as a list, even if they are a pandas Series with an index of names."""
+    return body.tolist() if hasattr(body, "tolist") else body
 
 
 def _series(entry: Any, key: Key) -> dict[str, Any]:
@@ -132,14 +143,16 @@ def _column(items: Any, key: Key) -> Any:
     return [None if missing else item for item, missing in zip(listed, column.isna(), strict=True)]
 
 
-def _plain(value: Any, key: Key) -> Any:
+def _plain(value: Any, key: Key, stratified: bool = False) -> Any:
     """Return the value as TOML would give it: in dicts, lists and Python's own numbers."""
     if len(key) > MAX_NESTING:
         raise ModelError(f"The tables are nested more than {MAX_NESTING} deep.", key[:1])
+    if stratified and _is_array(value, key):
+        return value
     # A pandas Series is a table if it is indexed by names, and otherwise a list.
     by_name = hasattr(value, "items") and all(isinstance(name, str) for name, _ in value.items())
     if by_name or isinstance(value, Mapping):
-        entries = {str(name): _plain(item, (*key, str(name))) for name, item in value.items()}
+        entries = {str(name): _plain(item, (*key, str(name)), stratified) for name, item in value.items()}
         if len(entries) < len(value.keys()):
             raise ModelError("A name is given twice. Remove or rename one.", key)
         return entries
@@ -148,8 +161,15 @@ def _plain(value: Any, key: Key) -> Any:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
-        return [_plain(item, (*key, i)) for i, item in enumerate(value)]
+        return [_plain(item, (*key, i), stratified) for i, item in enumerate(value)]
     return value
+
+
+def _is_array(value: Any, key: Key) -> bool:
+    """Whether this is the data of an indexed entry, which is read as it is, and never cell by cell."""
+    declared = len(key) == 2 and key[0] in ("parameters", "compartments") and "[" in str(key[1])
+    assigned = len(key) == 4 and key[2] == "set"
+    return (declared or assigned) and not isinstance(value, np.generic)
 
 
 def _located(message: str, key: Key) -> str:

@@ -69,7 +69,7 @@ def read_columns(path: Path, known: Collection[str], most: int | None = None) ->
             f"line {header.line}. Keep one table in the file."
         )
     places = _places(sheet, header, spellings)
-    body = _without_footer(sheet, sheet.rows[start + 1 :], places.values())
+    body = without_footer(sheet, sheet.rows[start + 1 :], places.values())
     if not body:
         raise ModelError(f"{sheet.name} has no rows under its header.")
     width = max(i for i, cell in enumerate(header.cells) if cell) + 1
@@ -142,7 +142,7 @@ def _places(sheet: Sheet, header: Row, spellings: dict[str, list[str]]) -> dict[
     return places
 
 
-def _without_footer(sheet: Sheet, rows: list[Row], places: Collection[int]) -> list[Row]:
+def without_footer(sheet: Sheet, rows: list[Row], places: Collection[int]) -> list[Row]:
     """Drop the last rows that are totals or prose, with a warning for any that might have been data."""
     while rows:
         line, cells = rows[-1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterator
 from typing import Any
 
 from ..arguments import real
@@ -102,6 +102,8 @@ class Document:
         message = f"This is not valid TOML: {shorten(problem)}."
         if name.startswith(("```", "~~~")):
             message = "This line is a Markdown code fence. Remove it, and the one that matches it."
+        elif re.fullmatch(r"\w+ ?\[.*\]", name):
+            message = f'A name with an index needs quotes. Write "{shorten(name)}" = {shorten(value)}'
         elif "overwrite" in problem or "twice" in problem:
             message = f"{shorten(name)} is defined twice. Remove or rename one."
         elif re.fullmatch(r"[1-9]\d{0,2}(,\d{3})+", value):
@@ -119,7 +121,8 @@ class Document:
 
 def _parts(dotted: str) -> list[str]:
     pieces = re.findall(r""""[^"]*"|'[^']*'|[^.\s"']+""", dotted)
-    return [piece.strip("\"'") for piece in pieces] or [""]
+    bare = [piece.strip("\"'") for piece in pieces]
+    return [normalise(piece) if "[" in piece else piece for piece in bare] or [""]
 
 
 def table(value: Any, key: Key, allowed: Collection[str] | None = None) -> dict[str, Any]:
@@ -149,6 +152,6 @@ def names(value: Any, key: Key) -> tuple[str, ...]:
     return tuple(normalise(name).strip() for name in strings(value, key))
 
 
-def formula(value: Any, key: Key) -> Expr:
+def formula(value: Any, key: Key, arrays: Container[str] = ()) -> Expr:
     """Return `value`, a number or the text of an expression, as a tree."""
-    return parse(value, key) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))
+    return parse(value, key, arrays) if isinstance(value, str) else number(real(f"'{key[-1]}'", value, key))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
 from ..errors import Key, ModelError
@@ -9,13 +10,15 @@ from ..model.events import Event, Transfer
 from ..model.expressions.parser import normalise, parse
 from .document import formula, names, string, table
 
-_KEYS = ("at", "every", "until", "when", "at_start", "set", "move", "doc")
+_KEYS = ("for", "at", "every", "until", "when", "at_start", "set", "move", "doc")
 _MOVE = 'move = { from = "S", to = "V", share = 0.6 }'
 
 
-def read_event(body: Any, key: Key) -> Event:
+def read_event(body: Any, key: Key, arrays: Container[str] = ()) -> Event:
     """Read one event's table."""
     table(body, key, _KEYS)
+    if "for" in body and not arrays:
+        raise ModelError("'for' repeats an event over a dimension, and this model has none.", (*key, "for"))
     if "every" in body and "at" not in body:
         raise ModelError(
             "'every' repeats the time in 'at'. Give the first time, as in at = 0.", (*key, "every")
@@ -35,17 +38,20 @@ def read_event(body: Any, key: Key) -> Event:
         raise ModelError("'at' lists no times.", (*key, "at"))
     changes = table(body.get("set", {}), (*key, "set"))
     return Event(
-        {normalise(name): formula(value, (*key, "set", name)) for name, value in changes.items()},
-        at=tuple(formula(time, (*key, "at")) for time in (times if isinstance(times, list) else [times])),
-        when=parse(string(body["when"], (*key, "when")), (*key, "when")) if "when" in body else None,
+        {normalise(name): formula(value, (*key, "set", name), arrays) for name, value in changes.items()},
+        at=tuple(
+            formula(time, (*key, "at"), arrays) for time in (times if isinstance(times, list) else [times])
+        ),
+        when=parse(string(body["when"], (*key, "when")), (*key, "when"), arrays) if "when" in body else None,
         at_start=body.get("at_start", True),
-        every=formula(body["every"], (*key, "every")) if "every" in body else None,
-        until=formula(body["until"], (*key, "until")) if "until" in body else None,
-        move=_transfer(body["move"], (*key, "move")) if "move" in body else None,
+        every=formula(body["every"], (*key, "every"), arrays) if "every" in body else None,
+        until=formula(body["until"], (*key, "until"), arrays) if "until" in body else None,
+        move=_transfer(body["move"], (*key, "move"), arrays) if "move" in body else None,
+        each=string(body.get("for", ""), (*key, "for")),
     )
 
 
-def _transfer(body: Any, key: Key) -> Transfer:
+def _transfer(body: Any, key: Key, arrays: Container[str]) -> Transfer:
     table(body, key, ("from", "to", "share", "count"))
     if ("share" in body) == ("count" in body):
         raise ModelError(f"A move needs either 'share' or 'count', as in {_MOVE}.", key)
@@ -57,12 +63,15 @@ def _transfer(body: Any, key: Key) -> Transfer:
     if len({*sources, *targets}) < len(sources) + len(targets):
         raise ModelError("A move may name each compartment once, in 'from' or in 'to'.", key)
     kind = "share" if "share" in body else "count"
-    return Transfer(sources, next(iter(targets), None), formula(body[kind], (*key, kind)), kind == "share")
+    return Transfer(
+        sources, next(iter(targets), None), formula(body[kind], (*key, kind), arrays), kind == "share"
+    )
 
 
 def event_table(event: Event) -> dict[str, Any]:
     """Return the entries that `read_event` reads back. Those that are None are to be left out."""
     return {
+        "for": event.each or None,
         "at": event.at[0] if len(event.at) == 1 else event.at or None,
         "every": event.every,
         "until": event.until,

@@ -14,9 +14,12 @@ from ..model.expressions.tree import Expr, number_text
 from ..model.individuals import DISTRIBUTIONS
 from ..model.network import Waiting
 from ..model.seasons import start_date
+from ..model.strata import array_of, cell
+from ..model.transforms.strata.rewriting import parameter_entries, short_form, start_entries
 from .toml_events import event_table
 from .toml_reader import FORMAT
 from .toml_series import series_table
+from .toml_strata import dimension_entries
 
 
 @public
@@ -48,7 +51,16 @@ def dumps(model: Model, format: str = "toml") -> str:
         if any(event.move for event in model.network.events):
             warn("SBML has no random moves, so other tools see their means. stochco reads them back whole.")
         return Writer(model).text()
-    network = model.network
+    network, signed = model.network, frozenset[str]()
+    parameters: Mapping[str, Any] = model.parameters
+    starts = dict(zip(model.compartments, model.starts, strict=True))
+    if network.arrays:
+        short = short_form(network)
+        network, signed = short.network, short.signed
+        parameters, starts = parameter_entries(model), start_entries(model)
+    for name in signed:
+        entry = cell(name, network.arrays[name])
+        parameters = {**parameters, entry: _noted(parameters[entry], {"signed": True})}
     head = {
         "name": model.name,
         "format": FORMAT,
@@ -62,8 +74,9 @@ def dumps(model: Model, format: str = "toml") -> str:
         **model.notes.get(("model",), {}),
     }
     tables: dict[str, Mapping[str, Any]] = {
-        "parameters": model.parameters,
-        "compartments": dict(zip(model.compartments, model.starts, strict=True)),
+        "dimensions": dimension_entries(network.dimensions),
+        "parameters": parameters,
+        "compartments": starts,
         "expressions": {name: tree for name, tree in network.expressions.items() if not tree.data},
         "series": {name: series_table(data) for name, data in network.series.items()},
         "reactions": {reaction.name: str(reaction) for reaction in network.reactions},
@@ -73,7 +86,8 @@ def dumps(model: Model, format: str = "toml") -> str:
     }
     blocks = [_block("[model]", head)]
     for name, entries in tables.items():
-        noted = {entry: _noted(value, model.notes.get((name, entry), {})) for entry, value in entries.items()}
+        unused = dict(model.notes)  # An array's notes go with its first entry.
+        noted = {entry: _noted(x, unused.pop((name, array_of(entry)), {})) for entry, x in entries.items()}
         if noted or name == "reactions":
             blocks.append(_block(f"[{name}]", noted))
     for name, scenario in model.scenarios.items():
@@ -89,7 +103,7 @@ def _waiting_table(wait: Waiting) -> dict[Any, Any]:
     return {"distribution": wait.distribution, spread: wait.spread, "shared_with": wait.shared_with or None}
 
 
-def _noted(value: Any, notes: Mapping[str, str]) -> Any:
+def _noted(value: Any, notes: Mapping[str, Any]) -> Any:
     return {**(value if isinstance(value, dict) else {"value": value}), **notes} if notes else value
 
 

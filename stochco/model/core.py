@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Collection, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import MappingProxyType
@@ -31,7 +31,7 @@ START_STATES = ("endemic", "disease-free")
 class Scenario:
     """Named overrides of a model's values."""
 
-    changes: Mapping[str, float | str] = field(default_factory=dict)
+    changes: Mapping[str, Any] = field(default_factory=dict)
     until: float | None = None
     scale: float | None = None
     doc: str = ""
@@ -124,7 +124,7 @@ class Model:
             counts[name] = near if near and abs(count - near) <= min(1e-12 * near, 0.01) else count
         return MappingProxyType(counts)
 
-    def set(self, values: Mapping[str, float | str] | None = None, /, **changes: float | str) -> Model:
+    def set(self, values: Mapping[str, Any] | None = None, /, **changes: Any) -> Model:
         """Return a copy with other parameters or initial counts.
 
         A count is taken at the model's present scale: ``model.scaled(4).set(I=1)`` starts with one case, and
@@ -133,10 +133,10 @@ class Model:
         Parameters
         ----------
         values : mapping, optional
-            New values by name, for names such as ``lambda`` that cannot be keywords.
-        **changes : float or str
+            New values by name, for names such as ``lambda`` or ``I[child]`` that cannot be keywords.
+        **changes : float, str or array_like
             New values by name. A parameter takes a number or arithmetic on numbers, and a compartment a
-            number or a formula.
+            number or a formula. One with dimensions takes a value for each cell, or one for all.
 
         Returns
         -------
@@ -150,24 +150,36 @@ class Model:
         """
         if values is not None and not hasattr(values, "items"):
             raise ModelError(f"Write set(name=value), or pass a mapping, not {shorten(repr(values), 60)}.")
-        parameters, starts = dict(self.parameters), list(self.starts)
-        for given, value in {**({} if values is None else dict(values.items())), **changes}.items():
-            name = normalise(str(given))
+        given = {**({} if values is None else dict(values.items())), **changes}
+        named = {normalise(str(name)): value for name, value in given.items()}
+        for name in named:
             if name in self.network.series:
                 raise ModelError(
                     f"'{name}' is a series. To vary it, multiply it by a parameter in the model."
                 )
             if name in self.network.expressions:
                 raise ModelError(f"'{name}' is an expression. Set the parameters or counts that it uses.")
-            choose("parameter or compartment", name, {**parameters, **self.network.index})
-            if name in parameters:
+        if self.network.arrays:
+            from .transforms.strata.changes import with_changes
+
+            model, counts = with_changes(self, named)
+        else:
+            model, counts = self._with_changes(named)
+        starts = list(model.starts)
+        for name, start in counts.items():
+            starts[model.network.index[name]] = start if self.scale == 1 else model._at_scale_one(name, start)
+        return replace(model, starts=tuple(starts)).checked()
+
+    def _with_changes(self, changes: Mapping[str, Any]) -> tuple[Model, dict[str, Expr]]:
+        """Return the model with the changes to its parameters, and the formulas of the counts that change."""
+        parameters, counts = dict(self.parameters), {}
+        settable = {**parameters, **self.network.index}
+        for name, value in changes.items():
+            if choose("parameter or compartment", name, settable) in parameters:
                 parameters[name] = read_number(name, value, defined=self.network.names)
-                continue
-            start = parse(value) if isinstance(value, str) else number(real(name, value))
-            if self.scale != 1:
-                start = self._at_scale_one(name, start)
-            starts[self.network.index[name]] = start
-        return replace(self, values=tuple(parameters.values()), starts=tuple(starts)).checked()
+            else:
+                counts[name] = parse(value) if isinstance(value, str) else number(real(name, value))
+        return replace(self, values=tuple(parameters.values())), counts
 
     def scaled(self, factor: float) -> Model:
         """Return a copy with a population `factor` times as large and the same ODE per unit of scale.
@@ -243,7 +255,12 @@ class Model:
         for name, carriers in {**(pathogens or {}), **named}.items():
             listed = carriers if isinstance(carriers, list | tuple) else [carriers]
             table[normalise(str(name))] = tuple(normalise(str(carrier)) for carrier in listed)
-        network = replace(self.network, pathogens=table)
+        if self.network.arrays:
+            from .transforms.strata.changes import with_carriers
+
+            network = with_carriers(self.network, table)
+        else:
+            network = replace(self.network, pathogens=table)
         check_pathogens(network)
         notes = {key: text for key, text in self.notes.items() if key[0] != "pathogens" or key[1] in table}
         return replace(self, network=network, notes=notes)
@@ -392,19 +409,45 @@ def horizon(model: Model, until: float | None) -> float:
 
 def reaction_names(model: Model, count: str | Sequence[str] | bool) -> tuple[str, ...]:
     """Read a `count` argument: one reaction's name, several, or True for all."""
-    names = [reaction.name for reaction in model.reactions]
+    names = dict.fromkeys(reaction.name for reaction in model.reactions)
     if count is None or isinstance(count, bool):
         return tuple(names) if count else ()
     listed = list(count) if isinstance(count, list | tuple | set) else [count]
-    return tuple(dict.fromkeys(choose("reaction", name, names) for name in listed))
+    cells = (cell for name in listed for cell in cells_named(model.network, name, names))
+    return tuple(dict.fromkeys(choose("reaction", name, names) for name in cells))
+
+
+def cells_named(network: Network, name: Any, among: Collection[str]) -> list[Any]:
+    """Return those of `among` that ``I``, ``I[child]`` or ``I[child, village]`` means, or else the name."""
+    if not network.arrays or not isinstance(name, str):
+        return [name]
+    from .transforms.strata.changes import selected
+
+    return selected(network, normalise(name), among)
+
+
+def read_formula(network: Network, text: str) -> Expr:
+    """Read a formula of the network's names, which may have cells and sums in it."""
+    if network.arrays:
+        from .transforms.strata.changes import flat_formula
+
+        return flat_formula(network, text)
+    network.check_names(tree := parse(text), ())
+    return tree
 
 
 def start_counts(model: Model, start: Any) -> dict[str, float]:
     """Read a `start` argument: initial counts that hold at any scale."""
     if not isinstance(start, Mapping | None):
         raise ModelError('start must give counts, as in start={"I": 1}. For an equilibrium, use start_at.')
-    counts = {}
+    counts: dict[str, float] = {}
     for given, count in (start or {}).items():
-        name = choose("compartment in start:", normalise(str(given)), model.compartments)
-        counts[name] = read_number(given, count, defined=model.network.names)
+        names = cells_named(model.network, normalise(str(given)), model.network.index)
+        for name in names:
+            choose("compartment in start:", name, model.network.index)
+        if len(names) > 1 and not np.isscalar(count):
+            whole = replace(model, scale=1.0).set({given: count}).initial
+            counts |= {name: whole[name] for name in names}
+        else:
+            counts |= dict.fromkeys(names, read_number(given, count, defined=model.network.names))
     return counts

@@ -55,6 +55,8 @@ class Event:
     """The period with which each of the times repeats, up to and including `until`."""
     until: Expr | None = None
     move: Transfer | None = None
+    each: str = ""
+    """In a short form, the indices for which the event is repeated, such as ``a in age``."""
 
     @property
     def assignments(self) -> dict[str, Expr]:
@@ -77,5 +79,7 @@ class Event:
             moment += f", every {self.every}"
         if self.until:
             moment += f" until {self.until}"
+        if self.each:
+            moment += f", for {self.each}"
         actions = [f"{name} = {tree}" for name, tree in self.changes.items()]
         return moment, ", ".join([str(self.move), *actions] if self.move else actions)

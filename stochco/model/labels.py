@@ -6,6 +6,7 @@ import re
 
 from ..errors import Key, ModelError, choose, shorten
 from .network import Network
+from .strata import array_of
 
 MAX_NAME = 100
 NAME_THE_INFECTED = (
@@ -17,6 +18,8 @@ _LABEL = re.compile(r"\w[\w.\-]*")
 
 def check_label(name: str, key: Key) -> None:
     """Check the name of a reaction, pathogen or scenario."""
+    if key[0] != "scenarios" and name.endswith("]"):
+        name = array_of(name)
     if not _LABEL.fullmatch(name) or len(name) > MAX_NAME:
         raise ModelError(
             f"'{shorten(name)}' cannot be a name. Use up to {MAX_NAME} letters, digits, '_', '-' and '.', "

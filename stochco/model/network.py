@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from .events import Event
 from .expressions.series import Series
 from .expressions.tree import Expr
 from .reaction import Reaction
+
+if TYPE_CHECKING:
+    from .transforms.strata.expansion import ShortForm
 
 DEFINITIONS = ("parameters", "compartments", "expressions")
 """The tables of a model file, and fields of a `Network`, whose entries formulas can read."""
@@ -56,7 +59,10 @@ class Network:
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The labels of each, such as the age groups."""
     arrays: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    """The dimensions of each indexed name. The other fields list its `strata.cells`, less idle reactions."""
+    """The dimensions of each indexed name. The other fields list its `strata.cells`, less idle reactions
+    and the zeros of matrices."""
+    short_form: ShortForm | None = field(default=None, init=False, compare=False, repr=False)
+    """What the network was expanded from. `replace` drops it, since the copy would no longer match it."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

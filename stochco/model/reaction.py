@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from ..errors import Key, ModelError, shorten
@@ -11,7 +11,9 @@ from .expressions.parser import NAME, normalise, parse
 from .expressions.tree import Expr
 
 MAX_COEFFICIENT = 1_000_000
-_ITEM = re.compile(rf"(?:([0-9]{{1,9}})\s*\*?\s*)?({NAME.pattern})")
+_ITEM = re.compile(rf"(?:([0-9]{{1,9}})\s*\*?\s*)?({NAME.pattern}(?:\[[^\]]*\])?)")
+_PLUS = re.compile(r"\+(?![^\[]*\])")
+"""One between compartments, and not in a subscript."""
 _FORM = 'Write "reactants -> products @ rate", as in "S -> I @ beta * S * I / N".'
 
 
@@ -40,10 +42,10 @@ class Reaction:
         return f"{self.arrow} @ {self.rate}"
 
 
-def parse_reaction(name: str, text: str) -> Reaction:
-    """Read one line of a model's ``[reactions]`` table."""
+def parse_reaction(name: str, text: str, arrays: Container[str] = ()) -> Reaction:
+    """Read one line of a model's ``[reactions]`` table. The names in `arrays` take subscripts."""
     key = ("reactions", name)
-    arrow, at, rate = normalise(text).partition("@")
+    arrow, at, rate = normalise(text, arrays).partition("@")
     if re.search("<->|<=>|↔|⇌", arrow):
         raise ModelError(f"Reaction '{name}' goes both ways. Write one reaction for each direction.", key)
     if arrow.count("->") != 1:
@@ -51,7 +53,7 @@ def parse_reaction(name: str, text: str) -> Reaction:
     if not at or not rate.strip():
         raise ModelError(f"Reaction '{name}' has no rate after an '@'. {_FORM}", key)
     left, right = arrow.split("->")
-    return Reaction(name, _side(left, key), _side(right, key), parse(rate, key))
+    return Reaction(name, _side(left, key), _side(right, key), parse(rate, key, arrays))
 
 
 def _side_text(side: Mapping[str, int]) -> str:
@@ -62,7 +64,7 @@ def _side(text: str, key: Key) -> dict[str, int]:
     side: dict[str, int] = {}
     if text.strip() in ("", "0", "∅"):
         return side
-    for item in text.split("+"):
+    for item in _PLUS.split(text):
         match = _ITEM.fullmatch(item.strip())
         if not match or not 1 <= int(match[1] or 1) <= MAX_COEFFICIENT:
             raise ModelError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterable
 
 from .network import Network
@@ -19,6 +20,16 @@ def cells(network: Network, name: str) -> list[str]:
         return [name]
     axes = [network.dimensions[dimension] for dimension in network.arrays[name]]
     return [cell(name, labels) for labels in itertools.product(*axes)]
+
+
+def array_of(name: str) -> str:
+    """Return a name without its subscripts."""
+    return name.partition("[")[0]
+
+
+def plain_name(name: str) -> str:
+    """Return a name with its subscripts worked in, such as ``I_child``, to build other names from."""
+    return re.sub(r"\[([^\]]*)\]", lambda match: "_" + re.sub(r"\W", "_", match[1]), name)
 
 
 def parts_of(name: str) -> tuple[str, tuple[str, ...]]:

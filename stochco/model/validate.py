@@ -18,6 +18,7 @@ from .network import DEFINITIONS, Network
 from .populations import unlike_shares
 from .probe import Probe
 from .seasons import period_of
+from .strata import array_of
 from .system import system_of
 
 MAX_COMPARTMENTS = 5_000
@@ -44,13 +45,18 @@ def check(model: Model) -> None:
     _ = network.ordered_expressions
     check_pathogens(network)
     _check_events(network)
-    recordable = [*network.expressions, *network.parameters]
+    recordable = dict.fromkeys([*network.expressions, *network.parameters])
     for name in network.outputs:
         choose("expression or parameter", name, recordable, ("model", "outputs"))
     model.checked()
     period_of(model)
     if network.reactions:
         individuals.check(model)
+    check_scenarios(model)
+
+
+def check_scenarios(model: Model) -> None:
+    """Raise at the first scenario that cannot be applied."""
     for name in model.scenarios:
         check_label(name, ("scenarios", name))
         try:
@@ -108,15 +114,16 @@ def _check_names(network: Network) -> None:
     for table in DEFINITIONS:
         for name in getattr(network, table):
             key = ("series" if table == "expressions" and name in network.series else table, name)
-            if not NAME.fullmatch(name) or len(name) > MAX_NAME:
+            stem = array_of(name) if array_of(name) in network.arrays else name
+            if not NAME.fullmatch(stem) or len(stem) > MAX_NAME:
                 raise ModelError(
                     f"'{shorten(name)}' cannot be a name. Use up to {MAX_NAME} letters, digits and '_', "
                     "starting with a letter.",
                     key,
                 )
-            if name == "t" or name in KEYWORDS:
-                meaning = "the time" if name == "t" else "an operator"
-                raise ModelError(f"'{name}' is {meaning}. Choose another name, such as '{name}_'.", key)
+            if stem == "t" or stem in KEYWORDS:
+                meaning = "the time" if stem == "t" else "an operator"
+                raise ModelError(f"'{stem}' is {meaning}. Choose another name, such as '{stem}_'.", key)
             if name in seen:
                 raise ModelError(f"'{name}' is defined under both [{seen[name]}] and [{table}].", key)
             if table == "compartments" or name in network.outputs:
@@ -143,7 +150,7 @@ def _trees(network: Network) -> Iterator[tuple[Key, Expr]]:
 
 
 def _check_events(network: Network) -> None:
-    settable = [*network.parameters, *network.index]
+    settable = dict.fromkeys([*network.parameters, *network.index])
     for i, event in enumerate(network.events):
         for name in event.changes:
             choose("parameter or compartment", name, settable, ("events", i, "set"))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import unicodedata
+from collections.abc import Container
 from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
@@ -37,9 +38,12 @@ _DOT = re.compile(rf"(?P<decimal>(?<![\w.])[0-9]+[{_DOTS}](?=[0-9])(?!10\s*(?:\^
 """A raised dot multiplies, as in 2·10^3, but some journals print 0.25 as 0·25. That one is left unread."""
 _LOWERED = str.maketrans(_RAISED, "0123456789-")
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|(?P<name>{NAME.pattern})"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)|"
+    rf"(?P<name>{NAME.pattern}(?:\[[^\]]*\])?)"
     r"|(?P<sign>\*\*|<=|>=|==|!=|[-+*/^(),<>])|(?P<other>\S)"
 )
+_INDEXED = re.compile(rf"(?<![^\W\d])({NAME.pattern})\s*\[([^\[\]]*)\]")
+_DASHES = str.maketrans(dict.fromkeys("−–—‐‑", "-"))
 _HINTS = {
     "=": "To compare, write '=='.",
     "%": "For a remainder, write mod(a, b); for 5%, write 0.05.",
@@ -50,16 +54,42 @@ _HINTS = {
 }
 
 
-def normalise(text: str) -> str:
-    """Replace the typographic signs of pasted equations by the ones they stand for."""
+def normalise(text: str, arrays: Container[str] | None = None) -> str:
+    """Replace the typographic signs of pasted equations by the ones they stand for.
+
+    Square brackets become round, unless they follow one of `arrays`. Without `arrays` the text is a name,
+    and keeps its subscripts.
+    """
+    if "[" not in text:
+        return _plain_signs(text)
+    text, pieces, done = unicodedata.normalize("NFC", text), [], 0
+    for match in _INDEXED.finditer(text):
+        name = _plain_signs(match[1])
+        if match[0] == text.strip() if arrays is None else name in arrays:
+            subscripts = ",".join(map(spell_label, match[2].split(",")))
+            pieces += [_plain_signs(text[done : match.start()]), f"{name}[{subscripts}]"]
+            done = match.end()
+    spelt = "".join([*pieces, _plain_signs(text[done:])])
+    return spelt.strip() if arrays is None else spelt
+
+
+def spell_label(text: str) -> str:
+    """Return a label of a dimension with plain dashes and single spaces."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_DASHES).split())
+
+
+def _plain_signs(text: str) -> str:
     text = unicodedata.normalize("NFC", text).translate(_PASTED)
     text = re.sub(f"[{_RAISED}]+", lambda match: f"^({match[0].translate(_LOWERED)})", text)
     return _DOT.sub(lambda match: match["decimal"] or "*", text)
 
 
-def parse(text: str, key: Key = ()) -> Expr:
-    """Parse one expression. `key` is its place in the model file, for messages."""
-    parser = _Parser(normalise(text), key)
+def parse(text: str, key: Key = (), arrays: Container[str] = ()) -> Expr:
+    """Parse one expression. `key` is its place in the model file, for messages.
+
+    The names in `arrays` take subscripts. With any of them, there may be sums over indices.
+    """
+    parser = _Parser(normalise(text, arrays), key, bool(arrays))
     tree = parser.expression(0, 0)
     parser.expect("")
     return tree
@@ -77,8 +107,8 @@ def _token(match: re.Match[str]) -> _Token:
 
 
 class _Parser:
-    def __init__(self, text: str, key: Key) -> None:
-        self.text, self.key, self.at = text, key, 0
+    def __init__(self, text: str, key: Key, stratified: bool) -> None:
+        self.text, self.key, self.at, self.stratified = text, key, 0, stratified
         self.tokens = [*map(_token, _TOKEN.finditer(text)), _Token("end", "", len(text))]
 
     @property
@@ -130,12 +160,14 @@ class _Parser:
         return inner if token.text == "+" else Expr(op, (inner,))
 
     def call(self, name: str, depth: int) -> Expr:
+        if name == "sum" and self.stratified:
+            return self.sum(depth)
         if name not in FUNCTIONS:
             if [token.text for token in self.tokens[self.at : self.at + 3]] == ["(", "t", ")"]:
                 self.fail(f"write {name}, not {name}(t).")
             self.fail(
                 f"'{shorten(name, 40)}' is not a function. To multiply, write {shorten(name, 40)} * (...). "
-                + suggest("log" if name == "ln" else name, FUNCTIONS)
+                + self.alternative(name)
             )
         args: list[Expr] = []
         split = False
@@ -154,6 +186,24 @@ class _Parser:
         if len(args) != wanted and (wanted is not None or len(args) < 2):
             self.fail(f"{name}() takes {wanted or '2 or more'} argument(s), not {len(args)}.")
         return Expr(name, tuple(args))
+
+    def alternative(self, name: str) -> str:
+        if self.stratified:
+            return "Only a name that was declared with dimensions takes an index, in square brackets."
+        return suggest("log" if name == "ln" else name, FUNCTIONS)
+
+    def sum(self, depth: int) -> Expr:
+        """Read the rest of ``sum(a in age, v in village, formula)``."""
+        self.take()
+        binders = []
+        while [token.text for token in self.tokens[self.at + 1 : self.at + 4 : 2]] == ["in", ","]:
+            index, _, dimension, _ = (self.take().text for _ in range(4))
+            binders.append(f"{index} in {dimension}")
+        if not binders:
+            self.fail("a sum starts with its index, as in sum(b in age, I[b]).")
+        body = self.expression(0, depth + 1)
+        self.expect(")")
+        return Expr("sum", (body,), name=", ".join(binders))
 
     def expect(self, text: str) -> None:
         if self.next.text == text:

@@ -23,11 +23,12 @@ BINDING = {"or": 1, "and": 2, "not": 3, **dict.fromkeys(COMPARISONS, 4), "+": 5,
 
 @dataclass(frozen=True, slots=True)
 class Expr:
-    """A node: ``number``, ``name``, a key of `BINDING` or of `FUNCTIONS`, ``inv`` or ``series``.
+    """A node: ``number``, ``name``, a key of `BINDING` or of `FUNCTIONS`, ``inv``, ``series`` or ``sum``.
 
     Sums and products take any number of operands, so a long one is not a deep one. A subtracted
     term is wrapped in ``neg``, and a divisor in ``inv``, which appears only inside a product. A
-    ``series`` reads its `data` at its one operand, the time.
+    ``series`` reads its `data` at its one operand, the time. A ``sum`` adds its operand over the indices
+    in its `name`, such as ``b in age``, and is only in the short form of a stratified model.
     """
 
     op: str
@@ -53,7 +54,7 @@ class Expr:
         if self.op == "name":
             return replacements.get(self.name, self)
         args = tuple([arg.substitute(replacements) for arg in self.args])
-        return Expr(self.op, args, self.value, data=self.data)
+        return Expr(self.op, args, self.value, self.name, self.data)
 
     @property
     def factors(self) -> tuple[Expr, ...]:
@@ -109,6 +110,8 @@ def _text(node: Expr, outer: int) -> str:
         return node.name
     if node.data:
         return node.data.name
+    if node.op == "sum":
+        return f"sum({node.name}, {_text(node.args[0], 0)})"
     if node.op in FUNCTIONS:
         return f"{node.op}({', '.join([_text(arg, 0) for arg in node.args])})"
     if node.op == "number":

@@ -22,6 +22,7 @@ from ..network import Network
 from ..populations import populations, summed_compartments
 from ..probe import Probe
 from ..reaction import Reaction
+from ..strata import plain_name
 
 KEY = ("model", "constant")
 _STATES = 32
@@ -169,7 +170,7 @@ def _replacements(death: Reaction, births: Sequence[Reaction], taken: set[str]) 
             (products if step > 0 else reactants)[name] += abs(step)
         name = death.name
         if len(births) > 1:
-            name = f"{death.name}_{birth.name}"
+            name = plain_name(f"{death.name}_{birth.name}")
             while name in taken:
                 name += "_"
             taken.add(name)

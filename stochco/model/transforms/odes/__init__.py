@@ -11,6 +11,7 @@ from ...core import Model, with_reactions
 from ...expressions.tree import Expr
 from ...populations import reservoirs, unlike_shares
 from ...reaction import Reaction
+from ...strata import plain_name
 from ..sizes import Sizes
 from ..totals import drifting_totals
 from .diagnosis import diagnose, missing_sizes
@@ -98,7 +99,7 @@ def _names(flows: list[Channel], draft: Model) -> list[str]:
     names: dict[str, None] = {}
     for stem, flow in zip(stems, flows, strict=True):
         rates = [name for name in flow.term.tree.names() if name not in draft.network.index]
-        base = "_".join([stem, *rates[:2]] if shared[stem] > 1 else [stem])[:90]
+        base = plain_name("_".join([stem, *rates[:2]] if shared[stem] > 1 else [stem]))[:90]
         name, count = base, 1
         while name in names:
             count += 1

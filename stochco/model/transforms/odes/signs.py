@@ -20,6 +20,8 @@ _POWERS = np.linspace(-3, 18, _POINTS)
 _HORIZONS = np.resize([1, 1, 0.1, 10], _POINTS)
 """Multiples of the model's horizon, since a run may be asked to stop sooner or later."""
 _NOT_ZERO = 0.37
+_SLIGHT = 1e-20
+"""Too small to change the sign of a remainder, such as 1 less the shares that travel."""
 
 
 class Signs:
@@ -32,6 +34,8 @@ class Signs:
         self._varying = self.network.dependents({*draft.compartments, "t"})
         settings = np.array([draft.values, *(draft.with_scenario(name).values for name in draft.scenarios)])
         values = dict(zip(draft.parameters, settings[np.arange(_POINTS) % len(settings)].T, strict=True))
+        # The zeros of an array stand for contacts or travel that could be there, and so are positive.
+        values |= {name: np.where(x == 0, _SLIGHT, x) for name, x in values.items() if "[" in name}
         probe = self._probe = Probe(replace(draft, scale=1.0), _POINTS, (2.5, 2.5), 0.5).replacing(values)
         probe.states[:] **= _POWERS
         probe.inputs[probe.system.time] *= _HORIZONS
