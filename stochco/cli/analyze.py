@@ -11,7 +11,7 @@ import typer
 
 import stochco as sc
 
-from ..errors import choose
+from ..errors import choose, warn
 from ..plot.notebook import TALLY_NOTE
 from . import options as opt
 from .output import Folder, json_text, table
@@ -55,7 +55,7 @@ def analyze(
         import pandas as pd
 
         folder.json("analysis.json", result)
-        found = result["equilibria"]
+        found = result["equilibria"] or []
         rows = [[e["stability"], " + ".join(e["pathogens"]), *e["state"].values()] for e in found]
         columns = ["(stability)", "(pathogens)", *model.compartments]
         folder.csv("equilibria.csv", pd.DataFrame(rows, columns=columns))
@@ -67,6 +67,7 @@ def analyze(
 def _facts(
     model: Model, analysis: sc.Analysis | None, pathogens: list[str], at_start: bool
 ) -> dict[str, Any]:
+    from ..deterministic.equilibria.search import MAX_SEARCHED
     from ..deterministic.periodic.seasonal import is_seasonal
 
     result: dict[str, Any] = {
@@ -80,7 +81,11 @@ def _facts(
     result["formulas"] = {
         name: None if f is None else str(f).replace("**", "^") for name, f in result["formulas"].items()
     }
-    result["equilibria"] = list(map(_plain, analysis.equilibria if analysis else sc.equilibria(model)))
+    if analysis and not analysis._searchable:
+        warn(f"The equilibria are left out, since their search is limited to {MAX_SEARCHED} compartments.")
+        result["equilibria"] = None
+    else:
+        result["equilibria"] = list(map(_plain, analysis.equilibria if analysis else sc.equilibria(model)))
     if is_seasonal(model):
         result["period"] = model.period
     elif analysis and model.network.arrays:
@@ -136,7 +141,8 @@ def _report(model: Model, result: dict[str, Any]) -> None:
         indices.sort(key=lambda item: 0 if math.isnan(item[1]) else -abs(item[1]))
         print("  Sensitivity (d log R0 / d log parameter):")
         table([(parameter, f"{index:+.6g}") for parameter, index in indices if index], indent="    ")
-    found = result["equilibria"]
+    if (found := result["equilibria"]) is None:
+        return
     heading, kind = ("Cycles, at t = 0", "cycle") if from_period else ("Equilibria", "equilibrium")
     summed = bool(model.network.arrays) and len(model.compartments) > _MOST_ROWS
     if summed:

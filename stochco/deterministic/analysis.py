@@ -15,13 +15,14 @@ from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
 from ..model.strata import parts_of
 from .equilibria import search
-from .equilibria.search import Equilibrium, equilibrium_states, whole_space
+from .equilibria.search import MAX_SEARCHED, Equilibrium, equilibrium_states, searched_space
 from .equilibria.steady import Face
 from .periodic.cycles import all_cycles, as_equilibria
 from .periodic.floquet import Cycle
 from .periodic.reproduction import periodic_number
 from .periodic.threshold import PeriodicR0Function
 from .reproduction.next_generation import reproduction_number, warn_of_omissions
+from .reproduction.sensitivity import all_indices
 from .reproduction.threshold import R0Function, r0_function
 from .stability import is_stable
 
@@ -110,7 +111,7 @@ class Analysis(Result):
             moved[name] = cells
             if len(cells) <= _MOST_CELLS:
                 moved |= {cell: [cell] for cell in cells}
-        indices = {name: self._response.indices(*cells) for name, cells in moved.items()}
+        indices = all_indices(self._response, moved)
         return {pathogen: {name: row[pathogen] for name, row in indices.items()} for pathogen in self.r0}
 
     @cached_property
@@ -118,12 +119,16 @@ class Analysis(Result):
         """All that can be found, from the least infected to the most. With a period, they are cycles."""
         if isinstance(self._response, PeriodicR0Function):
             return as_equilibria(self.model, self._cycles)
-        whole = whole_space(self._response.field)
+        whole = searched_space(self._response.field)
         return [search.equilibrium_at(self.model, whole, x) for x in self._states]
+
+    @property
+    def _searchable(self) -> bool:
+        return self._response.model.network.is_small(MAX_SEARCHED)
 
     @cached_property
     def _states(self) -> list[np.ndarray]:
-        return equilibrium_states(whole_space(self._response.field))
+        return equilibrium_states(searched_space(self._response.field))
 
     @cached_property
     def _cycles(self) -> list[Cycle]:
@@ -135,6 +140,8 @@ class Analysis(Result):
         """By pathogen and resident (``"hiv"``, or ``"hiv + tb"``), its reproduction number among them."""
         field = self._response.field
         found: dict[str, dict[str, float]] = {pathogen: {} for pathogen in self.r0}
+        if len(found) == 1:
+            return found  # There is no resident to search for.
         for pathogen, numbers in found.items():
             for residents, state, number_of in self._residents:
                 if pathogen in residents:

@@ -82,10 +82,10 @@ def closure(
 
     What some compartments fill may be `known`, which saves walking down a long chain again.
     """
-    filled = np.zeros(field.size, bool)
+    filled, sizes = np.zeros(field.size, bool), abs(field.stoichiometry)
     filled[list(occupied)] = True
     while True:
-        reached = filled | field.changes[:, running(field, np.flatnonzero(filled), 8)].any(axis=1)
+        reached = filled | (sizes @ running(field, np.flatnonzero(filled), 8) > 0)
         if known:
             reached[[j for i in np.flatnonzero(reached & ~filled).tolist() for j in known.get(i, ())]] = True
         if (reached == filled).all():
@@ -115,21 +115,35 @@ def reachable(field: VectorField, x: np.ndarray) -> np.ndarray:
 
 @cached
 def _reachable(system: System, zero_inputs: bytes) -> np.ndarray:
-    graph, zero = system.graph, np.frombuffer(zero_inputs, bool).copy()
-    empty = zero[: system.size]
-    while empty.any():
-        vanishes: dict[int, bool] = {}
-        for i in graph.needed(system.rates):
-            op, args, _ = graph.nodes[i]
-            flags = [vanishes[arg] for arg in args]
-            if op in ("mul", "div", "where"):
-                vanishes[i] = {"mul": any(flags), "div": flags[0], "where": all(flags[1:])}[op]
-            else:
-                vanishes[i] = (
-                    zero[i] if op == "input" else i == graph.zero or (op in _KEEP_ZERO and all(flags))
-                )
-        fed = system.network.stoichiometry[:, [not vanishes[rate] for rate in system.rates]].any(axis=1)
-        if not (fed & empty).any():
-            break
-        empty &= ~fed
-    return 1.0 - empty
+    """Spread "may be other than 0" from arguments to results, and from rates to what they change."""
+    graph, zero = system.graph, np.frombuffer(zero_inputs, bool)
+    if not zero[: system.size].any():
+        return np.ones(system.size)
+    leads_to, needs = _dependence(system)
+    missing = needs | dict.fromkeys(np.flatnonzero(~zero).tolist(), 0)
+    stack = [i for i, count in missing.items() if count == 0 and i != graph.zero]
+    while stack:
+        for i in leads_to.get(stack.pop(), ()):
+            missing[i] -= 1
+            if missing[i] == 0:
+                stack.append(i)
+    return np.array([float(missing[i] <= 0) for i in range(system.size)])
+
+
+@cached
+def _dependence(system: System) -> tuple[dict[int, list[int]], dict[int, int]]:
+    """Return the nodes that each can make other than 0, and how many such causes each needs."""
+    graph, network = system.graph, system.network
+    leads_to: dict[int, list[int]] = {}
+    needs = dict.fromkeys(range(system.size), 1)
+    for i in graph.needed(system.rates):
+        op, args, _ = graph.nodes[i]
+        if op == "mul":
+            needs[i] = 2
+        else:
+            needs[i] = int(op in ("input", "div", "where", *_KEEP_ZERO))
+        for arg in {"div": args[:1], "where": args[1:]}.get(op, args):
+            leads_to.setdefault(arg, []).append(i)
+    for reaction, rate in zip(network.reactions, system.rates, strict=True):
+        leads_to.setdefault(rate, []).extend(network.index[name] for name in reaction.change)
+    return leads_to, needs

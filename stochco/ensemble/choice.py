@@ -108,7 +108,7 @@ def _plainly_small(model: Model, until: float) -> bool:
     field = VectorField(model)
     size = field.start.sum()
     rates = field.rates(np.array([field.start, np.full(field.size, size / field.size)]))
-    growth = (rates @ field.changes.sum(axis=0)).max()
+    growth = (rates @ model.network.net_change(range(field.size))).max()
     steady = not (field.system.timed or model.network.events)
     return bool(steady and growth * until <= size and rates.sum(axis=1).max() * until <= EXACT_EVENTS / 20)
 
@@ -142,8 +142,9 @@ def work(model: Model, until: float, epsilon: float) -> tuple[float, float, bool
     if not counted:
         firings = field.rates(counts[1:], times[1:]) * np.diff(times)[:, None]
     small = counts < max(FEWEST, 1 / epsilon)
-    critical = (small[1:] & (field.changes < 0).any(axis=1)) @ (field.changes != 0)
-    turnover = (firings * ~critical) @ np.abs(field.changes).T / (2 * np.maximum(counts[1:], 1))
+    changes = field.stoichiometry
+    critical = (small[1:] & ((changes < 0).sum(axis=1) > 0)) @ abs(changes) > 0
+    turnover = (firings * ~critical) @ abs(changes).T / (2 * np.maximum(counts[1:], 1))
     leaps = turnover.max(axis=1).sum() / math.sqrt(epsilon)
     loads = [counts[:, model.network.carriers(name)].sum(axis=1) for name in model.pathogens]
     few_infected = any(np.any((load > 0) & (load < 1 / epsilon)) for load in loads)

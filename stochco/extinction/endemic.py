@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -77,6 +78,8 @@ def search(question: Question, span: float = 0.0) -> EndemicSearch:
 def _search(question: Question, field: VectorField, span: float) -> EndemicSearch:
     if field.size <= _SEARCHABLE and (attractors := classify_equilibria(question)[1]):
         return EndemicSearch(attractors[-1])
+    if field.large:
+        return EndemicSearch(_large_outbreak(question, field), "the model is too large to search")
     whole, outbreak = whole_space(field), _large_outbreak(question, field)
     end = whole.steady_state_from(outbreak)
     if end is not None and all(end[group].sum() >= 1 for group in question.groups):
@@ -102,8 +105,9 @@ def _large_outbreak(question: Question, field: VectorField) -> np.ndarray:
         set(field.network.carriers(*question.pathogens)) & set(closure(field, np.flatnonzero(field.start)))
     )
     sources, change = origins(field.network, carriers), np.zeros(field.size)
+    shared = Counter(sources.values())
     for compartment, origin in sources.items():
-        moved = field.start[origin] / (2 * list(sources.values()).count(origin))
+        moved = field.start[origin] / (2 * shared[origin])
         change[[compartment, origin]] += moved, -moved
     if not change.any():
         change[carriers] = _MANY * max(field.start.max(), field.model.scale)
@@ -117,5 +121,7 @@ def drifting_total_advice(model: Model) -> str:
     """Name any total that bears on a pathogen and drifts by chance, with the edit that holds it."""
     flat = VectorField.of_ode(model).model
     field = VectorField(bearing_on_pathogens(flat))
+    if not field.network.is_small():
+        return ""
     filled = closure(field, {*np.flatnonzero(field.start), *field.network.carriers(*model.pathogens)})
     return drift_advice(flat, Face.spanning(field, field.start, filled))

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from ..errors import ModelError, shorten, warn
 
-MAX_BYTES = 16_000_000
+MAX_BYTES = 64_000_000
 
 
 def read_text(path: Path, limit: int = MAX_BYTES) -> str:

@@ -17,10 +17,15 @@ from .expressions.tree import Expr
 from .reaction import Reaction
 
 if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
     from .transforms.strata.expansion import ShortForm
 
 DEFINITIONS = ("parameters", "compartments", "expressions")
 """The tables of a model file, and fields of a `Network`, whose entries formulas can read."""
+MAX_DENSE = 1000
+"""The most compartments for an analysis by dense matrices, whose work grows as the cube of this."""
+_MAX_DENSE_REACTIONS = 20_000
 
 
 @dataclass(frozen=True)
@@ -104,9 +109,8 @@ class Network:
     @cached_property
     def counters(self) -> frozenset[str]:
         """The compartments that only reactions add to, that nothing reads, and that carry no pathogen."""
-        used = {*self.assigned, *self.infected}
-        for reaction in self.reactions:
-            used |= self.uses(reaction.rate) | reaction.reactants.keys()
+        used = {*self.assigned, *self.infected, *self.uses(*(reaction.rate for reaction in self.reactions))}
+        used.update(name for reaction in self.reactions for name in reaction.reactants)
         return frozenset(self.index.keys() - used)
 
     @cached_property
@@ -115,14 +119,52 @@ class Network:
         return in_order(self.expressions, "expressions")
 
     @cached_property
-    def stoichiometry(self) -> np.ndarray:
+    def _steps(self) -> np.ndarray:
+        """Three rows, with the compartment, the reaction and the size of each net change."""
+        steps = [
+            (self.index[name], r, step)
+            for r, reaction in enumerate(self.reactions)
+            for name, step in reaction.change.items()
+        ]
+        return np.array(steps, np.int64).reshape(-1, 3).T
+
+    @cached_property
+    def sparse_stoichiometry(self) -> csr_array:
         """The net changes: a row per compartment, a column per reaction."""
+        from scipy.sparse import csr_array  # Loading a model does not wait for SciPy.
+
+        rows, columns, steps = self._steps
+        return csr_array((1.0 * steps, (rows, columns)), (len(self.compartments), len(self.reactions)))
+
+    @cached_property
+    def stoichiometry(self) -> np.ndarray:
+        """The same as a dense matrix, which a large model is refused."""
+        self.require_small("This analysis")
         matrix = np.zeros((len(self.compartments), len(self.reactions)))
-        for r, reaction in enumerate(self.reactions):
-            for name, step in reaction.change.items():
-                matrix[self.index[name], r] = step
+        rows, columns, steps = self._steps
+        matrix[rows, columns] = steps
         matrix.setflags(write=False)
         return matrix
+
+    def is_small(self, most: int = MAX_DENSE) -> bool:
+        """Return whether dense matrices can hold the model, and it has at `most` so many compartments."""
+        return len(self.compartments) <= most and len(self.reactions) <= _MAX_DENSE_REACTIONS
+
+    def require_small(self, subject: str, most: int = MAX_DENSE) -> None:
+        """Refuse an analysis by dense matrices unless the model `is_small`."""
+        if not self.is_small(most):
+            raise ModelError(
+                f"{subject} is limited to {most:,} compartments and {_MAX_DENSE_REACTIONS:,} reactions, and "
+                f"here there are {len(self.compartments):,} and {len(self.reactions):,}. Use fewer groups or "
+                "stages. Simulation, the ODE, R0 without a period and extinction by method 'ensemble' have "
+                "no such limit."
+            )
+
+    def net_change(self, compartments: Iterable[int]) -> np.ndarray:
+        """Return what each reaction adds to the sum of some compartments."""
+        rows, columns, steps = self._steps
+        inside = np.isin(rows, list(compartments))
+        return 1.0 * np.bincount(columns[inside], steps[inside], len(self.reactions))
 
     @cached_property
     def clocks(self) -> dict[str, tuple[str, ...]]:
@@ -135,7 +177,7 @@ class Network:
 
     def infections(self, pathogen: str) -> np.ndarray:
         """Return a mask of the reactions that raise the sum of the pathogen's compartments."""
-        return self.stoichiometry[self.carriers(pathogen)].sum(axis=0) > 0
+        return self.net_change(self.carriers(pathogen)) > 0
 
     def check_names(self, tree: Expr, key: Key) -> None:
         """Raise if a formula uses a name that is not defined."""
@@ -150,9 +192,9 @@ class Network:
                 found.add(name)
         return found
 
-    def uses(self, tree: Expr) -> set[str]:
-        """Return every name that `tree` depends on, through named expressions too."""
-        seen = set(tree.names())
+    def uses(self, *trees: Expr) -> set[str]:
+        """Return every name that any of `trees` depends on, through named expressions too."""
+        seen = {name for tree in trees for name in tree.names()}
         stack = list(seen)
         while stack:
             inner = self.expressions.get(stack.pop())

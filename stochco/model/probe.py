@@ -7,11 +7,14 @@ evidence, not proof. Its points come from a fixed seed, so a model always gets t
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections import ChainMap
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from .caching import cached
 from .core import Model
+from .expressions.graph import OPERATIONS
 from .expressions.tree import Expr
 from .system import system_of
 
@@ -59,6 +62,32 @@ class Probe:
         rows = self.system.graph.evaluate(nodes, self.inputs)
         return np.array([np.broadcast_to(row, points) for row in rows]).reshape(-1, points)
 
+    def evaluate_emptied(self, cases: Sequence[tuple[int, int]]) -> Iterator[np.ndarray]:
+        """For each node and compartment, yield the node's values with that compartment alone at 0.
+
+        Only what may read the compartment is computed again, so a total that all rates share costs little.
+        """
+        graph = self.system.graph
+        nodes = graph.needed(node for node, _ in cases)
+        usual = dict(zip(nodes, graph.evaluate(nodes, self.inputs), strict=True))
+        # The first and the last compartment that each node reads.
+        first, last = {i: i for i in nodes}, {i: i if i < self.system.size else -1 for i in nodes}
+        for i in nodes:
+            for arg in graph.nodes[i].args:
+                first[i], last[i] = min(first[i], first[arg]), max(last[i], last[arg])
+        for node, compartment in cases:
+            stale, stack = set(), [node]
+            while stack:
+                if (i := stack.pop()) not in stale and first[i] <= compartment <= last[i]:
+                    stale.add(i)
+                    stack += graph.nodes[i].args
+            values = ChainMap({compartment: np.zeros(self.inputs.shape[1])}, usual)
+            with np.errstate(all="ignore"):
+                for i in sorted(stale - {compartment}):
+                    op, args, _ = graph.nodes[i]
+                    values[i] = OPERATIONS[op](*[values[arg] for arg in args])
+            yield values[node]
+
     def values(self, tree: Expr) -> np.ndarray:
         """Return a formula's value at each point."""
         return self.evaluate([self.system.scaled.value(tree)])[0]
@@ -67,4 +96,9 @@ class Probe:
 def fixed_value(model: Model, tree: Expr) -> float:
     """Return the value of a formula that reads neither the counts nor the time."""
     system = system_of(model.network)
-    return float(system.graph.evaluate([system.scaled.value(tree)], model.inputs([0.0] * system.size))[0])
+    return float(system.graph.evaluate([system.scaled.value(tree)], _empty_inputs(model))[0])
+
+
+@cached
+def _empty_inputs(model: Model) -> list[float]:
+    return model.inputs([0.0] * len(model.compartments))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 
 from .caching import cached
-from .expressions.derivative import differentiate
+from .expressions.derivative import gradients
 from .expressions.graph import EVENTS, STATE, TIME, Graph
 from .expressions.lowering import Lowering, ScaledNode, factors, share_factors
 from .network import Network
@@ -35,6 +35,7 @@ class System:
         self.rates = share_factors(self.graph, [self.scaled.value(r.rate, 1) for r in network.reactions])
         """The rates as written, which the ODE uses."""
         self._exhausted: dict[int, int] = {}
+        self._forms: dict[int, tuple[bool, bool]] = {}
         self.propensities = [self._guard(r) for r in range(len(self.rates))]
         """The rates of the jump process: zero where a reactant is missing, or a remainder is used up."""
 
@@ -92,21 +93,34 @@ class System:
         graph = self.graph
         if graph.nodes[node].op not in ("add", "sub") or graph.varies[node] & TIME:
             return {}
-        needed = graph.needed([node])
-        if not any(graph.nodes[i].op in ("sub", "neg") and graph.varies[i] & STATE for i in needed):
+        subtracts, nonlinear = self._form(node)
+        if nonlinear or not subtracts:
             return {}
-        if any(graph.nodes[i].op not in _LINEAR and graph.varies[i] & STATE for i in needed):
+        counts = [i for i in graph.needed([node]) if i < self.size]
+        (found,) = gradients(graph, [node], counts)
+        slopes = {i: found.get(i, graph.zero) for i in counts}
+        if any(graph.varies[slope] & STATE for slope in slopes.values()):
             return {}
-        slopes = {}
-        # The form decides, not the values, so any positive parameters serve.
-        inputs = [0.5] * (self.scale + 1 + len(self.network.parameters))
-        for i in needed:
-            if i < self.size:
-                (slope,) = differentiate(graph, [node], {i: graph.one})
-                if graph.varies[slope] & STATE or not graph.evaluate([slope], inputs)[0] < 0:
-                    return {}
-                slopes[i] = slope
-        return slopes
+        values = graph.evaluate(list(slopes.values()), self._any_inputs)
+        return slopes if all(value < 0 for value in values) else {}
+
+    @cached_property
+    def _any_inputs(self) -> list[float]:
+        """Where the form of a formula decides, and not the values, any positive parameters serve."""
+        return [0.5] * (self.scale + 1 + len(self.network.parameters))
+
+    def _form(self, node: int) -> tuple[bool, bool]:
+        """Return whether a node has a difference of counts in it, and whether it has a function of them."""
+        graph, forms, stack = self.graph, self._forms, [node]
+        while stack:
+            op, args, _ = graph.nodes[stack[-1]]
+            varying = [arg for arg in args if graph.varies[arg] & STATE]
+            if unknown := [arg for arg in varying if arg not in forms]:
+                stack += unknown
+                continue
+            subtracts = bool(varying) and (op in ("sub", "neg") or any(forms[arg][0] for arg in varying))
+            forms[stack.pop()] = subtracts, op not in _LINEAR or any(forms[arg][1] for arg in varying)
+        return forms[node]
 
     def _lowering(self, degree: int) -> Lowering:
         terms = {name: ScaledNode(i, degree if i < self.size else 0) for name, i in self.inputs.items()}

@@ -21,8 +21,8 @@ from .seasons import period_of
 from .strata import array_of
 from .system import system_of
 
-MAX_COMPARTMENTS = 5_000
-MAX_REACTIONS = 20_000
+MAX_COMPARTMENTS = 100_000
+MAX_REACTIONS = 500_000
 _TITLE = re.compile(r"\w[^/\\\x00-\x1f\x7f]*")
 
 
@@ -69,15 +69,24 @@ def cautions(model: Model, sized: Collection[str] = ()) -> Iterator[tuple[str, K
     """Yield what deserves a warning at load, each with its place in the file."""
     network = model.network
     system = system_of(network)
-    for reaction, rate, guarded in zip(network.reactions, system.rates, system.propensities, strict=True):
-        for name in reaction.reactants if guarded != rate else ():
-            if _can_be_nonzero(model, [network.index[name]], [rate])[0]:
-                yield (
-                    f"The rate of '{reaction.name}' does not vanish when {name} is 0. Simulations stop the "
-                    f"reaction there, but the ODE does not, and can go negative. Should the rate be "
-                    f"multiplied by {name}?",
-                    ("reactions", reaction.name),
-                )
+    guarded = [
+        (reaction, name, rate)
+        for reaction, rate, propensity in zip(
+            network.reactions, system.rates, system.propensities, strict=True
+        )
+        if propensity != rate
+        for name in reaction.reactants
+    ]
+    cases = [(rate, network.index[name]) for _, name, rate in guarded]
+    rows = _whole_counts(model).evaluate_emptied(cases) if cases else ()
+    for (reaction, name, _), values in zip(guarded, rows, strict=True):
+        if np.any(np.abs(values) > 0):
+            yield (
+                f"The rate of '{reaction.name}' does not vanish when {name} is 0. Simulations stop the "
+                f"reaction there, but the ODE does not, and can go negative. Should the rate be "
+                f"multiplied by {name}?",
+                ("reactions", reaction.name),
+            )
     yield from unlike_shares(model, sized)
 
 
@@ -85,22 +94,23 @@ def reintroductions(model: Model, carriers: Sequence[int]) -> list[str]:
     """Name the reactions and events that can refill `carriers` once they are all empty."""
     network = model.network
     system = system_of(network)
-    raising = np.flatnonzero(network.stoichiometry[list(carriers)].sum(axis=0) > 0)
+    raising, inside = np.flatnonzero(network.net_change(carriers) > 0), set(carriers)
     sources = [(f"reaction '{network.reactions[r].name}'", system.propensities[r]) for r in raising]
     for number, event in enumerate(network.events, 1):
-        trees = [tree for name, tree in event.assignments.items() if network.index.get(name) in carriers]
+        trees = [tree for name, tree in event.assignments.items() if network.index.get(name) in inside]
         sources += [(f"event {number}", system.scaled.value(tree)) for tree in trees]
-    possible = _can_be_nonzero(model, carriers, [node for _, node in sources])
+    probe = _whole_counts(model)
+    probe.states[list(carriers)] = 0.0
+    possible = np.any(np.abs(probe.evaluate([node for _, node in sources])) > 0, axis=1)
     return list(dict.fromkeys(label for (label, _), flag in zip(sources, possible, strict=True) if flag))
 
 
-def _can_be_nonzero(model: Model, emptied: Sequence[int], nodes: Sequence[int]) -> np.ndarray:
-    """Try each node with the `emptied` compartments at 0, and the others at whole counts from 2 to 2,000."""
+def _whole_counts(model: Model) -> Probe:
+    """Return points at which the counts are whole, from 2 to 2,000."""
     size = 63 * max(model.scale, 1)
     probe = Probe(model, points=64, sizes=(size, size), decades=1.5, free=model.network.assigned)
     probe.states[:] = np.ceil(probe.states)
-    probe.states[list(emptied)] = 0.0
-    return np.any(np.abs(probe.evaluate(nodes)) > 0, axis=1)
+    return probe
 
 
 def _check_names(network: Network) -> None:
@@ -111,6 +121,7 @@ def _check_names(network: Network) -> None:
             f"A model may have {MAX_COMPARTMENTS:,} compartments and {MAX_REACTIONS:,} reactions."
         )
     seen: dict[str, str] = {}
+    outputs = set(network.outputs)
     for table in DEFINITIONS:
         for name in getattr(network, table):
             key = ("series" if table == "expressions" and name in network.series else table, name)
@@ -126,7 +137,7 @@ def _check_names(network: Network) -> None:
                 raise ModelError(f"'{stem}' is {meaning}. Choose another name, such as '{stem}_'.", key)
             if name in seen:
                 raise ModelError(f"'{name}' is defined under both [{seen[name]}] and [{table}].", key)
-            if table == "compartments" or name in network.outputs:
+            if table == "compartments" or name in outputs:
                 check_label(name, key)
             seen[name] = table
     for reaction in network.reactions:

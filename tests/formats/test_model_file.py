@@ -76,7 +76,7 @@ def test_a_fault_is_explained_and_its_line_quoted(old, new, message):
 
 @pytest.mark.parametrize(
     "source",
-    ["", "x = " + "[" * 10_000, "a." * 10_000 + "b = 1", "#" * 17_000_000, "[model]\nname = 3"],
+    ["", "x = " + "[" * 10_000, "a." * 10_000 + "b = 1", "#" * 65_000_000, "[model]\nname = 3"],
     ids=len,
 )
 def test_hopeless_text_is_refused(source):

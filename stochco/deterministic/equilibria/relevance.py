@@ -10,11 +10,13 @@ from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
-from scipy.sparse.csgraph import connected_components
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from ...model.caching import cached
 from ...model.core import Model
+from ...model.expressions.graph import STATE
+from ...model.expressions.lowering import factors
 from ...model.expressions.tree import Expr, number
 from ...model.network import Network
 from ...model.system import system_of
@@ -28,34 +30,58 @@ HUGE = 1e12
 
 
 @cached
-def reads(network: Network) -> np.ndarray:
-    """Return which classes (columns) each reaction (row) reads, in its rate or by needing a reactant."""
-    system = system_of(network)
-    mask = np.zeros((len(network.reactions), system.size), bool)
-    for row, propensity in zip(mask, system.propensities, strict=True):
-        row[[i for i in system.graph.needed([propensity]) if i < system.size]] = True
-    return mask
+def _influences(network: Network) -> sparse.csr_array:
+    """Return links from each class to the rates that change it, and from each node to its arguments.
+
+    The paths between classes then say which bears on which, with no entry for each such pair.
+    """
+    system, (classes, reactions) = system_of(network), network.sparse_stoichiometry.nonzero()
+    nodes = system.graph.needed([*range(system.size), *system.propensities])
+    links = [(i, arg) for i in nodes for arg in system.graph.nodes[i].args]
+    links += [(i, system.propensities[r]) for i, r in zip(classes.tolist(), reactions.tolist(), strict=True)]
+    return sparse.csr_array(
+        (np.ones(len(links)), np.array(links, int).reshape(-1, 2).T), (nodes[-1] + 1,) * 2
+    )
+
+
+def reached(links: np.ndarray | sparse.sparray, starts: Iterable[int]) -> np.ndarray:
+    """Return a mask of `starts` and of all that they lead to, where a row leads to its columns."""
+    size, first = links.shape[0], np.fromiter(starts, int)
+    rows, columns = links.nonzero()
+    # One more vertex leads to all the starts.
+    ends = np.append(rows, np.full(first.size, size)), np.append(columns, first)
+    joined = sparse.csr_array((np.ones(ends[0].size), ends), (size + 1, size + 1))
+    found = np.zeros(size + 1, bool)
+    found[breadth_first_order(joined, size, return_predecessors=False)] = True
+    return found[:size]
 
 
 def upstream(network: Network, classes: Iterable[int]) -> list[int]:
     """Return `classes`, those read by the reactions that change them, and so on."""
-    found = np.isin(np.arange(len(network.compartments)), list(classes))
-    while True:
-        more = found | reads(network)[network.stoichiometry[found].any(axis=0)].any(axis=0)
-        if np.array_equal(more, found):
-            return np.flatnonzero(found).tolist()
-        found = more
+    return np.flatnonzero(reached(_influences(network), classes)[: len(network.compartments)]).tolist()
 
 
 def strong_groups(links: np.ndarray) -> list[list[int]]:
     """Return the strongly connected components of a graph, given its adjacency matrix."""
-    count, labels = connected_components(links, connection="strong")
-    return [np.flatnonzero(labels == label).tolist() for label in range(count)]
+    return _grouped(connected_components(links, connection="strong")[1])
+
+
+def _grouped(labels: np.ndarray) -> list[list[int]]:
+    groups: dict[int, list[int]] = {}
+    for i, label in enumerate(labels.tolist()):
+        groups.setdefault(label, []).append(i)
+    return [groups[label] for label in sorted(groups)]
+
+
+@cached
+def _loops(network: Network) -> np.ndarray:
+    """Return a label for each node of the graph, which those that bear on each other share."""
+    return np.asarray(connected_components(_influences(network), connection="strong")[1])
 
 
 def feedback_groups(network: Network) -> list[list[int]]:
     """Return the groups of classes in which each bears on all the others."""
-    return strong_groups(reads(network).T @ (network.stoichiometry != 0).T)
+    return _grouped(_loops(network)[: len(network.compartments)])
 
 
 def tallies(model: Model, field: VectorField | None = None) -> list[int]:
@@ -65,30 +91,44 @@ def tallies(model: Model, field: VectorField | None = None) -> list[int]:
     themselves are a tally together. So is whatever follows from a tally, unless it feeds back on itself.
     The rates are those of `field`, and by default those at t = 0.
     """
-    network = model.network
-    changes, read = network.stoichiometry, reads(network)
-    size, needed = len(changes), upstream(network, network.carriers(*network.pathogens))
+    network, system = model.network, system_of(model.network)
+    size, needed = system.size, upstream(network, network.carriers(*network.pathogens))
     if len(needed) == size:
         return []
     field = field or VectorField(model)
     states = probes(field, np.arange(size), _PROBES)
     # An exit whose parameter is 0 drains nothing.
     running = (field.rates(states) != 0).any(axis=0)
+    loops = _loops(network)
+    gains = sparse.csr_array((np.ones(size), (loops[:size], range(size)))) @ network.sparse_stoichiometry
+    rate_loops = loops[system.propensities]
     accumulates, drains = np.zeros(size, bool), np.zeros(size, bool)
     for group in filter(set(needed).isdisjoint, feedback_groups(network)):
-        gain = changes[group].sum(axis=0)
-        own = running & read[:, group].any(axis=1) & (gain != 0)
+        loop = loops[group[0]]
+        row = slice(*gains.indptr[loop : loop + 2])
+        reactions, gain = gains.indices[row], gains.data[row]
+        # A reaction that changes the group is in its loop just if it reads the group too.
+        own = running[reactions] & (rate_loops[reactions] == loop) & (gain != 0)
         if not own.any():
             accumulates[group] = gain.any() or len(group) == 1
         elif len(group) == 1 and np.all(gain[own] < 0):
-            inside = np.isin(range(size), group)
-            full, fuller = (field.rates(states * np.where(inside, k, 1))[:, own] for k in (HUGE, 2 * HUGE))
-            accumulates[group] = np.allclose(full, fuller, rtol=1e-3, atol=0) and np.any(gain > 0)
+            accumulates[group] = np.any(gain > 0) and _saturate(field, states, group[0], reactions[own])
             drains[group] = True
-    for i in np.flatnonzero(drains).tolist():
-        accumulates[i] |= accumulates[upstream(network, [i])].any()
-    kept = upstream(network, np.flatnonzero(~accumulates))
+    accumulates |= drains & reached(_influences(network).T, np.flatnonzero(accumulates))[:size]
+    kept = set(upstream(network, np.flatnonzero(~accumulates)))
     return [i for i in range(size) if i not in kept] if kept else []
+
+
+def _saturate(field: VectorField, states: np.ndarray, i: int, exits: np.ndarray) -> bool:
+    """Return whether the rates of all the `exits` level off as class `i` grows."""
+    graph = field.system.graph
+    for r in exits:
+        above, below = factors(graph, field.system.rates[r])
+        if i in above and sum(graph.varies[node] & STATE for node in (*above, *below)) == 1:
+            return False  # It is a rate per head, which spares a large model the trial.
+    inside = np.arange(field.size) == i
+    full, fuller = (field.rates(states * np.where(inside, k, 1))[:, exits] for k in (HUGE, 2 * HUGE))
+    return bool(np.allclose(full, fuller, rtol=1e-3, atol=0))
 
 
 def fixed_by(network: Network, classes: list[int]) -> list[int]:
@@ -100,13 +140,13 @@ def fixed_by(network: Network, classes: list[int]) -> list[int]:
 
 def restricted(model: Model, kept: Collection[int]) -> Model:
     """Return the model without its events, and with only the classes `kept`, which must read no others."""
-    network = model.network
+    network, kept = model.network, set(kept)
     starts = {name: model.starts[i] for name, i in network.index.items() if i in kept}
     if len(starts) == len(model.compartments) and not network.events:
         return model
     # A class that is left out stays as an expression, since an initial count may be written with it.
     gone = {name: model.starts[i] for name, i in network.index.items() if i not in kept}
-    if all(network.uses(start).isdisjoint(gone) for start in starts.values()):
+    if network.uses(*starts.values()).isdisjoint(gone):
         gone = dict.fromkeys(gone, number(0))
     return replace(model, network=_without(network, *gone.items()), starts=tuple(starts.values()))
 
@@ -122,7 +162,7 @@ def _without(network: Network, *constants: tuple[str, Expr]) -> Network:
             products={name: n for name, n in reaction.products.items() if name not in gone},
         )
         for reaction in network.reactions
-        if reaction.change.keys() - gone.keys() or not gone
+        if not gone or any(name not in gone for name in reaction.change)
     )
     kept = tuple(name for name in network.compartments if name not in gone)
     expressions = {**network.expressions, **gone}

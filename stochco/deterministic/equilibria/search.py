@@ -18,6 +18,9 @@ from .balance import interior_equilibria, scattered_logs
 from .steady import Face, autonomous, without_infection
 from .totals import original_counts
 
+MAX_SEARCHED = 200
+"""The most compartments in which to seek all equilibria, by thousands of dense solves on each face."""
+
 
 @dataclass(frozen=True)
 class Equilibrium:
@@ -83,7 +86,7 @@ def equilibria(model: Model) -> list[Equilibrium]:
 
     if seasonal.is_seasonal(model):
         return cycles.as_equilibria(model, cycles.all_cycles(seasonal.period_map_of(model)))
-    whole = whole_space(autonomous(model))
+    whole = searched_space(autonomous(model))
     return [equilibrium_at(model, whole, x) for x in equilibrium_states(whole)]
 
 
@@ -140,6 +143,12 @@ def whole_space(field: VectorField) -> Face:
     return Face(field, field.start)
 
 
+def searched_space(field: VectorField) -> Face:
+    """Return the `whole_space`, unless it is too large to search."""
+    field.network.require_small("The search for all equilibria", MAX_SEARCHED)
+    return whole_space(field)
+
+
 def face_with(whole: Face, support: tuple[int, ...]) -> Face | None:
     """Return the face with this `support` and the start's conserved totals, if there is one."""
     field, occupied = whole.field, list(support)
@@ -170,6 +179,7 @@ def is_continuum(whole: Face, face: Face) -> bool:
 
 def faces_of(whole: Face) -> Iterator[Face]:
     """Yield the faces to search. Of a continuum of equilibria, that gives the one nearest the start."""
+    whole.field.network.require_small("The search for all equilibria", MAX_SEARCHED)
     found, complete = supports(whole.field)
     if not complete:
         warn(f"The model has very many faces. Equilibria were sought on {len(found)} of them.", Kind.LEFT_OUT)

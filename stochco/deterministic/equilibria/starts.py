@@ -13,7 +13,7 @@ from ..periodic.seasonal import is_seasonal
 from ..periodic.starts import cycle_start
 from ..stability import is_stable
 from ..vector_field import VectorField
-from .search import equilibrium_states, present, sought_pathogens, whole_space
+from .search import equilibrium_states, present, searched_space, sought_pathogens, whole_space
 from .steady import Face, autonomous, disease_free, require_pathogens
 from .totals import original_counts
 
@@ -25,6 +25,7 @@ def start_at(model: Model, state: str) -> Model:
     """Return the model started at its ``endemic`` or ``disease-free`` state."""
     endemic = choose("state to start at:", state, START_STATES) == "endemic"
     require_pathogens(model.network)
+    model.network.require_small("Starting at an equilibrium")
     plain = VectorField(model)
     if is_seasonal(model):
         exact, plain = cycle_start(model, endemic), AveragedField(PeriodMap(plain))
@@ -43,12 +44,10 @@ def start_at(model: Model, state: str) -> Model:
 
 def _endemic(model: Model, field: VectorField) -> np.ndarray:
     """Return the most infected stable state. If the model starts with any pathogens, others stay absent."""
-    network = field.network
+    network, whole = field.network, searched_space(field)
     wanted, absent = sought_pathogens(field)
     face = Face(field, field.start, absent)
-    found = [
-        x for x in equilibrium_states(whole_space(field)) if present(field.model, x) and not x[absent].any()
-    ]
+    found = [x for x in equilibrium_states(whole) if present(field.model, x) and not x[absent].any()]
     if not found:
         raise ModelError(
             f"No equilibrium with {' or '.join(wanted)} was found, so there is no endemic state to start at. "

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ...errors import Kind, ModelError, SimulationError, warn
+from ...errors import Kind, ModelError, warn
+from ...model.caching import cached
 from ...model.core import Model
 from ...model.labels import NAME_THE_INFECTED
 from ...model.lowered import Lowered, lower
@@ -17,14 +18,11 @@ from ...model.network import Network
 from ...model.seasons import period_advice
 from ...model.transforms.unforced import without_idle_forcing
 from ..faces import conservation_laws
-from ..ode.integrate import integrate
-from ..ode.system import OdeSystem
 from ..stability import spectrum, unstable_modes
 from ..vector_field import VectorField
 from .relevance import restricted, untallied
+from .settling import BALANCE, approach, has_neared, sparse_steady_state
 
-_BALANCE = 1e-10
-"""At an equilibrium, each compartment's net flow is below this share of its gross flow."""
 _UNDERFLOW = 1e-290
 """A count below this has decayed until its rates underflow, and is 0."""
 _AMPLITUDE = 1e-3
@@ -77,6 +75,7 @@ class Face:
     """
 
     def __init__(self, field: VectorField, start: np.ndarray, empty: Sequence[int] = ()) -> None:
+        field.network.require_small("This analysis")
         self.field, self.start = field, start
         self.free = np.setdiff1d(np.arange(field.size), empty)
         self.changes = field.changes[self.free]
@@ -89,7 +88,7 @@ class Face:
     @classmethod
     def spanning(cls, field: VectorField, start: np.ndarray, support: Sequence[int]) -> Face:
         """Return the face on which all but the compartments of `support` are empty."""
-        return cls(field, start, [i for i in range(field.size) if i not in support])
+        return cls(field, start, np.setdiff1d(np.arange(field.size), support).tolist())
 
     def full(self, free: np.ndarray) -> np.ndarray:
         """Return the whole state with these free counts."""
@@ -114,7 +113,7 @@ class Face:
         residual, size = self.residual(x)
         # A lone rate such as r X (1 - X / K) has no gross flow to compare with.
         size = size + 1e-4 * np.abs(np.nan_to_num(self.slope(x), posinf=0, neginf=0)) @ x[self.free]
-        return bool(np.all(np.abs(residual) <= _BALANCE * size) and np.isfinite(size).all())
+        return bool(np.all(np.abs(residual) <= BALANCE * size) and np.isfinite(size).all())
 
     def newton(self, x: np.ndarray, steps: int = 40) -> np.ndarray | None:
         """Return the non-negative equilibrium that Newton's method finds from `x`, if it finds one."""
@@ -136,43 +135,21 @@ class Face:
 
     def steady_state_from(self, x: np.ndarray) -> np.ndarray | None:
         """Return the equilibrium that the ODE reaches from `x` within this face, if it reaches one."""
-        flow = _FaceSystem(self)
-        span = 1 / max(np.nan_to_num(np.abs(self.field.jacobian(x)), posinf=0).max(), 1e-9)
-        for _ in range(16):
-            if self.balanced(x):
-                return self.newton(x)
-            span *= 8
-            flow.start = earlier = x
-            try:
-                states, _ = integrate(flow, np.array([span]), 1e-8, 20_000)
-            except SimulationError:
-                return None
-            x = self.full(states[0, self.free].clip(0))
-            root = self.newton(x, 12)
-            # Accept the root only if the ODE is close to it, and has been drawing closer.
-            size = np.maximum(earlier, self.field.start)
-            if (
-                root is not None
-                and np.all(np.abs(root - x) <= 1e-6 * np.maximum(size, root))
-                and np.all(np.abs(root - x) <= np.abs(root - earlier) + 1e-9 * root)
-            ):
+        fastest = np.nan_to_num(np.abs(self.field.jacobian(x)), posinf=0).max()
+        for earlier, later, _ in approach(self.field, self.free, x, fastest):
+            root = None if earlier is later else self.newton(later, 12)
+            if has_neared(self.field, root, earlier, later):
                 return root
+            if self.balanced(later):
+                return self.newton(later)
         return None
 
 
-class _FaceSystem(OdeSystem):
-    """The ODE on a face, at t = 0."""
-
-    def __init__(self, face: Face) -> None:
-        super().__init__(face.field)
-        self.changes = face.full(face.changes.T).T
-        self.timed, self.kept = False, face.full(np.ones(face.free.size))
-
-    def counts(self, y: np.ndarray) -> np.ndarray:
-        return super().counts(y) * self.kept
-
-    def derivative(self, t: float, y: np.ndarray) -> np.ndarray:
-        return super().derivative(0.0, y)
+def steady_state(field: VectorField, start: np.ndarray, empty: Sequence[int]) -> np.ndarray | None:
+    """Return the equilibrium that the ODE reaches from `start` while some compartments are held `empty`."""
+    if field.large:
+        return sparse_steady_state(field, start, empty)
+    return Face(field, start, empty).steady_state_from(start)
 
 
 def solve_scaled(matrix: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -189,26 +166,36 @@ def solve_scaled(matrix: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> np
     return columns * np.linalg.lstsq(matrix * columns / rows[:, None], right / rows, rcond=1e-15)[0]
 
 
+@cached
+def _sources(network: Network) -> dict[int, list[int]]:
+    """Return the compartments from which individuals move into each."""
+    sources: dict[int, list[int]] = {}
+    for reaction in network.reactions:
+        change = reaction.change
+        lost, products = ([name for name in change if sign * change[name] > 0] for sign in (-1, 1))
+        # In S -> I + C, the one who was in S is now in I, and C only counts that.
+        if len(products) > 1:
+            products = [name for name in products if name in network.infected]
+        if len(lost) == len(products) == 1:
+            sources.setdefault(network.index[products[0]], []).append(network.index[lost[0]])
+    return sources
+
+
 def origins(network: Network, infected: Sequence[int]) -> dict[int, int]:
     """Map each of `infected` to the nearest other compartment that its members come from, if any."""
-    sources: dict[int, list[int]] = {}
-    carries = np.isin(np.arange(len(network.compartments)), network.carriers(*network.pathogens))
-    for column in network.stoichiometry.T:
-        products = column > 0
-        # In S -> I + C, the one who was in S is now in I, and C only counts that.
-        if products.sum() > 1:
-            products &= carries
-        if (column < 0).sum() == 1 and products.sum() == 1:
-            sources.setdefault(int(products.argmax()), []).append(int(column.argmin()))
-    found = {}
+    sources, inside, found = _sources(network), set(infected), {}
+    # Where no way leads out, as among infected who migrate, each search would go through them all.
+    closed: set[int] = set()
     for start in infected:
         queue, seen = deque([start]), {start}
-        while queue and queue[0] in infected:
-            fresh = [i for i in sources.get(queue.popleft(), ()) if i not in seen]
+        while queue and queue[0] in inside:
+            fresh = [i for i in sources.get(queue.popleft(), ()) if i not in seen and i not in closed]
             seen.update(fresh)
             queue.extend(fresh)
         if queue:
             found[start] = queue[0]
+        else:
+            closed |= seen
     return found
 
 
@@ -241,11 +228,9 @@ def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarr
     require_pathogens(network)
     infected = network.carriers(*network.pathogens)
     start = without_infection(field, field.start, infected)
-    face = Face(field, start, infected)
-    state = None if near is None else face.newton(near, 12)
-    same_support = state is not None and near is not None and np.array_equal(state > 0, near > 0)
-    if state is None or not same_support or unstable_modes(spectrum(face, state)):
-        state = face.steady_state_from(start)
+    state = None if near is None or field.large else _continued(Face(field, start, infected), near)
+    if state is None:
+        state = steady_state(field, start, infected)
     if state is None:
         warn(
             "Without infection the model has no equilibrium to settle to, so its cured initial state is used."
@@ -255,15 +240,22 @@ def disease_free(field: VectorField, near: np.ndarray | None = None) -> np.ndarr
     return state
 
 
+def _continued(face: Face, near: np.ndarray) -> np.ndarray | None:
+    """Return the equilibrium `near` a guess, if it has the same classes and is not unstable."""
+    state = face.newton(near, 12)
+    if state is None or not np.array_equal(state > 0, near > 0) or unstable_modes(spectrum(face, state)):
+        return None
+    return state
+
+
 def lost_hosts(field: VectorField, state: np.ndarray) -> list[str]:
     """Return the classes that can be infected at the start, and whose whole population is gone at `state`."""
     infected = field.network.carriers(*field.network.pathogens)
     start = without_infection(field, field.start, infected)
-    _, groups = connected_components((field.changes > 0) @ (field.changes < 0).T, directed=False)
+    changes = field.stoichiometry
+    _, groups = connected_components((changes > 0) @ (changes < 0).T, directed=False)
     # A class that feeds the infected while there are none is a source, and not a host.
-    feeding = (field.rates(start) > 0) & (field.changes[list(infected)] > 0).any(axis=0)
-    return [
-        field.model.compartments[i]
-        for i in sorted(set(origins(field.network, infected).values()))
-        if start[i] > 0 and not field.changes[i, feeding].any() and not state[groups == groups[i]].any()
-    ]
+    feeding = (field.rates(start) > 0) & ((changes[infected] > 0).sum(axis=0) > 0)
+    lost = (start > 0) & (abs(changes) @ feeding == 0) & ~np.isin(groups, groups[state != 0])
+    hosts = sorted(set(origins(field.network, infected).values()))
+    return [field.model.compartments[i] for i in hosts if lost[i]]

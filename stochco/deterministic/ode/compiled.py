@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 from scipy.integrate import LSODA, OdeSolver, Radau
 
 from ...engine.backend import dormand_prince, tape
@@ -104,13 +105,11 @@ def _finishes(solver: OdeSolver, most_steps: int) -> bool:
     return solver.status == "finished" and bool(np.isfinite(solver.y).all())
 
 
-def net_flows(system: System, changes: np.ndarray, rates: Sequence[int]) -> list[int]:
+def net_flows(system: System, changes: np.ndarray | sparse.csr_array, rates: Sequence[int]) -> list[int]:
     """Return the nodes of ``changes @ rates``."""
-    graph, flows = system.graph, []
-    for row in changes:
-        flow = graph.zero
-        for r in np.flatnonzero(row).tolist():
-            term = graph.apply("mul", graph.number(abs(row[r])), rates[r])
-            flow = graph.apply("add" if row[r] > 0 else "sub", flow, term)
-        flows.append(flow)
+    graph, entries = system.graph, sparse.coo_array(changes)
+    flows = [graph.zero] * changes.shape[0]
+    for i, r, step in zip(entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True):
+        term = graph.apply("mul", graph.number(abs(step)), rates[r])
+        flows[i] = graph.apply("add" if step > 0 else "sub", flows[i], term)
     return flows

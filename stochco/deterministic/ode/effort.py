@@ -69,7 +69,8 @@ class WorkCounter:
         variation = np.abs(np.diff(self.rates, axis=0)).sum(axis=0)
         if not variation.any():
             variation = np.abs(self.rates[-1])
-        weight = (np.abs(self.field.changes).T / (counts + self.field.model.scale)).max(axis=1)
+        shares = abs(self.field.network.sparse_stoichiometry).T / (counts + self.field.model.scale)
+        weight = shares.max(axis=1).toarray()
         return int(np.argmax(variation * weight))
 
 

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import LSODA
+from scipy.integrate import LSODA, OdeSolver
 
 from ...engine.runtime import failures, schedule
 from ...engine.runtime.lifecycle import MAX_CASCADE
@@ -19,6 +19,7 @@ from ...model.system import System
 from ..faces import reachable
 from .breakpoints import BATCH, Breakpoints
 from .effort import RESTART, SEARCH, SLIDING_STEP, WorkCounter, name_event, name_reaction
+from .large import LargeSolvers
 from .sliding import Slide
 from .switches import SWING, Crossings, Switches
 from .system import OdeSystem
@@ -91,9 +92,10 @@ class _Integration:
         self.watching = any(node != self.field.system.graph.zero for node in self.field.system.triggers())
         self.schedule = schedule.firings(self.field.network, self.field.inputs.copy(), until=times[-1])
         self.due = next(self.schedule, _NEVER)
-        self.peak = np.zeros(self.field.changes.shape[1])
+        self.peak = np.zeros(len(self.field.network.reactions))
         self.effort = WorkCounter(self.field, times[-1], limit)
-        self.switches = Switches(self.field, flow.changes, flow.timed)
+        self.switches = Switches(self.field, flow.timed)
+        self.large = LargeSolvers()
         self.crossings = Crossings(self.field)
         timed = flow.timed and self.field.system.reads_time
         self.breakpoints = Breakpoints(self.field, times[-1]) if timed else None
@@ -155,7 +157,7 @@ class _Integration:
         while self.t < min(stop, flow.valid_until):
             solver.step()
             self.steps += 1
-            self.spend(SLIDING_STEP if flow.slide else flow.cost)
+            self.spend(SLIDING_STEP if flow.slide else flow.cost * self.large.cost)
             stalls = stalls + 1 if solver.step_size is None or solver.step_size < 1e-14 * solver.t else 0
             if solver.status == "failed" or not np.isfinite(solver.y).all() or stalls > _STALLS:
                 self.recover()
@@ -183,6 +185,8 @@ class _Integration:
                 self.check()
             if self.steps % _REVIEW == 0 and self.t < stop:
                 self.effort.stops.append("steps")
+                if flow.large and self.large.turns_stiff(solver):
+                    return
                 if self.choose_slide() or self.review_rounding(start, reviewed, self.steps - first_step):
                     return
                 # LSODA takes a jump for a steep slope, and can keep to the short step that this calls for.
@@ -192,22 +196,24 @@ class _Integration:
         self.retries = 0
         self.effort.stops.append("time")
 
-    def solver(self, stop: float, unit: float) -> LSODA:
+    def solver(self, stop: float, unit: float) -> OdeSolver:
         flow, start, last = self.flow, self.t, math.nextafter(stop, 0)
 
         def clocked(function: Callable[[float, np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
             return lambda s, y: unit * function(min(start + s * unit, last), y)
 
         length = (stop - start) / unit
+        problem = clocked(flow.derivative), 0.0, self.y, length
+        options = {
+            "max_step": length / _SLIDING_STEPS if flow.slide and self.breakpoints else math.inf,
+            "rtol": self.rtol,
+            "atol": self.atol + flow.floor + self.allowance,
+        }
+        # The Jacobian of a slide is left for LSODA to estimate. Only a model that dense matrices hold slides.
+        if flow.large and not flow.slide:
+            return self.large.start(*problem, jac=clocked(flow.sparse_jacobian), **options)
         return LSODA(
-            clocked(flow.derivative),
-            0.0,
-            self.y,
-            length,
-            max_step=length / _SLIDING_STEPS if flow.slide and self.breakpoints else math.inf,
-            rtol=self.rtol,
-            atol=self.atol + flow.floor + self.allowance,
-            jac=clocked(flow.jacobian) if flow.jacobian and not flow.slide else None,
+            *problem, jac=clocked(flow.jacobian) if flow.jacobian and not flow.slide else None, **options
         )
 
     def tolerance(self) -> np.ndarray:
@@ -217,7 +223,7 @@ class _Integration:
         """Return how near to a switch each count must be, to be taken as on it."""
         rates = self.field.rates(self.flow.counts(self.y), self.t)
         # A count that falls to zero can come no closer than it moves in the clock's last digits.
-        blur = np.abs(self.field.changes) @ np.abs(rates) * 1e-14 * self.t
+        blur = abs(self.field.stoichiometry) @ np.abs(rates) * 1e-14 * self.t
         return _REACH * (self.tolerance()[: self.flow.size] + blur)
 
     def choose_slide(self, grazing: bool = False) -> bool:
@@ -249,7 +255,7 @@ class _Integration:
         flow, y = self.flow, self.y.copy()
         for _ in range(2):  # Newton's method, from very near.
             y[: flow.size][slide.held] = 0.0
-            y[: len(flow.changes)] += flow.changes @ slide.landing(flow.counts(y), self.t * flow.timed)
+            y[: flow.changes.shape[0]] += flow.changes @ slide.landing(flow.counts(y), self.t * flow.timed)
         y[: flow.size][slide.held] = 0.0
         if not slide.holds(flow.counts(y), self.t):
             return
@@ -295,6 +301,8 @@ class _Integration:
         """Prepare to restart a solver that has failed, or give up."""
         self.check()
         if self.choose_slide(grazing=True) or self.allow_rounding():
+            return
+        if self.flow.large and self.large.turns_stiff(None):
             return
         self.retries += 1
         if self.retries > _RETRIES:

@@ -100,10 +100,8 @@ def _nodes(system: System, surface: Surface) -> list[int]:
 class Slide:
     """Motion along some surfaces at once. A weight is the share of time spent where a gap is positive."""
 
-    def __init__(
-        self, field: VectorField, changes: np.ndarray, alive: np.ndarray, surfaces: list[Surface], timed: bool
-    ) -> None:
-        self.field, self.changes, self.alive = field, changes[: field.size], alive
+    def __init__(self, field: VectorField, alive: np.ndarray, surfaces: list[Surface], timed: bool) -> None:
+        self.field, self.changes, self.alive = field, field.changes, alive
         self.surfaces, self.timed = tuple(surfaces), timed
         self.held = np.zeros(field.size, bool)
         """The compartments that a switch such as S > 0 keeps empty."""

@@ -81,9 +81,11 @@ def solve(
         warn(note, Kind.APPROXIMATION)
     # Undershoots of zero within the solver's tolerance are not information.
     states[(states < 0) & (states > -rtol * np.maximum(np.abs(states).max(axis=0), model.scale))] = 0.0
-    for i in np.flatnonzero((states[:, : field.size] < -_BELOW_ZERO * model.scale).any(axis=0)).tolist():
+    negative = np.flatnonzero((states[:, : field.size] < -_BELOW_ZERO * model.scale).any(axis=0)).tolist()
+    read = model.network.uses(*(reaction.rate for reaction in model.reactions)) if negative else ()
+    for i in negative:
         name = model.compartments[i]
-        if any(name in model.network.uses(reaction.rate) for reaction in model.reactions):
+        if name in read:
             warn(
                 f"The ODE takes {name} below zero. Rates read it as 0 there, unlike the equations as written."
             )

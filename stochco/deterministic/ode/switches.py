@@ -27,8 +27,8 @@ _INDEPENDENT = 1e-6
 class Switches:
     """Watches the rates' comparisons, floors and divisors over one solution."""
 
-    def __init__(self, field: VectorField, changes: np.ndarray, timed: bool) -> None:
-        self.field, self.changes, self.timed = field, changes, timed
+    def __init__(self, field: VectorField, timed: bool) -> None:
+        self.field, self.timed = field, timed
         found = _find(field.system)
         self.operands = [(left, right) for left, right, _ in found]
         self.floors = np.array([floor for _, _, floor in found], bool)
@@ -54,6 +54,8 @@ class Switches:
         crossed = side != (side if self.side is None else self.side)
         self.side, self.crossings = side, self.crossings + crossed
         self.met |= bool(crossed.any() or close.any())
+        if not self.field.network.is_small():
+            return []  # Sliding takes dense matrices. The solver steps to and fro, or gives up.
         found = []
         for k, operands in enumerate(self.operands):
             first, second = (Surface(*operands, float(levels[k]), order) for order in (1, 2))
@@ -66,7 +68,7 @@ class Switches:
 
     def slide(self, surfaces: list[Surface], x: np.ndarray, t: float, alive: np.ndarray) -> Slide:
         """Return the motion along `surfaces` from `x`."""
-        slide = Slide(self.field, self.changes, alive, surfaces, self.timed)
+        slide = Slide(self.field, alive, surfaces, self.timed)
         slide.prepare(x, t * self.timed)
         return slide
 
@@ -97,7 +99,7 @@ class Switches:
         """Return whether `x` is in a small oscillation about a surface of order 2."""
         seen = geometry(self.field, [surface], x, t)
         rates = self.slide([surface._replace(order=1)], x, t, alive).sides(x, t).rates
-        jump, normal = self.changes[: x.size] @ (rates[1] - rates[0]), seen.normal[0, :-1]
+        jump, normal = self.field.changes @ (rates[1] - rates[0]), seen.normal[0, :-1]
         if abs(normal @ jump) > _INDEPENDENT * np.abs(normal).max() * np.abs(jump).max():
             return False
         below, above = self.slide([surface], x, t, alive).sides(x, t).pushes[:2, 0]

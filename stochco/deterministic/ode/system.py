@@ -6,12 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ...engine.runtime import failures
 from ...errors import SimulationError
 from ...model.caching import cached
 from ...model.counts import MAX_COUNT
 from ...model.expressions.graph import SWITCHES
+from ...model.network import MAX_DENSE
 from ...model.system import System
 from ..vector_field import VectorField
 from .compiled import CompiledOde, net_flows
@@ -20,6 +22,11 @@ from .sliding import Slide
 
 _DENSE_JACOBIAN = 100
 """With more compartments, the solver is left to estimate the Jacobian, if it needs one at all."""
+_WIDEST = 100
+"""In a large model's Jacobian, a total of more counts is held fixed. That keeps it sparse, and the solver's
+iteration needs it only roughly."""
+_COUNTS_IN_A_STEP = 1000
+"""A step costs about as much again for each so many compartments."""
 
 
 class OdeSystem:
@@ -27,15 +34,21 @@ class OdeSystem:
 
     def __init__(self, field: VectorField, counted: Sequence[str] = ()) -> None:
         self.field, self.size, self.timed = field, field.size, True
-        names = np.array([reaction.name for reaction in field.network.reactions])
-        self.changes = np.vstack([field.changes, *(names == name for name in counted)])
+        places = {reaction.name: r for r, reaction in enumerate(field.network.reactions)}
+        rows = [places[name] for name in counted]
+        self.large = field.large or len(rows) > MAX_DENSE
+        if self.large:
+            firings = sparse.eye_array(len(places), format="csr")[rows]
+            self.changes = sparse.vstack([field.network.sparse_stoichiometry, firings], "csr")
+        else:
+            self.changes = np.vstack([field.changes, *(np.arange(len(places)) == r for r in rows)])
         self.start, self.counted = np.append(field.start, np.zeros(len(counted))), tuple(counted)
         self.floor: np.ndarray | float = 0.0
         """An absolute tolerance on top of the usual one."""
         self.jacobian: Callable[[float, np.ndarray], np.ndarray] | None = (
             self._jacobian if self.size <= _DENSE_JACOBIAN else None
         )
-        self.cost = 1.0
+        self.cost = max(1.0, self.start.size / _COUNTS_IN_A_STEP)
         """The work of a step, in steps of a plain ODE."""
         self.reset()
 
@@ -78,6 +91,14 @@ class OdeSystem:
         matrix[:, : self.size] = self.changes @ slopes * self.alive
         return matrix
 
+    def sparse_jacobian(self, t: float, y: np.ndarray) -> sparse.csc_array:
+        """Return the Jacobian of a `large` system, roughly."""
+        columns = np.flatnonzero(self.counts(np.ones(self.size)))
+        slopes = self.field.rough_rate_jacobian(self.counts(y), t * self.timed, columns, _WIDEST)
+        slopes.data = np.nan_to_num(slopes.data, posinf=0, neginf=0)
+        slopes.resize(slopes.shape[0], y.size)
+        return sparse.csc_array(self.changes @ slopes)
+
     def pinned(self, y: np.ndarray) -> np.ndarray:
         """Clear the solver's rounding from empty compartments, where it could start an epidemic."""
         clean = y.copy()
@@ -115,12 +136,15 @@ class OdeSystem:
 
 @cached
 def _compiled(system: System, counted: tuple[str, ...]) -> CompiledOde | None:
-    graph, names = system.graph, [reaction.name for reaction in system.network.reactions]
+    graph, rates = (
+        system.graph,
+        {r.name: rate for r, rate in zip(system.network.reactions, system.rates, strict=True)},
+    )
     switched = any(op in (*SWITCHES, "abs") for _, op, _ in graph.state_operations(system.rates))
     if switched or any(node != graph.zero for node in system.triggers()):
         return None
-    slopes = net_flows(system, system.network.stoichiometry, system.rates)
-    slopes += [system.rates[names.index(name)] for name in counted]
+    slopes = net_flows(system, system.network.sparse_stoichiometry, system.rates)
+    slopes += [rates[name] for name in counted]
     return CompiledOde(
         system, [*range(system.size), *(graph.variable() for _ in counted)], slopes, system.size
     )

@@ -40,6 +40,7 @@ class AveragedField(VectorField):
         fired = Counter(piece.event for piece in period_map.pieces)
         frequencies = tuple(fired[k] / period for k in range(len(model.network.events)))
         super().__init__(replace(model, network=_with_events_as_reactions(model.network, frequencies)))
+        self.large = False  # The sparse chain rule would multiply means, which is not the mean of a product.
         grid, phases = np.linspace(0, period, _PHASES + 1), []
         for piece in period_map.pieces:
             edges = np.union1d(piece.stops, grid.clip(piece.stops[0], piece.stops[-1]))

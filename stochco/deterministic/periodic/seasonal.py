@@ -22,6 +22,8 @@ from .averaged import AveragedField
 from .calendar import timing_parameters
 from .period_map import Orbit, PeriodMap
 
+MAX_PERIODIC = 200
+"""The most compartments. The slopes of the map are an ODE with the square of this many variables."""
 _NUDGE = 1e-3
 _ROUNDING = 1e-12
 """The share of its peak by which a rate that falls to 0 may go below it."""
@@ -35,6 +37,7 @@ def is_seasonal(model: Model, moving: str | None = None) -> bool:
 def period_map_of(model: Model, moving: str | None = None) -> PeriodMap:
     """Return the map of a seasonal model, with stages and no tallies. Its field carries the `Lowered`."""
     lowered = lowered_for(model, moving).warned()
+    lowered.flat.network.require_small("The analysis of a model with a period", MAX_PERIODIC)
     whole = PeriodMap(VectorField(lowered.flat, lowered))
     if moving in timing_parameters(whole.network):
         _refuse_frequency(whole, str(moving))

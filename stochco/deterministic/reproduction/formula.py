@@ -26,6 +26,8 @@ def r0_formula(response: R0Function, pathogen: str) -> Any:
 
     A conserved total appears as a symbol such as ``S_0``, which is S at the disease-free state.
     """
+    if response.field.large:
+        return None
     # A value of 0 or 1 can hide a whole route of infection, so the formula is derived at values nearby.
     nearby = {
         name: 0.999 if value else 1e-6

@@ -9,13 +9,12 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ... import memory
 from ...errors import ModelError
 from ..vector_field import VectorField
-from .next_generation import next_generation, relevant, reproduction_number
+from .next_generation import relevant, reproduction_number, sparse_next_generation
 
 
 def who_infects_whom(field: VectorField, state: np.ndarray, pathogen: str) -> pd.DataFrame:
@@ -24,9 +23,8 @@ def who_infects_whom(field: VectorField, state: np.ndarray, pathogen: str) -> pd
         raise ModelError(
             f"A case of '{pathogen}' can stay infectious for ever, so it has no next-generation matrix."
         )
-    matrices = next_generation(field, state, pathogen)
-    matters = np.flatnonzero(relevant(*matrices))
-    new, moves = map(sparse.csr_array, matrices)
+    new, moves = sparse_next_generation(field, state, pathogen)
+    matters = np.flatnonzero(relevant(new, moves))
     entered = np.flatnonzero(abs(new).sum(axis=1))
     memory.require(
         3.0 * entered.size * new.shape[0], f"A matrix of {entered.size:,} classes", "Use fewer strata."

@@ -6,17 +6,19 @@ from collections.abc import Collection, Iterator
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
-from ...deterministic.equilibria.relevance import bearing_on_pathogens
-from ...deterministic.equilibria.search import equilibria, present
+from ...deterministic.equilibria.relevance import bearing_on_pathogens, reached
+from ...deterministic.equilibria.search import MAX_SEARCHED, equilibria, present
 from ...deterministic.equilibria.steady import (
     Face,
     autonomous,
     disease_free,
+    steady_state,
     uninfected_start,
     without_infection,
 )
-from ...deterministic.reproduction.next_generation import jumping, reachability, unlike_start
+from ...deterministic.reproduction.next_generation import jumping, unlike_start
 from ...deterministic.stability import is_stable
 from ...deterministic.vector_field import VectorField
 from ...engine.runtime import failures
@@ -36,6 +38,7 @@ class Invasion:
     def __init__(self, question: Question) -> None:
         self.question = question
         self.field = autonomous(bearing_on_pathogens(question.model))
+        self.field.network.require_small("Method 'branching'")
         self._label(self.field.network)
         self.state = background(question, self.field)
         self._require_lines(self.field, self.state)
@@ -80,13 +83,13 @@ class Invasion:
 
     def _require_no_reservoir(self, field: VectorField, state: np.ndarray) -> None:
         """Refuse infection from a compartment that is held empty, but that the start or the cases fill."""
-        empty = state <= 0
+        empty, slopes = state <= 0, field.sparse_rate_jacobian(state, np.arange(field.size))
         # Whether a member of one compartment (column) adds to another (row).
-        feeds = (field.changes > 0) @ (field.rate_jacobian(state) != 0)
+        feeds = (field.network.sparse_stoichiometry > 0) @ (slopes != 0)
         listed = np.isin(np.arange(field.size), self.infected)
         sources = listed | (empty & (field.start > 0))
-        filled = reachability(feeds & empty[:, None])[:, sources].any(axis=1)
-        for i in np.flatnonzero(filled & ~listed & feeds[listed].any(axis=0)):
+        filled = reached((feeds * empty[:, None]).T, np.flatnonzero(sources))
+        for i in np.flatnonzero(filled & ~listed & (feeds[listed].sum(axis=0) > 0)):
             raise ModelError(
                 f"'{field.model.compartments[i]}' gives rise to infections, but is not listed among the "
                 f"compartments of {self.question.subject}, so a branching process would leave them out. Add "
@@ -96,7 +99,7 @@ class Invasion:
     def _require_no_return(self) -> None:
         for name in self.question.pathogens if self.question.pathogen == "any" else ():
             joint, inside = self.processes[-1], np.isin(self.infected, self.field.network.carriers(name))
-            if joint.children[~inside[joint.parents]][:, inside].any():
+            if (abs(joint.children) @ inside)[~inside[joint.parents]].any():
                 raise ModelError(
                     f"'{name}' can arise from another pathogen, so 'any' does not branch. {INSTEAD}"
                 )
@@ -123,8 +126,8 @@ class Invasion:
     def _differs(self, x: np.ndarray) -> bool:
         """Return whether the rates per head at `x` are unlike those that are used."""
         acting = self.field.changes[self.infected].any(axis=0)
-        used, other = (self.field.rate_jacobian(y)[acting][:, self.infected] for y in (self.state, x))
-        return not np.all(np.abs(other - used).sum(axis=0) <= 0.05 * np.abs(used).sum(axis=0))
+        used, other = (self.field.sparse_rate_jacobian(y, self.infected)[acting] for y in (self.state, x))
+        return not np.all(abs(other - used).sum(axis=0) <= 0.05 * abs(used).sum(axis=0))
 
     def _far_start(self) -> Iterator[Note]:
         cured = without_infection(self.field, self.field.start, self.infected)
@@ -154,6 +157,12 @@ class Invasion:
             alone = linearise(field, self.state, field.network.carriers(name))
             if alone.start.any() and alone.outcome(alone.limit)[1] == 0:
                 fading.append(name)
+        if fading and not model.network.is_small(MAX_SEARCHED):
+            yield Note(
+                "The model is too large to search for a stable endemic state. If it has one although its "
+                "reproduction number is not above 1, extinction is less certain than this says."
+            )
+            return
         cause = "The start differs from the long run" if self.question.at_start else "The model is bistable"
         for equilibrium in equilibria(model) if fading else ():
             held = [name for name in fading if name in equilibrium.pathogens]
@@ -188,8 +197,7 @@ def background(question: Question, field: VectorField) -> np.ndarray:
     if not (others := rivals(question, field)):
         return disease_free(field)
     empty = carriers(*(name for name in model.pathogens if name not in others))
-    face = Face(field, without_infection(field, field.start, empty), empty)
-    state = face.steady_state_from(face.start)
+    state = steady_state(field, without_infection(field, field.start, empty), empty)
     if state is None or ((held := present(model, state)) and not _stable_among(field, state, held)):
         raise ModelError(
             f"Method 'branching' needs {' and '.join(others)} at a stable equilibrium, and the model's "
@@ -206,32 +214,34 @@ def _stable_among(field: VectorField, x: np.ndarray, pathogens: Collection[str])
 
 def linearise(field: VectorField, state: np.ndarray, types: list[int]) -> BranchingProcess:
     """Linearise each channel in the counts of `types`: its slope by one of them is that type's rate."""
-    network, rates, slopes = field.network, field.rates(state), field.rate_jacobian(state)[:, types]
-    parents, speeds, children = [], [], []
-    for r, reaction in enumerate(network.reactions):
-        change = field.changes[types, r]
-        needs = np.array([reaction.reactants.get(network.compartments[i], 0) for i in types])
-        partners = {network.index[name] for name in reaction.reactants} - set(types)
-        if not change.any() or any(state[i] <= 0 for i in partners):
+    network, rates, slopes = field.network, field.rates(state), field.sparse_rate_jacobian(state, types)
+    changes, place_of = network.sparse_stoichiometry[types].T.tocsr(), {i: j for j, i in enumerate(types)}
+    parents, speeds, reactions = [], [], []
+    slopes.sort_indices()
+    for r in np.flatnonzero(np.diff(changes.indptr)).tolist():
+        reaction, row = network.reactions[r], slice(*slopes.indptr[r : r + 2])
+        reactants = {network.index[name]: count for name, count in reaction.reactants.items()}
+        needs = {place_of[i]: count for i, count in reactants.items() if i in place_of}
+        if any(state[i] <= 0 for i in reactants if i not in place_of):
             continue
-        if rates[r] > 0 and not needs.any():
+        if rates[r] > 0 and not needs:
             raise ModelError(
                 f"Reaction '{reaction.name}' imports infection, so the lines of a branching process would "
                 f"not decide extinction. Set its rate to 0 to follow the first cases only. {INSTEAD}"
             )
-        for j in np.flatnonzero((slopes[r] != 0) | (rates[r] != 0)).tolist():
-            one = np.eye(len(types))[j]
-            if rates[r] != 0 or not np.isfinite(slopes[r, j]) or np.any(needs > one):
-                raise ModelError(
-                    f"Reaction '{reaction.name}' does not act on each infected individual separately when "
-                    f"they are few, so there is no branching process. {INSTEAD}"
-                )
-            if slopes[r, j] < 0:
+        per_head = dict(zip(slopes.indices[row].tolist(), slopes.data[row].tolist(), strict=True))
+        separate = all(np.isfinite(slope) and needs in ({}, {j: 1}) for j, slope in per_head.items())
+        if rates[r] != 0 or not separate:
+            raise ModelError(
+                f"Reaction '{reaction.name}' does not act on each infected individual separately when "
+                f"they are few, so there is no branching process. {INSTEAD}"
+            )
+        for j, slope in per_head.items():
+            if slope < 0:
                 place = f"for each {network.compartments[types[j]]} while infections are few"
-                raise SimulationError(failures.bad_rate(network, r, slopes[r, j], place))
+                raise SimulationError(failures.bad_rate(network, r, slope, place))
             parents.append(j)
-            speeds.append(slopes[r, j])
-            children.append(one + change)
-    return BranchingProcess(
-        np.array(parents, int), np.array(speeds), np.reshape(children, (-1, len(types))), field.start[types]
-    )
+            speeds.append(slope)
+            reactions.append(r)
+    children = sparse.eye_array(len(types), format="csr")[parents] + changes[reactions]
+    return BranchingProcess(np.array(parents, int), np.array(speeds), children, field.start[types])

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import integrate, linalg
+from scipy import integrate, linalg, sparse
 
+from ...deterministic.equilibria.relevance import strong_groups
 from ...deterministic.reproduction.next_generation import reachability
 from ...deterministic.stability import growth_rates
 from ...errors import SimulationError
+
+_MOST_DENSE = 10_000
+"""A matrix with no more entries multiplies faster if it is dense."""
 
 
 class BranchingProcess:
@@ -21,21 +26,33 @@ class BranchingProcess:
     """
 
     def __init__(
-        self, parents: np.ndarray, rates: np.ndarray, children: np.ndarray, start: np.ndarray
+        self,
+        parents: np.ndarray,
+        rates: np.ndarray,
+        children: np.ndarray | sparse.csr_array,
+        start: np.ndarray,
     ) -> None:
-        self.parents, self.children, self.start, self.size = parents, children, start, start.size
-        self.rates = (parents == np.arange(self.size)[:, None]) * rates
-        added = children - np.eye(self.size)[parents]
-        self._lives = (added >= 0).all(axis=1)
-        self._added = added[self._lives]
+        self.parents, self.start, self.size = parents, start, start.size
+        channels, shape = np.arange(parents.size), (parents.size, self.size)
+        children = sparse.csr_array(children)
+        parent = sparse.csr_array((np.ones(parents.size), (channels, parents)), shape)
+        by_type = sparse.csr_array((rates, (parents, channels)), shape[::-1])
+        added = children - parent
+        self._lives = (added < 0).sum(axis=1) == 0
+        self.children, self.rates, self._added = map(_fastest, (children, by_type, added[self._lives]))
+        # Each channel's parent and children, as one list of entries.
+        self._channel, self._type = channel, kind = (abs(children) + parent).nonzero()
+        self._count = children[channel, kind] if channel.size else np.zeros(0)
+        self._speed, self.fastest_rate = rates[channel], rates.max(initial=0)
         self.origin = np.repeat([0.0, 1.0], self.size)
         """The state at time 0."""
-        means = self.rates @ added
+        means = (by_type @ added).toarray()
         self._reach = reachability(means != 0)
-        classes = self._reach & self._reach.T
-        gross, own = (self.rates @ np.abs(added)).diagonal(), np.empty(self.size)
-        for i, group in enumerate(classes):
-            own[i] = growth_rates(np.linalg.eigvals(means[np.ix_(group, group)]), gross[group].max()).max()
+        gross, own = (by_type @ abs(added)).diagonal(), np.empty(self.size)
+        for group in strong_groups(means != 0):
+            own[group] = growth_rates(
+                np.linalg.eigvals(means[np.ix_(group, group)]), gross[group].max()
+            ).max()
         self._growth = np.where(self._reach, own, -np.inf).max(axis=1)
         self.growth = float(self._growth[start > 0].max(initial=-np.inf))
         """The exponential rate at which the mean number of the start's descendants grows."""
@@ -56,8 +73,11 @@ class BranchingProcess:
     def slope(self, y: np.ndarray) -> np.ndarray:
         """Return the Jacobian of dq/dt by q."""
         logs = self._logs(y)
-        others = np.exp(np.minimum((self.children @ logs)[:, None] - logs, 1.0))
-        return self.rates @ (self.children * others - np.eye(self.size)[self.parents])
+        others = np.exp(np.minimum((self.children @ logs)[self._channel] - logs[self._type], 1.0))
+        parents = self.parents[self._channel]
+        terms = self._speed * (self._count * others - (self._type == parents))
+        sums = np.bincount(parents * self.size + self._type, terms, self.size**2)
+        return 1.0 * sums.reshape(self.size, self.size)
 
     def outcome(self, y: np.ndarray) -> np.ndarray:
         """Return the probabilities that all the lines of the start are extinct, and that some is not."""
@@ -69,7 +89,10 @@ class BranchingProcess:
         """The state after infinite time. Newton's method rises to it from q = 0 without overshooting."""
         can_die = np.zeros(self.size, bool)
         for _ in range(self.size):
-            can_die[self.parents[~self.children[:, ~can_die].any(axis=1)]] = True
+            ending = self.parents[abs(self.children) @ ~can_die == 0]
+            if can_die[ending].all():
+                break
+            can_die[ending] = True
         dies_out = (self._growth <= 0) & ~self._reach[:, ~can_die].any(axis=1)
         free, y = np.flatnonzero(can_die & ~dies_out), np.append(dies_out, ~dies_out).astype(float)
         for _ in range(200):
@@ -80,6 +103,10 @@ class BranchingProcess:
             if np.all(np.abs(step) <= 1e-12 * np.minimum(q, u) + 1e-14 * q):
                 return y
         raise SimulationError("The branching process's extinction probability did not converge.")
+
+
+def _fastest(matrix: sparse.csr_array) -> np.ndarray | sparse.csr_array:
+    return matrix.toarray() if math.prod(matrix.shape) <= _MOST_DENSE else matrix
 
 
 def evolve(
@@ -103,7 +130,7 @@ def evolve(
     start = np.concatenate([*(p.origin for p in processes), [0.0]])
     path = np.tile(start, (times.size, 1))
     if times[-1] > 0:
-        first = 1e-30 * min(times[-1], 1 / max(1e-300, *(p.rates.max(initial=0) for p in processes)))
+        first = 1e-30 * min(times[-1], 1 / max(1e-300, *(p.fastest_rate for p in processes)))
         found = integrate.solve_ivp(
             drift, (0, times[-1]), start, "LSODA", times, jac=slope, rtol=1e-12, atol=1e-60, first_step=first
         )

@@ -9,7 +9,7 @@ import numpy as np
 from ...deterministic.equilibria.relevance import fixed_by, untallied, upstream
 from ...engine.runtime import schedule
 from ...errors import ModelError
-from ...model.expressions.graph import STATE
+from ...model.expressions.graph import STATE, TIME
 from ...model.system import System
 from ..question import Question
 
@@ -42,7 +42,7 @@ class Subsystem:
         if whole_state:
             self.kept = fixed_by(network, self.kept)
         self._timed_reactions = [
-            r for r in self.reactions if system.time in self.inputs_of([system.propensities[r]])
+            r for r in self.reactions if system.graph.varies[system.propensities[r]] & TIME
         ]
         if follows_time:
             self._require_schedule(method)
@@ -69,7 +69,7 @@ class Subsystem:
         """Add what the reactions and events that change the part read. Return whether there was any."""
         system, model = self.system, self.question.model
         self.kept = upstream(model.network, [i for i in self.read if i < system.size])
-        self.reactions = np.flatnonzero(model.network.stoichiometry[self.kept].any(axis=0)).tolist()
+        self.reactions = np.unique(model.network.sparse_stoichiometry[self.kept].indices).tolist()
         self.read |= {*self.kept, *self.inputs_of(system.propensities[r] for r in self.reactions)}
         inputs = np.array(model.inputs(list(model.initial.values())))
         for i, event in enumerate(model.network.events):

@@ -119,6 +119,7 @@ class StateSpace:
     """Builds the chains of one question."""
 
     def __init__(self, question: Question, whole_state: bool = False, part: Subsystem | None = None) -> None:
+        question.model.network.require_small("Method 'master'")
         part = self.part = part or Subsystem(question, "master", whole_state)
         model, system = question.model, part.system
         self.network, self.kept = model.network, np.array(part.kept, np.int64)

@@ -10,6 +10,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from ...deterministic.equilibria.search import MAX_SEARCHED
 from ...engine.runtime.plan import plan_of
 from ...ensemble import intervals
 from ...errors import Kind, ModelError, Note, SimulationError, StochcoError
@@ -52,6 +53,8 @@ def applies(question: Question, settled: bool = False) -> bool:
 
 def suits(question: Question, quantity: Quantity) -> bool:
     """Return whether splitting can take the question."""
+    if not question.pared().model.network.is_small(MAX_SEARCHED):
+        return False
     if applies(question):
         return applies(question, quantity == "time")
     if question.by < math.inf:

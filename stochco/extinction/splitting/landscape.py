@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from ...deterministic.equilibria.search import MAX_SEARCHED
 from ...deterministic.equilibria.steady import origins, without_infection
 from ...deterministic.vector_field import VectorField
 from ...model import validate
@@ -19,6 +20,8 @@ from .oscillation import Trough, limit_cycle, memory, spiral
 
 _STEPS_IN_TURN = 12
 """The least. A chain of longer steps mistakes rotation for noise."""
+_MOST_PAIRED = 80
+"""In rounding a state, firings are tried in pairs. Of more, forwards and backwards, only the best are."""
 
 
 def _propensities(system: System) -> list[int]:
@@ -35,6 +38,7 @@ class Landscape:
 
     def __init__(self, question: Question) -> None:
         self.question = question
+        question.model.network.require_small("Method 'splitting'", MAX_SEARCHED)
         self.field = field = VectorField(question.model)
         self.groups, self.start = question.groups, field.start
         self.infected = sorted({i for group in self.groups for i in group})
@@ -107,7 +111,6 @@ class Landscape:
         moves = np.linalg.lstsq(self.field.changes, near - self.start, rcond=None)[0]
         state = self.start + self.field.changes @ np.rint(moves)
         reactions = np.hstack([self.field.changes, -self.field.changes]).T
-        reactions = np.vstack([reactions, (reactions[:, None] + reactions).reshape(-1, state.size)])
 
         def miss(states: np.ndarray) -> np.ndarray:
             empty = np.any([states[..., group].sum(axis=-1) <= 0 for group in self.groups], axis=0)
@@ -115,9 +118,18 @@ class Landscape:
             # The penalties rule out a negative count first, and then a state without infection.
             return (distance + 1e6 * np.maximum(-states, 0)).sum(axis=-1) + np.where(empty, 1e5, 0)
 
-        while miss(best := state + reactions[miss(state + reactions).argmin()]) < miss(state):
+        while True:
+            singles = reactions
+            if len(reactions) > _MOST_PAIRED:
+                misses = miss(state + reactions)
+                if misses.min() < miss(state):
+                    state = state + reactions[misses.argmin()]
+                    continue
+                singles = reactions[np.argsort(misses, kind="stable")[:_MOST_PAIRED]]
+            tried = state + np.vstack([singles, (singles[:, None] + singles).reshape(-1, state.size)])
+            if not miss(best := tried[miss(tried).argmin()]) < miss(state):
+                return state
             state = best
-        return state
 
     def samples(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return whole states around the lines from the centre to the other landmarks, more or less

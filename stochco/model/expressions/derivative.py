@@ -6,7 +6,7 @@ Hessians with nothing to compile. The tests check the rules against SymPy.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from .graph import SWITCHES, Graph
 
@@ -21,10 +21,51 @@ def differentiate(graph: Graph, roots: Sequence[int], direction: Mapping[int, in
     return [slope.get(root, graph.zero) for root in roots]
 
 
+def gradients(graph: Graph, roots: Sequence[int], inputs: Iterable[int]) -> list[dict[int, int]]:
+    """Return each root's derivatives by those of `inputs` that it depends on, in one pass over the graph."""
+    wanted = set(inputs)
+    slopes: dict[int, dict[int, int]] = {}
+    for i in graph.needed(roots):
+        op, args, _ = graph.nodes[i]
+        below = [slopes[arg] for arg in args]
+        slopes[i] = {i: graph.one} if i in wanted else {}
+        if op in ("add", "sub"):
+            # A long sum passes most of its slopes on as they are.
+            slopes[i], moving = below[0].copy(), list(below[1])
+        else:
+            moving = sorted(set().union(*below))
+        for source in moving:
+            slopes[i][source] = _chain(graph, i, [part.get(source, graph.zero) for part in below])
+            if slopes[i][source] == graph.zero:
+                del slopes[i][source]
+    return [slopes[root] for root in roots]
+
+
 def jacobian(graph: Graph, roots: Sequence[int], inputs: Sequence[int]) -> list[int]:
     """Return the derivative of each root by each input, flat, with the input varying fastest."""
-    columns = [differentiate(graph, roots, {i: graph.one}) for i in inputs]
-    return [column[row] for row in range(len(roots)) for column in columns]
+    return [row.get(i, graph.zero) for row in gradients(graph, roots, inputs) for i in inputs]
+
+
+def partial(graph: Graph, node: int, place: int) -> int:
+    """Return the derivative of one operation by the argument in this `place`."""
+    slopes = [graph.zero] * len(graph.nodes[node].args)
+    slopes[place] = graph.one
+    return _chain(graph, node, slopes)
+
+
+def backward(graph: Graph, root: int, inputs: Sequence[int]) -> list[int]:
+    """Return one root's derivative by each input, by reverse accumulation. No min or max may be at a tie."""
+    nodes, moved = graph.needed([root]), set(inputs)
+    for i in nodes:
+        if not moved.isdisjoint(graph.nodes[i].args):
+            moved.add(i)
+    slope = {root: graph.one}
+    for i in reversed(nodes):
+        for place, arg in enumerate(graph.nodes[i].args):
+            if arg in moved:
+                term = graph.apply("mul", slope.get(i, graph.zero), partial(graph, i, place))
+                slope[arg] = graph.apply("add", slope.get(arg, graph.zero), term)
+    return [slope.get(i, graph.zero) for i in inputs]
 
 
 def steepness(graph: Graph, root: int, source: int, step: int) -> int:

@@ -144,7 +144,7 @@ def _equal(born: np.ndarray | float, dying: np.ndarray | float) -> bool:
 
 def _steps(network: Network, names: Sequence[str]) -> np.ndarray:
     """Return each reaction's change in the total."""
-    return network.stoichiometry[[network.index[name] for name in names]].sum(axis=0)
+    return network.net_change(network.index[name] for name in names)
 
 
 def _at_total(model: Model, names: Sequence[str], factor: np.ndarray | float = 1.0) -> Probe:
