@@ -30,7 +30,9 @@ def models(as_json: opt.Json = False) -> None:
         rows.append(
             {
                 "name": name,
-                "compartments": len(data["compartments"]),
+                "compartments": len(
+                    sc.load(name).compartments if "dimensions" in data else data["compartments"]
+                ),
                 "description": data["model"]["description"],
                 "scenarios": list(data.get("scenarios", ())),
             }
@@ -50,6 +52,9 @@ def show(
     scale: opt.Scale = 1.0,
     infected: opt.Infected = None,
     toml: Annotated[bool, typer.Option("--toml", help="Print a model file, to copy and edit.")] = False,
+    expanded: Annotated[
+        bool, typer.Option("--expanded", help="Write out every cell of a model with dimensions.")
+    ] = False,
     kernel: Annotated[bool, typer.Option("--kernel", help="Print the generated exact kernel.")] = False,
     latex: Annotated[bool, typer.Option("--latex", help="Print the equations as LaTeX.")] = False,
     diagram: Annotated[
@@ -62,6 +67,10 @@ def show(
     if toml + kernel + latex + as_json > 1:
         raise sc.ModelError("Give only one of --toml, --kernel, --latex and --json.")
     model = opt.load_model(source, scenario, changes, scale, infected)
+    if expanded:
+        from ..model.core import cell_by_cell
+
+        model = cell_by_cell(model)
     if diagram:
         _draw(model, diagram, force)
     if latex:

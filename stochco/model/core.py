@@ -395,6 +395,11 @@ def with_reactions(model: Model, reactions: Iterable[Reaction]) -> Model:
     return replace(model, network=replace(model.network, reactions=tuple(reactions)))
 
 
+def cell_by_cell(model: Model) -> Model:
+    """Return the model without its short form, so that each cell is shown and written on its own."""
+    return replace(model, network=replace(model.network))
+
+
 def started_at(model: Model, state: np.ndarray) -> Model:
     """Return the model with these initial counts."""
     return model.set(dict(zip(model.compartments, state.tolist(), strict=True)))

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..errors import ModelError
+from .expressions.parser import NAME
 from .expressions.series import Series
 from .expressions.tree import BINDING, FUNCTIONS, Expr, number, number_text, product, symbol, total
 from .network import Network
+from .strata import array_of, parts_of
 
 if TYPE_CHECKING:
     from .core import Model
@@ -26,15 +29,29 @@ _TERMS_PER_LINE = 6
 
 def derivatives(network: Network) -> dict[str, Expr]:
     """Return each compartment's net flow: its inflows, then its outflows."""
-    terms: dict[str, list[Expr]] = {name: [] for name in network.compartments}
-    for sign in (1, -1):
-        for reaction in network.reactions:
-            rate = reaction.rate
-            for name, step in reaction.change.items():
-                if step * sign > 0:
-                    term = rate if step == sign else product([number(abs(step)), *rate.factors])
-                    terms[name].append(term if sign > 0 else _negated(term, not terms[name]))
-    return {name: total(parts) for name, parts in terms.items()}
+    flows: dict[str, list[tuple[int, Expr]]] = {name: [] for name in network.compartments}
+    for reaction in network.reactions:
+        for name, step in reaction.change.items():
+            flows[name].append((step, reaction.rate))
+    return {name: _net(own) for name, own in flows.items()}
+
+
+def _net(flows: list[tuple[int, Expr]]) -> Expr:
+    terms: list[Expr] = []
+    for step, rate in sorted(flows, key=lambda flow: flow[0] < 0):
+        term = rate if abs(step) == 1 else product([number(abs(step)), *rate.factors])
+        terms.append(term if step > 0 else _negated(term, not terms))
+    return total(terms)
+
+
+def _as_written(network: Network) -> tuple[Network, dict[str, Expr]]:
+    """Return the network and its derivatives, with one entry for each array if it has a short form."""
+    if not network.short_form:
+        return network, derivatives(network)
+    from .transforms.strata.summary import indexed_flows, readable  # It imports `Model`.
+
+    flows = indexed_flows(network)
+    return readable(network), {x: _net(own) for x, own in flows.items()} if flows else derivatives(network)
 
 
 def _negated(term: Expr, first: bool) -> Expr:
@@ -46,8 +63,8 @@ def _negated(term: Expr, first: bool) -> Expr:
 
 def equations(model: Model, as_latex: bool) -> str:
     """Return the ODEs, followed by the named expressions."""
-    flows, named = derivatives(model.network), model.network.expressions
-    period = model.network.period
+    network, flows = _as_written(model.network)
+    named, period = network.expressions, network.period
     if not as_latex:
         lines = [f"d{name}/dt = {tree}" for name, tree in flows.items()]
         lines += [f"{name} = {tree.data or tree}" for name, tree in named.items()]
@@ -85,6 +102,10 @@ def latex(node: Expr, outer: int = 0) -> str:
         return _bracket(text) if outer > BINDING["neg"] and not text.replace(".", "").isdigit() else text
     if node.data:
         return rf"\text{{{node.data}}}"
+    if op == "sum":
+        below = ", ".join(map(_subscript, node.name.split(", ")))
+        text = rf"\sum_{{{below}}} {latex(args[0], BINDING['*'])}"
+        return _bracket(text) if outer > BINDING["*"] else text
     if op in FUNCTIONS:
         inner = ", ".join([latex(arg) for arg in args])
         if op in _FENCES:
@@ -116,15 +137,32 @@ def _bracket(text: str) -> str:
 
 def _row(factors: list[Expr], alone: int = 0) -> str:
     parts = [latex(x, BINDING["*"] if len(factors) > 1 else alone) for x in factors]
+    for i, factor in enumerate(factors[:-1]):
+        if factor.op == "sum":
+            parts[i] = _bracket(parts[i])
     return parts[0] + "".join((r" \cdot " if p.lstrip("{")[0].isdigit() else r" \, ") + p for p in parts[1:])
 
 
+def _subscript(text: str) -> str:
+    """Write an index, such as ``a + 1`` or ``b in age``, or a label, which is upright."""
+    if binder := re.fullmatch(r"(\S+) in (\S+)", text):
+        return rf"{_subscript(binder[1])} \in {_subscript(binder[2])}"
+    if re.fullmatch(r"[A-Za-z]'*( ?[-+] ?\d+)?|\d+", text):
+        return text
+    escaped = re.sub(r"[_%$ {}]", r"\\\g<0>", re.sub(r"[\\^~&]", " ", text))
+    return r"\mathrm{" + re.sub(r"[-+<>]", r"{\g<0>}", escaped) + "}"
+
+
 def _name(name: str) -> str:
+    name, items = parts_of(name)
+    indices = list(map(_subscript, items))
     head, _, tail = name.partition("_")
+    if not NAME.fullmatch(name):  # a label in a condition
+        return _subscript(name)
     if not head or name.endswith("_"):
-        return r"\mathrm{" + name.replace("_", r"\_") + "}"
+        return r"\mathrm{" + name.replace("_", r"\_") + "}" + (f"_{{{','.join(indices)}}}" if items else "")
     stem = head.rstrip("0123456789")
-    below = [_word(part) for part in (head[len(stem) :], *tail.split("_")) if part]
+    below = [_word(part) for part in (head[len(stem) :], *tail.split("_")) if part] + indices
     upright = len(stem) > 1 and not re.fullmatch(_GREEK, stem)
     return (rf"\mathrm{{{stem}}}" if upright else _word(stem)) + (f"_{{{','.join(below)}}}" if below else "")
 
@@ -145,30 +183,44 @@ def greek_name(text: str) -> str:
 
 def sections(model: Model) -> dict[str, list[Any]]:
     """Return the rows of a summary of the model, by heading. What it lacks is left out."""
+    network, flows = _as_written(model.network)
+    dimensions, parameters, counts = _value_rows(model)
 
     def noted(name: str, entry: str) -> list[str]:
-        return [model.notes.get((name, entry), {}).get(field, "") for field in ("doc", "source")]
+        return [model.notes.get((name, array_of(entry)), {}).get(field, "") for field in ("doc", "source")]
 
     tables: dict[str, list[Any]] = {
         "Time": _time_rows(model),
-        "Parameters": [(n, value, *noted("parameters", n)) for n, value in model.parameters.items()],
-        "Initial counts": [(n, value, *noted("compartments", n)) for n, value in model.initial.items()],
-        "Expressions": [(n, f"= {tree}") for n, tree in model.network.expressions.items() if not tree.data],
-        "Series": [(n, _summary(data), *noted("series", n)) for n, data in model.network.series.items()],
-        "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in model.reactions],
+        "Dimensions": list(dimensions.items()),
+        "Parameters": [(n, value, *noted("parameters", n)) for n, value in parameters.items()],
+        "Initial counts": [(n, value, *noted("compartments", n)) for n, value in counts.items()],
+        "Expressions": [(n, f"= {tree}") for n, tree in network.expressions.items() if not tree.data],
+        "Series": [(n, _summary(data), *noted("series", n)) for n, data in network.series.items()],
+        "Reactions": [(r.name, r.arrow, f"@ {r.rate}") for r in network.reactions],
         f"Equations. {scale_note(model)}".removesuffix(". "): [
-            (f"d{name}/dt", f"= {tree}") for name, tree in derivatives(model.network).items()
+            (f"d{name}/dt", f"= {tree}") for name, tree in flows.items()
         ],
-        "Pathogens": [(name, ", ".join(carriers)) for name, carriers in model.pathogens.items()],
+        "Pathogens": [(name, ", ".join(carriers)) for name, carriers in network.pathogens.items()],
         "Waiting times": [
-            (" or ".join(model.network.clocks[n]), w.distribution, w.spread or "")
-            for n, w in model.network.waiting.items()
+            (" or ".join(network.clocks[n]), w.distribution, w.spread or "")
+            for n, w in network.waiting.items()
         ],
-        "Dispersion": [(n, f"k = {d.k}", ", ".join(d.among)) for n, d in model.network.dispersion.items()],
-        "Events": [event.describe() for event in model.network.events],
+        "Dispersion": [(n, f"k = {d.k}", ", ".join(d.among)) for n, d in network.dispersion.items()],
+        "Events": [event.describe() for event in network.events],
         "Scenarios": [(name, scenario.doc) for name, scenario in model.scenarios.items()],
     }
     return {heading: rows for heading, rows in tables.items() if rows}
+
+
+def _value_rows(model: Model) -> tuple[Mapping[str, Any], ...]:
+    """Return the dimensions, parameters and initial counts, with a line for each array of a short form."""
+    from .transforms.strata import changes, summary  # They import `Model`.
+
+    dimensions = {name: summary.labels_text(labels) for name, labels in model.network.dimensions.items()}
+    if not model.network.short_form:
+        return dimensions, model.parameters, model.initial
+    tables = changes.values_of(model), changes.by_array(model.network, model.initial)
+    return dimensions, *(summary.value_rows(model.network, values) for values in tables)
 
 
 def _summary(series: Series) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +18,10 @@ from ..errors import ModelError, shorten
 from ..model.core import Model
 from ..model.equations import latex
 from ..model.expressions.tree import Expr, product, symbol
+from ..model.network import Network
 from ..model.reaction import Reaction
+from ..model.strata import array_of, cell
+from ..model.transforms.strata.summary import readable
 from . import style
 from .flow_layout import layout
 
@@ -25,6 +29,8 @@ MAX_BOXES, MAX_ARROWS = 40, 150
 # Lengths are in inches, and points are complex numbers.
 _CELL, _HALF, _OPEN_ARROW = 2.3 + 1.7j, 0.36 + 0.22j, 0.36
 _LONGEST_RATE = 48
+_MOST_LABELS = 8
+"""On one arrow. An array whose reactions are written cell by cell can have far more."""
 _INK = "#222222"
 
 
@@ -38,18 +44,19 @@ class _Arrow:
 def plot_flow(model: Model) -> Figure:
     """Draw a box for each compartment and an arrow for each flow, labelled with its rate per head."""
     arrows = _arrows(model)
-    if len(model.compartments) > MAX_BOXES or len(arrows) > MAX_ARROWS:
+    index = {name: i for i, name in enumerate(readable(model.network).compartments)}
+    if len(index) > MAX_BOXES or len(arrows) > MAX_ARROWS:
         raise ModelError(
             f"A diagram has room for {MAX_BOXES} compartments and {MAX_ARROWS} arrows, and this model has "
-            f"{len(model.compartments)} and {len(arrows)}. Use equations(), or `stochco show`."
+            f"{len(index)} and {len(arrows)}. Use equations(), or `stochco show`."
         )
-    index = model.network.index
+    loops = {a: arrows.pop((a, b)) for a, b in list(arrows) if a == b}
     grid = layout(len(index), [(index[a], index[b]) for a, b in arrows if a and b])
     grid *= np.clip(sum(bool(a and b) for a, b in arrows) / len(index) / 1.8, 1, 1.6)  # room for many labels
     places = dict(zip(index, grid.real * _CELL.real + 1j * grid.imag * _CELL.imag, strict=True))
     figure, panels = style.panels(1, 1, 6, 4, layout="none")
     canvas = _Canvas(panels[0, 0])
-    carried = {name: " + ".join(p for p, c in model.pathogens.items() if name in c) for name in index}
+    carried = _carried(model, index)
     kinds = sorted(set(carried.values()) - {""}, key=lambda kind: (kind.count("+"), kind))
     palette = (style.BLUE, style.ORANGE, style.GREEN, style.PURPLE, style.SKY, style.RED, "#F0E442")
     fills = {"": to_rgba(style.GREY, 0.1)} | {k: to_rgba(palette[i % 7], 0.35) for i, k in enumerate(kinds)}
@@ -60,6 +67,8 @@ def plot_flow(model: Model) -> Figure:
         for (a, b), arrow in arrows.items()
         if a and b
     }
+    for name, arrow in loops.items():
+        canvas.loop(places[name], arrow)
     for (a, b), arrow in arrows.items():
         if not (a and b):
             canvas.birth_or_death(places[a or b], bool(a), arrow)
@@ -70,17 +79,43 @@ def plot_flow(model: Model) -> Figure:
     return figure
 
 
+def _carried(model: Model, boxes: Iterable[str]) -> dict[str, str]:
+    """Name the pathogens in each box."""
+    found: dict[str, dict[str, None]] = {box: {} for box in boxes}
+    for pathogen, names in model.pathogens.items():
+        for name in names:
+            found[_box_of(model.network, name)][array_of(pathogen)] = None
+    return {box: " + ".join(pathogens) for box, pathogens in found.items()}
+
+
+def _box_of(network: Network, name: str) -> str:
+    """Return the box of a compartment. All the cells of an array share one, unless they are to be apart."""
+    array = array_of(name)
+    return cell(array, network.arrays[array]) if network.short_form and name != array else name
+
+
 def _arrows(model: Model) -> dict[tuple[str, str], _Arrow]:
     """Gather the reactions by their two ends; the outside is ""."""
+    network = model.network
     arrows: dict[tuple[str, str], _Arrow] = defaultdict(_Arrow)
-    infections = [model.network.infections(pathogen) for pathogen in model.pathogens]
-    for r, reaction in enumerate(model.reactions):
+    stem = array_of if network.short_form else str
+    carriers = [set(names) for names in model.pathogens.values()]
+    # Travel brings a patch's pathogen from elsewhere, but infects nobody.
+    infections = {
+        stem(reaction.name)
+        for reaction in model.reactions
+        for names in carriers
+        if sum(step for name, step in reaction.change.items() if name in names) > 0
+        and len(set(map(stem, reaction.change))) == len(reaction.change)
+    }
+    for reaction in readable(network).reactions:
         change = reaction.change
         for source in [name for name, step in change.items() if step < 0] or [""]:
             for target in [name for name, step in change.items() if step > 0] or [""]:
                 if source or target:
-                    arrows[source, target].labels.append(_rate(reaction, source))
-                    arrows[source, target].infects |= any(mask[r] for mask in infections)
+                    arrow = arrows[_box_of(network, source), _box_of(network, target)]
+                    arrow.labels.append(_rate(reaction, source))
+                    arrow.infects |= stem(reaction.name) in infections
     return dict(arrows)
 
 
@@ -148,6 +183,20 @@ class _Canvas:
         self._draw(curve, style.RED if arrow.infects else _INK)
         return curve
 
+    def loop(self, place: complex, arrow: _Arrow) -> None:
+        """Draw the moves between the cells of an array, such as ageing, above or below its box."""
+        text, options = _text(arrow), []
+        half = _size(text, 10)
+        for side in (1, -1):
+            angles = np.linspace(np.pi, 0, 60)
+            curve = place + 0.17 * np.cos(angles) + side * 1j * (_HALF.imag + 0.02 + 0.3 * np.sin(angles))
+            centre = place + side * 1j * (_HALF.imag + 0.37 + half.imag)
+            clash = self._covered(centre, half) + self._covered(curve[30], 0.17 + 0.2j)
+            options.append((clash, curve, centre))
+        _, curve, centre = min(options, key=lambda option: option[0])
+        self._draw(curve, _INK)
+        self._write(centre, half, text, _INK)
+
     def birth_or_death(self, place: complex, out: bool, arrow: _Arrow) -> None:
         """Draw a death or a birth on the freest side of its box."""
         text, options = _text(arrow), []
@@ -196,6 +245,8 @@ def _within(gap: np.ndarray, margin: float) -> np.ndarray:
 
 def _text(arrow: _Arrow) -> str:
     labels = arrow.labels
+    if len(labels) > _MOST_LABELS:
+        labels = [labels[0], f"{len(labels) - 1:,} more"]
     return " +\n".join(" + ".join(labels[i : i + 2]) for i in range(0, len(labels), 2))
 
 

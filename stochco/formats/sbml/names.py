@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterable
 
 from ...model.equations import greek_name
 from ...model.labels import MAX_NAME
+from ...model.strata import plain_name
 
 
 class Names:
@@ -37,5 +38,5 @@ def _ascii(name: str) -> str:
     def spell(match: re.Match[str]) -> str:
         return "" if unicodedata.combining(match[0]) else greek_name(match[0]) or "_"
 
-    text = re.sub(r"[^A-Za-z0-9_]", spell, unicodedata.normalize("NFKD", name))
+    text = re.sub(r"[^A-Za-z0-9_]", spell, unicodedata.normalize("NFKD", plain_name(name)))
     return (text if re.match(r"[A-Za-z_]", text) else f"_{text}")[:MAX_NAME]

@@ -14,6 +14,7 @@ from ...model.expressions.tree import Expr, number, symbol
 from ...model.labels import MAX_NAME
 from ...model.network import DEFINITIONS, Network
 from ...model.seasons import START_DATE, period_of
+from ...model.strata import plain_name
 from ...model.validate import MAX_COMPARTMENTS, MAX_REACTIONS
 from ..toml_reader import read_model
 from ..toml_writer import dumps
@@ -126,11 +127,13 @@ def _notes(source: Any, symbols: Symbols, network: Network) -> dict[Key, dict[st
 def _salvage(model: Model, original: Model, writer: Writer, cautions: list[str]) -> Model:
     """Add to an edited export those parts of its annotation that still apply."""
     renamed = {name: tuple(writer.names[x] for x in listed) for name, listed in original.pathogens.items()}
-    pathogens = {name: ids for name, ids in renamed.items() if set(ids) <= set(model.compartments)}
+    pathogens = {
+        plain_name(name): ids for name, ids in renamed.items() if set(ids) <= set(model.compartments)
+    }
     cautions.append(
         "The SBML has changed since stochco wrote it, so it is read as it stands. Of its annotation, the "
         f"horizon, the time unit and the pathogens ({', '.join(pathogens) or 'none'}) are kept, as are "
-        "unchanged series; scenarios, notes and original spellings are not."
+        "unchanged series; dimensions, scenarios, notes and original spellings are not."
     )
     if lost := [*original.network.waiting, *original.network.dispersion]:
         cautions.append(

@@ -136,14 +136,19 @@ def assign(
             cells.pop(position, None)
 
 
-def values_of(model: Model) -> dict[str, dict[Position, float]]:
-    """Return the parameters by array."""
-    network, shapes = model.network, shapes_of(model.network)
-    written = network.short_form.network if network.short_form else network
-    values: dict[str, dict[Position, float]] = {array_of(name): {} for name in written.parameters}
-    for name, value in model.parameters.items():
-        values[array_of(name)][shapes.position(name) if "[" in name else ()] = value
+def by_array(network: Network, flat: Mapping[str, float]) -> dict[str, dict[Position, float]]:
+    """Group values by their arrays. That of a plain name is at ``()``."""
+    shapes, values = shapes_of(network), dict[str, dict[Position, float]]()
+    for name, value in flat.items():
+        values.setdefault(array_of(name), {})[shapes.position(name) if "[" in name else ()] = value
     return values
+
+
+def values_of(model: Model) -> dict[str, dict[Position, float]]:
+    """Return the parameters by array, with those matrices that have no cell."""
+    short = model.network.short_form
+    declared = short.network.parameters if short else ()
+    return {array_of(name): {} for name in declared} | by_array(model.network, model.parameters)
 
 
 def with_changes(model: Model, changes: Mapping[str, Any]) -> tuple[Model, dict[str, Expr]]:
