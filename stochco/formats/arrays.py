@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import ModelError, shorten, suggest
+from ..errors import ModelError, shorten, suggest, warn
 from ..model.transforms.strata.indices import Position, Shapes
 from ..model.transforms.strata.values import column_order, label_of
 from .columns import read_columns, without_footer
@@ -77,6 +77,11 @@ class _Reader:
         first, width = rows[0].cells, len(rows[-1].cells)
         numeric = all(is_number(text) for text in first)
         if numeric and self._fits(len(rows), width):
+            if self.shape == (3, 3) and self._could_be_cells(rows):
+                warn(
+                    f"{self.sheet.name} is read as a 3 by 3 matrix. If each row is two labels and a value, "
+                    "add a header, such as from,to,value."
+                )
             return self.bare(rows)
         if self.rank == 1 and len(rows) == 2 and self._lists_labels(0, first):
             return self.long(
@@ -87,6 +92,8 @@ class _Reader:
                 if self._lists_labels(across, first[-self.shape[across] :]) and self._is_grid(rows, across):
                     return self.labelled(rows, across)
         headed = not is_number(first[-1])
+        if numeric and not any(map(is_number, self.places[0])):
+            return self.bare(rows)
         if width == self.rank + 1 and not (self.rank == 2 and first[0] == ""):
             order = column_order(first, self.dimensions) if headed and len(first) == width else None
             return self.long(rows[headed:], order)
@@ -115,6 +122,10 @@ class _Reader:
         return (height, width) == self.shape or (
             self.rank == 1 and sorted([height, width]) == [1, *self.shape]
         )
+
+    def _could_be_cells(self, rows: list[Row]) -> bool:
+        pairs = {tuple(map(self.find, (0, 1), row.cells)) for row in rows}
+        return len(pairs) == len(rows) and not any(None in pair for pair in pairs)
 
     def _lists_labels(self, axis: int, texts: Sequence[str]) -> bool:
         return {self.find(axis, text) for text in texts} == set(range(self.shape[axis]))

@@ -103,8 +103,8 @@ def latex(node: Expr, outer: int = 0) -> str:
     if node.data:
         return rf"\text{{{node.data}}}"
     if op == "sum":
-        below = ", ".join(map(_subscript, node.name.split(", ")))
-        text = rf"\sum_{{{below}}} {latex(args[0], BINDING['*'])}"
+        indices = ", ".join(map(_subscript, node.name.split(", ")))
+        text = rf"\sum_{{{indices}}} {latex(args[0], BINDING['*'])}"
         return _bracket(text) if outer > BINDING["*"] else text
     if op in FUNCTIONS:
         inner = ", ".join([latex(arg) for arg in args])

@@ -78,7 +78,7 @@ def test_rows_of_the_matrix_are_those_infected():
     # beta * 5 * I / N among children.
     model = sc.loads(SIR).set(C=[[0, 5], [0, 0]], gamma=0, I=[0, 100])
     end = sc.solve_ode(model, until=10)
-    children = end["S[child]"] if "S[child]" in end else end["S"].sel(age="child")
+    children = end["S"].sel(age="child")
     assert float(children[-1]) == pytest.approx(600 * np.exp(-0.05 * 5 * 100 / 500 * 10), rel=1e-5)
 
 

@@ -209,7 +209,7 @@ class _Array:
             return self.series(given.iloc[:, 0])
         if rank == 2 and (given.columns.name, given.index.name) == self.dimensions != self.dimensions[::-1]:
             given = given.T
-        labelled = rank == 2 and all(label_of(x) in self.shapes.places[self.dimensions[1]] for x in given)
+        labelled = rank == 2 and any(label_of(x) in self.shapes.places[self.dimensions[1]] for x in given)
         named = all(isinstance(column, str) for column in given)
         if given.shape[1] == rank + 1 and named and not labelled:
             columns = [given.iloc[:, i].tolist() for i in column_order(list(given), self.dimensions)]
