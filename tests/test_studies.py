@@ -167,3 +167,12 @@ def test_basak(study):
     assert end["zero"]["table2", "hiv"] == 1
     # 200 is a regression value from this code, between the two outcomes.
     assert end["high"]["below", "hiv"] < 200 < end["low"]["above", "hiv"]
+
+
+@pytest.mark.slow
+def test_villages(study):
+    """Without travel the eight villages are independent, and each follows the master equation."""
+    tables = study("villages")
+    rows = tables["persistence"]
+    assert agrees(rows.iloc[0], 1 - (1 - tables["village"]["kept"][0]) ** 8)
+    assert rows["low"].iloc[-1] > rows["high"].iloc[0]

@@ -9,11 +9,12 @@ import convergence
 import mukandavire_effects
 import mukandavire_states
 import okongo
+import villages
 import waiting
 import window
 from shared import main
 
-QUESTIONS = (window, waiting, convergence, coinfection, control)
+QUESTIONS = (window, waiting, convergence, coinfection, control, villages)
 CLAIMS = (mukandavire_states, mukandavire_effects, barley, okongo, ale, basak)
 
 if __name__ == "__main__":

@@ -194,13 +194,15 @@ def bifurcate(
     as_json: opt.Json = False,
 ) -> None:
     """Follow equilibria or cycles as a parameter moves: threshold, direction, folds and Hopf points."""
+    from ..model.core import cells_named
+
     model = opt.load_model(source, scenario, changes, scale, infected)
     files = ["bifurcation.json", "branches.csv", "bifurcation.png"]
     if second:
         files += ["fold.csv", "fold.png"]
     folder = Folder(out, force, *files) if out else None
-    if variable:
-        choose("compartment", variable, model.compartments)
+    for name in cells_named(model.network, variable, model.compartments) if variable else ():
+        choose("compartment", name, model.compartments)
     diagram = sc.bifurcation(model, parameter, span, pathogen=pathogen)
     curve = diagram.fold_curve(second[0], second[1:]) if second else None
     keys = ("parameter", "span", "pathogen", "threshold", "direction", "a", "b", "w", "v", "window", "notes")

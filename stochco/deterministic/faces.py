@@ -93,9 +93,12 @@ def closure(
         filled = reached
 
 
-def supports(field: VectorField) -> tuple[list[tuple[int, ...]], bool]:
-    """Return the sets of occupied compartments that stay so, smallest first, and whether those are all."""
-    found = [closure(field, ()), closure(field, range(field.size))]
+def supports(field: VectorField, held: Iterable[int] = ()) -> tuple[list[tuple[int, ...]], bool]:
+    """Return the sets of occupied compartments that stay so, smallest first, and whether those are all.
+
+    Only those that include `held` are sought.
+    """
+    found = [closure(field, held), closure(field, range(field.size))]
     for support in found:
         known: dict[int, tuple[int, ...]] = {}
         for i in sorted(set(range(field.size)) - set(support), reverse=True):

@@ -17,6 +17,7 @@ from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
 from ..model.counts import with_whole_counts
 from ..model.lowered import lower
+from ..model.strata import array_of
 from . import fleming_viot, master
 from .estimate import Estimate
 from .question import ask
@@ -79,7 +80,10 @@ class QuasiStationary(Result):
         >>> int(found.marginal("I").index.min())
         1
         """
-        names = [choose("compartment", name, list(self.states)) for name in compartments or self._infected]
+        known, names = list(self.states), []
+        for name in compartments or self._infected:
+            cells = [cell for cell in known if array_of(cell) == name]
+            names += cells or [choose("compartment", name, known)]
         return pd.Series(self.probabilities, name="probability").groupby(self.states[names].sum(axis=1)).sum()
 
     def to_frame(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from ..deterministic.analysis import Analysis
 from ..deterministic.continuation.bifurcation import Bifurcation
 from ..deterministic.equilibria.relevance import untallied
 from ..errors import ModelError, choose
+from ..model.core import cells_named
 from . import style
 
 _LINES = {"stable": ("-", 2.4), "unstable": ("--", 1.5), "marginal": (":", 1.5)}
@@ -39,8 +40,9 @@ def draw_branches(
         names, label = list(model.pathogens[diagram.pathogen]), f"Infected with {diagram.pathogen} (count)"
     else:
         first = model.compartments[untallied(model)[0]]
-        names = [choose("compartment", variable or first, model.compartments)]
-        label = f"{names[0]} (count)"
+        cells = cells_named(model.network, variable or first, model.compartments)
+        names = [choose("compartment", name, model.compartments) for name in cells]
+        label = f"{variable or first} (count)"
     if diagram._seasonal:
         label = label.replace("(count)", "(mean count over a period)")
     frame = diagram.to_frame()

@@ -43,7 +43,10 @@ def _quantities(runs: Ensemble, variables: str | Sequence[str] | None, by: str) 
     if variables is None:
         for pathogen, carriers in runs.model.pathogens.items():
             if names := list(dict.fromkeys(places[cell][0] for cell in carriers if cell in places)):
-                groups[f"{pathogen} ({' + '.join(names)})" if len(names) <= 3 else pathogen] = carriers
+                listed = " + ".join(names)
+                groups[f"{listed} ({pathogen})" if len(names) <= 3 else f"Infected with {pathogen}"] = (
+                    carriers
+                )
     if not groups:
         for name in [variables] if isinstance(variables, str) else variables or arrays:
             groups[name] = layout.arrays[choose(f"variable over {by}:", name, arrays)].cells
@@ -68,7 +71,7 @@ def _panels(runs: Ensemble, quantities: dict[str, Strata], by: str, ax: Axes | N
         for k, (panel, (label, cells)) in enumerate(zip(panels, strata.items(), strict=False)):
             values = total(recording.series, cells)
             draw_paths(panel, runs, recording.times / divisor, values, total(ode, cells), None)
-            panel.set_title(f"{by} {label}", parse_math=False)
+            panel.set_title(f"{by} = {label}", parse_math=False)
             panel.set(xlabel=time_label, ylabel="" if k % columns else title)
             if k:
                 panel.sharey(panels[0])

@@ -100,13 +100,9 @@ def design(
 
 def factors(model: Model) -> list[str]:
     """Return the names that a sweep may vary."""
-    return [*settable(model), "scale", *(f"r0:{name}" for name in model.parameters)]
-
-
-def settable(model: Model) -> dict[str, None]:
-    """Return the names of the parameters and compartments, after those of the arrays that they form."""
-    names = [*model.parameters, *model.compartments]
-    return dict.fromkeys([*(parts_of(name)[0] for name in names), *names])
+    arrays = dict.fromkeys(parts_of(name)[0] for name in (*model.parameters, *model.compartments))
+    names = {**arrays, **model.parameters, **model.network.index}
+    return [*names, "scale", *(f"r0:{name}" for name in model.parameters)]
 
 
 def as_design(model: Model, given: Any) -> Design:
@@ -131,10 +127,18 @@ def as_design(model: Model, given: Any) -> Design:
         given = Design(grid.to_frame(index=False), "grid")
     if not isinstance(given, Design) or given.points.empty or not given.points.columns.is_unique:
         raise ModelError('Give a grid such as {"beta": [0.2, 0.3]}, a design(), a DataFrame or a CSV file.')
+    known = dict.fromkeys(factors(model))
     for name, column in given.points.items():
-        choose("factor", name, factors(model))
         for value in column.tolist():
             real(f"Each value of {name}", value)
+        if name not in known and parts_of(str(name))[0] in model.network.arrays:
+            model.set({str(name): column.max()})  # The model does not list the zeros of a matrix.
+        elif name not in known and str(name).removeprefix("r0:") in model.network.arrays:
+            raise ModelError(
+                f"'{name}' would move a whole array. Name one cell, or multiply the array by a parameter."
+            )
+        else:
+            choose("factor", name, known)
         if f"r0:{name}" in given.points:
             raise ModelError(f"'{name}' cannot both vary and be set to reach an R0.")
     return Design(given.points.astype(float), given.kind)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from ..extinction.api import extinction_probability, extinction_time
 from ..extinction.estimate import Estimate
 from ..formats.loading import stored_model
 from ..model.core import Model
-from .design import settable
+from ..model.lowered import layout_of
+from ..model.strata import array_of
 
 QUANTITIES: Mapping[str, Callable[..., Estimate]] = {
     "probability": extinction_probability,
@@ -70,7 +71,9 @@ def at_point(
     A `start` at an equilibrium comes last.
     """
     # A whole array is filled first, so that a factor for one of its cells holds too.
-    own = {name: values[name] for name in settable(model) if name in values}
+    own = {name: values[name] for name in sorted(values, key=lambda name: "[" in name) if ":" not in name}
+    if "scale" not in (*model.parameters, *model.compartments):
+        own.pop("scale", None)
     model = model.set(own)
     if "scale" in values.keys() - own.keys():
         model = model.scaled(values["scale"])
@@ -89,6 +92,18 @@ def at_point(
     return model.start_at(start) if isinstance(start, str) else model
 
 
+def _counted_at(model: Model, counted: Sequence[str], arrays: Container[str]) -> tuple[str, ...]:
+    """Return the reactions to count at a point, where other zeros of a matrix make other reactions."""
+    listed, names = set(counted), (reaction.name for reaction in model.reactions)
+    return tuple(name for name in names if name in listed or f"count:{array_of(name)}" in arrays)
+
+
+def _in_order(rows: Mapping[str, np.ndarray], names: Sequence[str]) -> np.ndarray:
+    """Stack the rows of these names. A reaction that is idle at this point has none, and counts 0."""
+    idle = np.zeros_like(rows[names[0]])
+    return np.array([rows.get(name, idle) for name in names])
+
+
 def _measure(
     record: dict[str, Any],
     model: Model,
@@ -99,8 +114,12 @@ def _measure(
     report: Report | None,
 ) -> None:
     pathogen = settings["pathogen"] and settings["pathogen"].partition("[")[0]
+    names, arrays = streaming.summarised(model, settings["count"]), layout_of(model, settings["count"]).arrays
+    variables = names[: len(names) - len(model.pathogens)]
     model = at_point(model, values, settings["start"], pathogen, settings.get("at_start", False))
     times, counted = np.array(settings["points"]), tuple(settings["count"])
+    if arrays:
+        counted = _counted_at(model, counted, arrays)
     record["reached"] = [model.parameters[name[3:]] for name in values if name.startswith("r0:")]
     seed = settings["seed"]
     if not settings["paired"]:
@@ -112,10 +131,12 @@ def _measure(
         source = Simulation(model, config, times, counted)
         model, record["method"] = source.model, source.config.method
         record["notes"] += source.notes
-        record["statistics"] = streaming.summarise(source, settings["runs"], report).tolist()
+        table = streaming.summarise(source, settings["runs"], report).swapaxes(0, 1)
+        rows = dict(zip(streaming.summarised(model, counted), table, strict=True))
+        record["statistics"] = _in_order(rows, names).swapaxes(0, 1).tolist()
     if settings["ode"]:
         try:
-            record["ode"] = np.array(list(solve(model, times, counted, 1e-7).values())).tolist()
+            record["ode"] = _in_order(solve(model, times, counted, 1e-7), variables).tolist()
         except StochcoError as error:
             warn(f"The ODE is left out. {error}", Kind.LEFT_OUT)
     for question in settings["extinction"].values():

@@ -88,7 +88,9 @@ def test_every_scenario_runs_as_it_stands(name):
     model = sc.load(name)
     for scenario in [model, *map(model.with_scenario, model.scenarios)]:
         runs = sc.simulate(scenario, scenario.until / 100, runs=1, points=3, seed=1)
-        assert [runs.data[x][0, 0] for x in model.compartments] == list(scenario.initial.values())
+        starts = runs.summary().query("time == 0").set_index("variable")["mean"]
+        assert starts[list(model.compartments)].tolist() == list(scenario.initial.values())
     assert all(
-        model.notes["parameters", p]["source"].startswith(("published", "assumed")) for p in model.parameters
+        model.notes["parameters", p.partition("[")[0]]["source"].startswith(("published", "assumed"))
+        for p in model.parameters
     )

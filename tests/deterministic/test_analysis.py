@@ -201,7 +201,8 @@ def test_equilibria_on_every_face_of_a_model_without_pathogens():
     assert found == {(0, 0): "unstable", (30, 0): "unstable", (10, 6.666667): "stable"}
 
 
-@pytest.mark.parametrize("name", sc.models())
+# The R0 of a stratified model is the root of a polynomial of high degree, and has no formula.
+@pytest.mark.parametrize("name", [name for name in sc.models() if not sc.load(name).network.arrays])
 def test_formulas_and_indices_agree_with_each_other(name):
     analysis = sc.analyze(sc.load(name))
     if is_seasonal(analysis.model):

@@ -182,7 +182,16 @@ def faces_of(whole: Face) -> Iterator[Face]:
     whole.field.network.require_small("The search for all equilibria", MAX_SEARCHED)
     found, complete = supports(whole.field)
     if not complete:
-        warn(f"The model has very many faces. Equilibria were sought on {len(found)} of them.", Kind.LEFT_OUT)
+        # Each stratum that could be empty doubles the faces. Those with the start's hosts matter most.
+        field = whole.field
+        cured = without_infection(field, field.start, field.network.carriers(*field.network.pathogens))
+        hosted, complete = supports(field, np.flatnonzero(cured).tolist())
+        found = sorted({*found, *hosted}, key=lambda support: (len(support), support))
+        which = ", including all that keep the start's uninfected classes" if complete else ""
+        warn(
+            f"The model has very many faces. Equilibria were sought on {len(found)} of them{which}.",
+            Kind.LEFT_OUT,
+        )
     faces = [face for support in found if (face := face_with(whole, support))]
     continua = [set(face.free) for face in faces if is_continuum(whole, face)]
     for face in faces:
