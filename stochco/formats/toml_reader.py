@@ -80,7 +80,7 @@ def read_tables(
     model = reader.model(default_name)
     sums = [parse(text, TOTALS, reader.arrays) for text in strings(reader.head.get("constant", []), TOTALS)]
     if not reader.arrays:
-        return as_reactions(model, equations, reader.sizes, sums)
+        return as_reactions(model, equations, reader.sizes, [[tree] for tree in sums])
     starts = dict(zip(model.compartments, model.starts, strict=True))
     short = ShortForm(model.network, starts, frozenset(reader.signed))
     return flat_model(Draft(model, short, reader.values, reader.counts, equations, reader.sizes, sums))

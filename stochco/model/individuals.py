@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from itertools import combinations
 from typing import NamedTuple
 
 from ..errors import Key, ModelError, choose, shorten
+from .caching import cached
 from .core import Model
 from .expressions.lowering import factors
 from .expressions.tree import Expr
-from .network import Network
-from .probe import fixed_value
+from .network import Network, Waiting
 from .reaction import Reaction
 from .system import System, system_of
 
@@ -66,7 +67,7 @@ def rate_per_head(system: System, r: int) -> int:
 
 def spread(model: Model, tree: Expr, key: tuple[str, str]) -> float:
     """Return the value of a shape, a sigma or a dispersion."""
-    value = fixed_value(model, tree)
+    value = tree.value if tree.op == "number" else _spreads(model)[tree]
     if not 1e-3 <= value <= 1e9:
         label = "k" if key[0] == "dispersion" else DISTRIBUTIONS[model.network.waiting[key[1]].distribution]
         raise ModelError(
@@ -75,36 +76,54 @@ def spread(model: Model, tree: Expr, key: tuple[str, str]) -> float:
     return value
 
 
+@cached
+def _spreads(model: Model) -> dict[Expr, float]:
+    """Evaluate all the spreads together, since a stratified model can have thousands."""
+    network, system = model.network, system_of(model.network)
+    trees = [
+        *(w.spread for w in network.waiting.values() if w.spread),
+        *(d.k for d in network.dispersion.values()),
+    ]
+    values = system.graph.evaluate([system.scaled.value(x) for x in trees], model.inputs([0.0] * system.size))
+    return dict(zip(trees, map(float, values), strict=True))
+
+
 def check(model: Model) -> None:
     """Raise at the first fault in the ``[waiting]`` and ``[dispersion]`` tables."""
     network = model.network
     names = [reaction.name for reaction in network.reactions]
     changed = network.assigned
     trees = {("waiting", name): wait.spread for name, wait in network.waiting.items() if wait.spread}
-    timed = [reaction for exits in network.clocks.values() for reaction in exits]
+    timed = Counter(reaction for exits in network.clocks.values() for reaction in exits)
+    position = {name: r for r, name in enumerate(names)}
     for name, exits in network.clocks.items():
         key = ("waiting", name)
-        places = [names.index(choose("reaction", other, names, key)) for other in exits]
+        places = [position[choose("reaction", other, position, key)] for other in exits]
         for r in places:
             rate_per_head(system_of(network), r)
-            if timed.count(names[r]) > 1:
+            if timed[names[r]] > 1:
                 raise ModelError(f"'{names[r]}' has two waiting times. Name it once under [waiting].", key)
         if len({move_of(network.reactions[r], network).source for r in places}) > 1:
             raise ModelError("Reactions that share a waiting time must leave the same compartment.", key)
     trees |= {("dispersion", name): variation.k for name, variation in network.dispersion.items()}
+    fixed = dict.fromkeys([*(name for name in network.parameters if name not in changed), "pi"])
     for key, tree in trees.items():
         for used in network.uses(tree) - network.expressions.keys():
             if used in changed and used in network.parameters:
                 raise ModelError(f"'{used}' must stay fixed under [{key[0]}], but an event sets it.", key)
-            choose("fixed parameter", used, [*(n for n in network.parameters if n not in changed), "pi"], key)
+            choose("fixed parameter", used, fixed, key)
+    for key, tree in trees.items():
         spread(model, tree, key)
 
 
 def races(network: Network) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each two clocks that look like one wait followed by a choice of exit."""
     reactions = {reaction.name: reaction for reaction in network.reactions}
-    for (a, first), (b, second) in combinations(network.waiting.items(), 2):
-        if (source := move_of(reactions[a], network).source) == move_of(reactions[b], network).source:
+    clocks: dict[str | None, list[tuple[str, Waiting]]] = {}
+    for name, wait in network.waiting.items():
+        clocks.setdefault(move_of(reactions[name], network).source, []).append((name, wait))
+    for source, own in clocks.items():
+        for (a, first), (b, second) in combinations(own, 2):
             common = network.uses(reactions[a].rate) & network.uses(reactions[b].rate) - {source}
             if common or (first.distribution, first.spread) == (second.distribution, second.spread):
                 yield (

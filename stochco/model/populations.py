@@ -108,7 +108,7 @@ def _complements(network: Network) -> Iterator[set[str]]:
 
 def summed_compartments(network: Network, tree: Expr) -> list[str]:
     """Return the compartments of a plain sum, through named expressions; none if it is anything else."""
-    found, stack = [], [tree]
+    found, stack = dict[str, None](), [tree]
     while stack:
         node = stack.pop()
         if node.op == "+":
@@ -116,7 +116,7 @@ def summed_compartments(network: Network, tree: Expr) -> list[str]:
         elif node.name in network.expressions:
             stack.append(network.expressions[node.name])
         elif node.name in network.index and node.name not in found:
-            found.append(node.name)
+            found[node.name] = None
         else:
             return []
-    return found
+    return list(found)

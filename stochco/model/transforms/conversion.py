@@ -17,23 +17,29 @@ TOTALS = totals.KEY
 
 
 def as_reactions(
-    model: Model, equations: Mapping[str, Expr] | None, declared: Mapping[str, Expr], sums: Sequence[Expr]
+    model: Model,
+    equations: Mapping[str, Expr] | None,
+    declared: Mapping[str, Expr],
+    sums: Sequence[Sequence[Expr]],
 ) -> tuple[Model, Cautions]:
-    """Return the valid model as reactions between counts, with no sizes or constant totals left."""
+    """Return the valid model as reactions between counts, with no sizes or constant totals left.
+
+    Each of `sums` has one total, or the cells of an array of them.
+    """
     validate.check(model)
     sizes = Sizes(model, declared)
-    constants = [totals.members(model.network, tree) for tree in sums]
+    constants = [[totals.members(model.network, tree) for tree in cells] for cells in sums]
     if equations is None:
         model = sizes.model(model)
         cautions = list(validate.cautions(model, sizes.values))
     else:
         from .odes import with_channels
 
-        model, cautions = with_channels(model, equations, sizes, constants)
-    for members in constants:
-        cautions += totals.pinned_parameters(model, members)
-        cautions += totals.changing_events(model, members)
-        model = totals.with_constant_total(model, members)
+        model, cautions = with_channels(model, equations, sizes, [x for groups in constants for x in groups])
+    for groups in constants:
+        cautions += totals.pinned_parameters(model, groups)
+        cautions += totals.changing_events(model, groups)
+        model = totals.with_constant_totals(model, groups)
     if equations is not None or declared or constants:
         validate.check(model)
     return model, [*cautions, *races(model.network)]

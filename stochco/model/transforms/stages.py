@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from ..caching import cached
 from ..core import Model
 from ..expressions.tree import Expr, number, product, symbol, total
 from ..individuals import move_of, spread
-from ..network import Network
+from ..network import Network, in_order
 from ..reaction import Reaction
 
 MAX_STAGES = 50
@@ -26,6 +27,8 @@ def with_stages(model: Model, expand: bool, ode: bool) -> tuple[Model, Parts, li
     network = model.network
     sources = _sources(network)
     stages: dict[str, int] = {}
+    staged: set[str] = set()
+    taken_together, needed_together = _in_numbers(network)
     notes = []
     for name, wait in network.waiting.items():
         shape = spread(model, wait.spread, ("waiting", name)) if wait.spread else 0.0
@@ -36,24 +39,30 @@ def with_stages(model: Model, expand: bool, ode: bool) -> tuple[Model, Parts, li
             obstacles = {
                 f"it would take more than {MAX_STAGES} stages": shape > MAX_STAGES,
                 f"an event sets {source}": source in network.assigned,
-                f"another clock in {source} races it": any(sources[other] == source for other in stages),
-                f"a reaction takes several from {source}": any(
-                    r.change.get(source, 0) < -1 for r in network.reactions
-                ),
+                f"another clock in {source} races it": source in staged,
+                f"a reaction takes several from {source}": source in taken_together,
             }
             if not (why := next((f", since {reason}" for reason, holds in obstacles.items() if holds), "")):
                 stages[name] = int(shape)
+                staged.add(source)
                 continue
         notes.append(
             f"{wait.distribution} waiting time of '{name}' is replaced by an exponential one of the "
             f"same mean{why}."
         )
     # The guard of a reaction that needs several of a staged compartment holds the scale.
-    several = any(r.reactants.get(sources[name], 0) > 1 for r in network.reactions for name in stages)
+    several = not staged.isdisjoint(needed_together)
     flat, parts = _flattened(network, tuple(stages.items()), ode, model.scale if several else 1.0)
     firsts = {parts.get(name, [name])[0]: x for name, x in zip(model.compartments, model.starts, strict=True)}
     starts = tuple(firsts.get(name, number(0)) for name in flat.compartments)
     return replace(model, network=flat, starts=starts, scenarios={}, notes={}), parts, notes
+
+
+@cached
+def _in_numbers(network: Network) -> tuple[set[str], set[str]]:
+    """Return the compartments from which a reaction takes several, and those of which one needs several."""
+    taken = {name for reaction in network.reactions for name, step in reaction.change.items() if step < -1}
+    return taken, {name for reaction in network.reactions for name, n in reaction.reactants.items() if n > 1}
 
 
 def _sources(network: Network) -> dict[str, str]:
@@ -66,64 +75,105 @@ def _flattened(
     network: Network, stages: tuple[tuple[str, int], ...], ode: bool, scale: float
 ) -> tuple[Network, Parts]:
     """Return the network without waiting times or dispersion, and with so many stages for some reactions."""
-    flat, parts = replace(network, waiting={}, dispersion={}), Parts()
+    flat = replace(network, waiting={}, dispersion={})
+    if not stages:
+        return flat, {}
+    staging, sources = _Staging(flat, ode, scale), _sources(network)
     for name, count in stages:
-        flat, parts = _staged(flat, parts, network.clocks[name], _sources(network)[name], count, ode, scale)
-    return flat, parts
+        staging.split(sources[name], network.clocks[name], count)
+    return staging.network(), staging.parts
 
 
-def _staged(
-    network: Network, parts: Parts, exits: tuple[str, ...], name: str, count: int, ode: bool, scale: float
-) -> tuple[Network, Parts]:
-    """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
-    taken, stem = [*network.names, *(reaction.name for reaction in network.reactions)], "_stage"
-    while any(stem in other for other in taken):
-        stem += "_"
-    chain = [f"{name}{stem}{i + 1}" for i in range(count)]
-    reactions, parts = [], {**parts, name: chain}
-    known, expressions = {name: number(1)}, {**network.expressions, name: total(map(symbol, chain))}
-    for other, tree in network.ordered_expressions.items():
-        if each := _per_head(tree, name, known):
-            known[other], expressions[f"{other}{stem}"] = symbol(f"{other}{stem}"), each
-    for reaction in network.reactions:
+class _Staging:
+    """Splits compartments one at a time, and for each rewrites only the reactions that it is in."""
+
+    def __init__(self, network: Network, ode: bool, scale: float) -> None:
+        self.original, self.ode, self.scale = network, ode, scale
+        self.parts = Parts()
+        self.expressions = dict(network.expressions)
+        self.pieces = [[reaction] for reaction in network.reactions]
+        """What each of the original reactions has become."""
+        self.touching: dict[str, list[int]] = {}
+        for r, reaction in enumerate(network.reactions):
+            for name in {*reaction.reactants, *reaction.products}:
+                self.touching.setdefault(name, []).append(r)
+        taken, self.stem = [*network.names, *(reaction.name for reaction in network.reactions)], "_stage"
+        while any(self.stem in other for other in taken):
+            self.stem += "_"
+        self.serial = itertools.count()
+
+    def network(self) -> Network:
+        def spliced(names: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(piece for name in names for piece in self.parts.get(name, [name]))
+
+        return replace(
+            self.original,
+            compartments=spliced(self.original.compartments),
+            expressions=self.expressions,
+            reactions=tuple(piece for pieces in self.pieces for piece in pieces),
+            pathogens={name: spliced(carriers) for name, carriers in self.original.pathogens.items()},
+        )
+
+    def split(self, name: str, exits: tuple[str, ...], count: int) -> None:
+        """Replace a compartment by a chain of stages. Its name becomes the expression for their sum."""
+        chain = self.parts[name] = [f"{name}{self.stem}{i + 1}" for i in range(count)]
+        leaving = [x.rate for r in self.touching[name] for x in self.pieces[r] if x.change.get(name, 0) < 0]
+        known = self._expressions_per_head(name, leaving)
+        self.expressions[name] = total(map(symbol, chain))
+        for r in self.touching[name]:
+            whole = f"count:{self.original.reactions[r].name}"
+            self.pieces[r] = [
+                piece
+                for reaction in self.pieces[r]
+                for piece in self._rewritten(reaction, whole, name, known, reaction.name in exits)
+            ]
+
+    def _expressions_per_head(self, name: str, rates: list[Expr]) -> dict[str, Expr]:
+        """Name the quotient by a count of each expression that `rates` read, where the count cancels."""
+        used: dict[str, Expr] = {}
+        stack = list(rates)
+        while stack:
+            fresh = {
+                x: self.expressions[x] for x in stack.pop().names() if x in self.expressions and x not in used
+            }
+            used |= fresh
+            stack += fresh.values()
+        known = {name: number(1)}
+        for other, tree in in_order(used, "expressions").items():
+            if each := _per_head(tree, name, known):
+                known[other] = symbol(f"{other}{self.stem}_per{next(self.serial)}")
+                self.expressions[known[other].name] = each
+        return known
+
+    def _rewritten(
+        self, reaction: Reaction, whole: str, name: str, known: Mapping[str, Expr], timed: bool
+    ) -> list[Reaction]:
+        """Return a reaction in terms of the stages of `name`. Its firings count towards `whole`."""
+        chain = self.parts[name]
         leaves, enters = reaction.change.get(name, 0) < 0, max(reaction.change.get(name, 0), 0)
         left = {other: n for other, n in reaction.reactants.items() if other != name}
         right = {other: n for other, n in reaction.products.items() if other != name}
         rate, each = reaction.rate, _per_head(reaction.rate, name, known)
         needed = reaction.reactants.get(name, 0)
         vanishes = symbol(name) in rate.factors
-        if not ode and (needed > 1 or (needed > leaves and not vanishes)):
-            least = number((needed - 0.5) / scale if needed > 1 else 0)
+        if not self.ode and (needed > 1 or (needed > leaves and not vanishes)):
+            least = number((needed - 0.5) / self.scale if needed > 1 else 0)
             rate, each = Expr("where", (Expr(">", (symbol(name), least)), rate, number(0))), None
         if not leaves:
             if enters:
                 right[chain[0]] = enters
-            reactions.append(Reaction(reaction.name, left, right, rate))
-            continue
-        pieces = []
+            return [Reaction(reaction.name, left, right, rate)]
+        reactions, counted = [], []
         for stage, following in zip(chain, [*chain[1:], None], strict=True):
             own = product([each, symbol(stage)]) if each else _over(product([rate, symbol(stage)]), name)
-            label, timed = f"{reaction.name}{stem}{len(reactions)}", reaction.name in exits
-            own = product([number(count), own]) if timed else own
+            own = product([number(len(chain)), own]) if timed else own
             onward = {following: 1} if timed and following else None
+            label = f"{reaction.name}{self.stem}{next(self.serial)}"
             reactions.append(Reaction(label, {**left, stage: 1}, onward or right, own))
             if not onward:
-                pieces.append(f"count:{label}")
-        label = f"count:{reaction.name}"
-        owner = next((whole for whole, labels in parts.items() if label in labels), label)
-        parts[owner] = [p for p in parts.get(owner, []) if p != label] + pieces
-
-    def spliced(names: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(piece for other in names for piece in (chain if other == name else [other]))
-
-    network = replace(
-        network,
-        compartments=spliced(network.compartments),
-        expressions=expressions,
-        reactions=tuple(reactions),
-        pathogens={pathogen: spliced(carriers) for pathogen, carriers in network.pathogens.items()},
-    )
-    return network, parts
+                counted.append(f"count:{label}")
+        self.parts[whole] = [x for x in self.parts.get(whole, []) if x != f"count:{reaction.name}"] + counted
+        return reactions
 
 
 def _per_head(rate: Expr, name: str, known: Mapping[str, Expr]) -> Expr | None:

@@ -66,7 +66,7 @@ def _converted(draft: Draft, origins: dict[Key, Key]) -> tuple[Model, Cautions]:
         entries = expansion.entries
         equations = None if draft.equations is None else entries.table("odes", draft.equations)
         sizes = _sizes(draft, expansion)
-        totals = [tree for written in draft.totals for tree in _totals(written, expansion)]
+        totals = [_totals(tree, expansion) for tree in draft.totals]
         model, cautions = as_reactions(flat, equations, sizes, totals)
         if model.network is flat.network:
             return replace(model, scenarios=draft.model.scenarios), cautions
