@@ -6,6 +6,7 @@ import contextlib
 import re
 import tomllib
 from collections.abc import Collection, Container, Iterator
+from functools import cached_property
 from typing import Any
 
 from ..arguments import real
@@ -49,9 +50,18 @@ class Document:
 
     def locate(self, message: str, key: Key) -> str:
         """Return `message` followed by the line that `key` stands on."""
+        entries, inside = self._first_rows
+        prefixes = (entries.get(key[:depth]) for depth in range(len(key), 0, -1))
+        found = inside.get(key, next((row for row in prefixes if row is not None), None))
+        return f"{self.origin}: {message}" if found is None else self._quote(message, found)
+
+    @cached_property
+    def _first_rows(self) -> tuple[dict[Key, int], dict[Key, int]]:
+        """The first line that has each key, and the first that has it or anything inside it."""
         place: list[str | int] = []
         arrays: dict[str, int] = {}
-        best, found = 0, None
+        entries: dict[Key, int] = {}
+        inside: dict[Key, int] = {}
         for row, line in enumerate(self.lines):
             if header := _HEADER.match(line):
                 place = [*_parts(header[2])]
@@ -64,10 +74,10 @@ class Document:
                 here = [*place, *_parts(match[1])]
             else:
                 continue
-            depth = min(len(here), len(key))
-            if depth > best and tuple(here[:depth]) == key[:depth]:
-                best, found = depth, row
-        return f"{self.origin}: {message}" if found is None else self._quote(message, found)
+            entries.setdefault(tuple(here), row)
+            for depth in range(1, min(len(here), MAX_NESTING) + 1):
+                inside.setdefault(tuple(here[:depth]), row)
+        return entries, inside
 
     def _quote(self, message: str, number: int) -> str:
         return f"{message}\n  {self.origin}, line {number + 1}: {shorten(self.lines[number].strip(), 160)}"

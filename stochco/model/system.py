@@ -94,7 +94,7 @@ class System:
         if graph.nodes[node].op not in ("add", "sub") or graph.varies[node] & TIME:
             return {}
         subtracts, nonlinear = self._form(node)
-        if nonlinear or not subtracts:
+        if nonlinear or not subtracts or self._keeps_a_count(node):
             return {}
         counts = [i for i in graph.needed([node]) if i < self.size]
         (found,) = gradients(graph, [node], counts)
@@ -108,6 +108,17 @@ class System:
     def _any_inputs(self) -> list[float]:
         """Where the form of a formula decides, and not the values, any positive parameters serve."""
         return [0.5] * (self.scale + 1 + len(self.network.parameters))
+
+    def _keeps_a_count(self, node: int) -> bool:
+        """Spot, without going through the sum, a total less some of its terms, as in N - I of one patch."""
+        graph, (op, args, _) = self.graph, self.graph.nodes[node]
+        if op != "sub" or self._form(args[0])[0]:
+            return False
+        ends = [args[0], args[0]]
+        for side in (0, 1):
+            while graph.nodes[ends[side]].op == "add":
+                ends[side] = graph.nodes[ends[side]].args[side]
+        return bool({end for end in ends if end < self.size}.difference(graph.needed(args[1:])))
 
     def _form(self, node: int) -> tuple[bool, bool]:
         """Return whether a node has a difference of counts in it, and whether it has a function of them."""
