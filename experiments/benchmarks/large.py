@@ -17,7 +17,7 @@ from typing import Any
 import stochco as sc
 
 SIZES = (100, 1000, 10_000)
-RUNS = 16
+RUNS = 2
 _WARM_UP = 60
 """A ring this large takes the same code as the others, so their times leave out imports and Numba."""
 
