@@ -56,7 +56,7 @@ def _exact(plan: Plan, job: Job, threads: int) -> Worker:
     if plan.timed and not plan.envelope:
         return _worker(thinning.simulate, thinning.workspace(plan, job))
     if composition_rejection.suits(plan):
-        function = composition_rejection.simulate_timed if plan.envelope else composition_rejection.simulate
+        function = composition_rejection.simulate_bounded if plan.envelope else composition_rejection.simulate
         return _worker(function, composition_rejection.workspace(plan, job))
     if job.logging or not plan.changes or len(plan.changes) + len(plan.tracked) > _MOST_GENERATED:
         if plan.envelope:

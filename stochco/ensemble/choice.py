@@ -93,9 +93,9 @@ def forecast(model: Model, until: float, epsilon: float, exact_events: float = E
 
 def event_cost(plan: Plan) -> float:
     """Return the cost of an exact event, in those of a model with constant rates."""
-    if plan.envelope:
-        return TIMED_COST
-    return GENERAL_COST if plan.timed else 1
+    if not plan.timed:
+        return 1
+    return TIMED_COST if plan.envelope else GENERAL_COST
 
 
 def exact_method(model: Model) -> str:

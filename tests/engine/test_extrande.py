@@ -97,7 +97,7 @@ def test_the_envelope_holds_wherever_its_assumptions_do(seed):
     rng = np.random.default_rng(seed)
     rate = random_expression(rng, ["t", "X", "(X - 2)", "(t - X)", "cos(t)", "(X * t)"], 3)
     system = System(build([f"-> X @ t * X + abs({rate})"], {"X": 0}).network)
-    graph, envelope = system.graph, Envelope(system.graph, system.rates)
+    graph, envelope = system.graph, Envelope(system.graph, system.rates, {})
     for start, width, count in zip(
         rng.uniform(0, 5, 20), 10 ** rng.uniform(-3, 0, 20), range(20), strict=True
     ):

@@ -47,7 +47,7 @@ class Source:
         self.plan, self.graph, self.signed = plan, plan.graph, signed
         varies = self.graph.varies
         self.rates = plan.candidates
-        self.lower = {r: plan.envelope.lower[r] for r in plan.envelope.timed} if plan.envelope else {}
+        self.lower = {r: plan.envelope.lower[r] for r in plan.envelope.bounded} if plan.envelope else {}
         self.roots = [*self.rates, *self.lower.values(), *signed]
         self.watched = [(i, node) for i, node in enumerate(plan.watched) if varies[node] & STATE]
         roots = [*self.roots, *(node for _, node in self.watched)]

@@ -3,18 +3,15 @@
 It is exact, and its cost per event does not grow with the network. A dependency graph says which rates a jump
 changes. Reactions are grouped by the power of two just above their rate, their ceiling. Candidates
 arrive at the sum of the ceilings, which is free of rounding drift, and at least half of them are kept.
-With rates in t, it runs on their upper bounds, and thins as `extrande` does.
+With rates in t or `pools`, it runs on their upper bounds, and thins as `extrande` does.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from ...model.caching import cached
-from ...model.expressions.graph import STATE, TIME
 from ..backend import tape
 from ..backend.jit import entry, inline, kernel
 from ..backend.simd import as_bits, as_float
@@ -23,17 +20,16 @@ from ..backend.structs import Floats, Slots, Slots2, Struct, scratch, signed
 from ..backend.tape import MUL, operate, times
 from ..runtime.job import CHECK_INTERVAL, RUNNING, Job, Run
 from ..runtime.lifecycle import claim, log, may_go_on, next_stop, now, reach, respond, update_rates
-from ..runtime.plan import Plan, offsets
-from . import extrande, thinning
+from ..runtime.plan import Plan
+from . import extrande, pools, thinning
+from .dependencies import ASSUMED, CHANGES, COLUMNS, RATES, TAPE, WATCHED, dependencies
 from .extrande import Windows
+from .pools import Pools
 
 U = np.uint64
-_FEWEST = 80
-"""With fewer reactions than this, a generated kernel is faster."""
-_MOST_ENTRIES = 5_000_000
 _EXPONENTS = 2048
-_REACTIONS_IN_EFFORT = 2
-"""Regrouping so many reactions costs as much as a small network's new window."""
+_REACTIONS_IN_EFFORT, _POOLED_IN_EFFORT = 0.1, 20
+"""For each so many reactions or pooled nodes, a window lasts as long again as in a small network."""
 
 
 class Groups(Struct):
@@ -41,15 +37,19 @@ class Groups(Struct):
 
     run: Run
     windows: Windows
-    """Only if rates read t."""
+    pools: Pools
+    """These two only if the plan has an envelope."""
     slots: Slots
     """The registers of the rates at which candidates arrive."""
-    steps: Slots2
-    """By reaction: where its changes, its tape, the reactions that it affects and its `assumed` start."""
+    lists: Slots2
+    """By reaction, then by pool: its part of each of the following, as `dependencies` lays them out."""
+    change_slot: Slots
+    change_by: Floats
     tape: Slots2
     affected: Slots
+    watched: Slots
     assumed: Slots
-    """By reaction, the assumptions of the bounds that it can break."""
+    columns: Slots
     exponent: Slots
     """Of each reaction's rate, as a float stores it."""
     position: Slots
@@ -64,76 +64,27 @@ class Groups(Struct):
     count: int
 
 
-def _dependents(plan: Plan, roots: Sequence[int]) -> list[list[int]] | None:
-    """Return, for each reaction, the nodes that its firing changes; None if they are too many."""
-    graph, size = plan.graph, plan.system.size
-    users: dict[int, list[int]] = {}
-    for i in graph.needed(roots):
-        for arg in graph.nodes[i].args if graph.varies[i] & STATE else ():
-            users.setdefault(arg, []).append(i)
-    found, entries = [], 0
-    for change in plan.changes:
-        stack = [slot for slot in change if slot < size]
-        seen = set(stack)
-        while stack:
-            fresh = [user for user in users.get(stack.pop(), ()) if user not in seen]
-            seen.update(fresh)
-            stack += fresh
-        found.append(sorted(seen))
-        if (entries := entries + len(seen)) > _MOST_ENTRIES:
-            return None
-    return found
-
-
-@cached
 def suits(plan: Plan) -> bool:
-    """Return whether the network is large, and its jumps change few rates. Only the reactions decide."""
-    rates = plan.system.propensities
-    found = _dependents(plan, rates) if len(rates) >= _FEWEST else None
-    return found is not None and sum(map(len, found)) < len(rates) ** 2 / 8
-
-
-@cached
-def _dependency_graph(plan: Plan) -> dict[str, np.ndarray]:
-    """Return the fields of `Groups` that say what to compute again after each reaction."""
-    rates, envelope = plan.candidates, plan.envelope
-    assumed = set(envelope.assumed if envelope else ())
-    having: dict[int, list[int]] = {}
-    for r, node in enumerate(rates):
-        having.setdefault(node, []).append(r)
-    roots = [*rates, *plan.watched, *assumed, *(envelope.steady_parts if envelope else ())]
-    changed = _dependents(plan, roots) or [plan.graph.needed(roots)] * len(rates)
-    affected = [
-        [r for node in nodes for r in having.get(node, ())] for nodes in _dependents(plan, rates) or changed
-    ]
-    checked = [[node for node in nodes if node in assumed] for nodes in changed]
-    tapes = [tape.assemble(plan.graph, nodes) for nodes in changed]
-    return {
-        "steps": np.column_stack(
-            [offsets(plan.changes), offsets(tapes), offsets(affected), offsets(checked)]
-        ),
-        "slots": np.array(rates),
-        "assumed": np.array([node for group in checked for node in group]),
-        "tape": np.vstack(tapes),
-        "affected": np.array([r for group in affected for r in group]),
-    }
+    """Return whether the network is large. Only the reactions decide."""
+    return plan.large
 
 
 def workspace(plan: Plan, job: Job) -> Groups:
     """Return one thread's working space."""
-    rates = plan.system.propensities
+    count = len(plan.changes)
     if plan.envelope:
-        windows = extrande.workspace(plan, job, TIME, len(rates) / _REACTIONS_IN_EFFORT)
-        runs = {"run": windows.run, "windows": windows}
+        effort = max(count / _REACTIONS_IN_EFFORT, len(plan.envelope.pooled) / _POOLED_IN_EFFORT)
+        windows = extrande.workspace(plan, job, True, effort)
+        parts = {"run": windows.run, "windows": windows, "pools": pools.workspace(plan, windows.run)}
     else:
-        runs = {"run": plan.run(job)}
+        parts = {"run": plan.run(job)}
     return Groups(
-        **runs,
-        members=np.empty((_EXPONENTS, len(rates)), np.uint32),
-        **{name: scratch(len(rates), np.uint32) for name in ("exponent", "position")},
+        **parts,
+        members=np.empty((_EXPONENTS, count), np.uint32),
+        **{name: scratch(count, np.uint32) for name in ("exponent", "position")},
         **{name: scratch(_EXPONENTS, np.uint32) for name in ("group_of", "sizes")},
         **{name: scratch(_EXPONENTS + 1) for name in ("ceilings", "inverses", "edges")},
-        **_dependency_graph(plan),
+        **dependencies(plan),
     )
 
 
@@ -151,15 +102,16 @@ def simulate(groups: Groups) -> None:
 
 
 @entry
-def simulate_timed(groups: Groups) -> None:
-    """The same, with rates in t."""
+def simulate_bounded(groups: Groups) -> None:
+    """The same, on the bounds of an envelope."""
     run, windows = groups.run, groups.windows
     while claim(run):
         stale = True
         while may_go_on(run):
             if stale or now(run) > run.window_end:
+                pools.refresh(groups.pools, run.registers)
                 extrande.open_window(windows)
-                tape.execute(run.tables.rate_tape, run.registers)
+                tape.execute(run.tables.watch_tape, run.registers)
                 if not extrande.update_bounds(windows) > 0.0:
                     thinning.step(windows.general)
                     stale = True
@@ -220,8 +172,8 @@ def _jumps(groups: Groups, windows: Windows | None) -> bool:
     run, tables = groups.run, groups.run.tables
     registers, rates, slots, seen, watched = run.registers, run.rates, groups.slots, run.seen, tables.watched
     edges, inverses, sizes, members = groups.edges, groups.inverses, groups.sizes, groups.members
-    steps, rows, affected, exponents = groups.steps, groups.tape, groups.affected, groups.exponent
-    change_slot, change_by, logging = tables.change_slot, tables.change_by, run.job.logging
+    lists, rows, affected, exponents = groups.lists, groups.tape, groups.affected, groups.exponent
+    change_slot, change_by, logging = groups.change_slot, groups.change_by, run.job.logging
     s0, s1, s2, s3 = run.stream[0], run.stream[1], run.stream[2], run.stream[3]
     time, total, barrier, stale = now(run), _add_up(groups), -1.0, False
     if total == 0.0:
@@ -264,30 +216,41 @@ def _jumps(groups: Groups, windows: Windows | None) -> bool:
                 kept = extrande.under_true_rate(windows, signed(r), height)
                 barrier = min(barrier, run.window_end)
                 if not kept:
-                    break
-        for i in range(steps[r, 0], steps[r + U(1), 0]):
+                    if run.status != RUNNING or time > run.window_end:
+                        break
+                    continue
+        for i in range(lists[r, CHANGES], lists[r, CHANGES + 1]):
             registers[change_slot[i]] += change_by[i]
-        for i in range(steps[r, 1], steps[r + U(1), 1]):
-            a, b = registers[rows[i, 2]], registers[rows[i, 3]]
-            registers[rows[i, 1]] = (
-                times(a, b) if rows[i, 0] == MUL else operate(rows[i, 0], a, b, registers[rows[i, 4]])
-            )
-        moved = False
-        for i in range(steps[r, 2], steps[r + U(1), 2]):
-            other = affected[i]
-            rate = rates[other] = registers[slots[other]] + 0.0
-            exponent = as_bits(rate) >> U(52)
-            if exponent != exponents[other]:
-                # Negative, infinite and NaN rates have the highest bit patterns.
-                stale |= exponent >= U(_EXPONENTS - 1)
-                if not stale:
-                    _move(groups, other, exponent)
-                    moved = True
-        if windows is not None:
-            for i in range(steps[r, 3], steps[r + U(1), 3]):
-                stale |= not registers[groups.assumed[i]] >= 0.0
-        for i in range(U(seen.size)):
-            stale |= registers[watched[i]] != seen[i]
+        cause, waiting, moved = r, 0, False
+        while True:
+            for i in range(lists[cause, TAPE], lists[cause, TAPE + 1]):
+                a, b = registers[rows[i, 2]], registers[rows[i, 3]]
+                registers[rows[i, 1]] = (
+                    times(a, b) if rows[i, 0] == MUL else operate(rows[i, 0], a, b, registers[rows[i, 4]])
+                )
+            for i in range(lists[cause, RATES], lists[cause, RATES + 1]):
+                other = affected[i]
+                rate = rates[other] = registers[slots[other]] + 0.0
+                exponent = as_bits(rate) >> U(52)
+                if exponent != exponents[other]:
+                    # Negative, infinite and NaN rates have the highest bit patterns.
+                    stale |= exponent >= U(_EXPONENTS - 1)
+                    if not stale:
+                        _move(groups, other, exponent)
+                        moved = True
+            for i in range(lists[cause, WATCHED], lists[cause, WATCHED + 1]):
+                stale |= registers[watched[groups.watched[i]]] != seen[groups.watched[i]]
+            if windows is not None:
+                for i in range(lists[cause, ASSUMED], lists[cause, ASSUMED + 1]):
+                    stale |= not registers[groups.assumed[i]] >= 0.0
+                for i in range(lists[cause, COLUMNS], lists[cause, COLUMNS + 1]):
+                    waiting = pools.shift(groups.pools, registers, groups.columns[i], waiting)
+                stale |= waiting == groups.pools.left.size
+                if waiting and not stale:
+                    waiting -= 1
+                    cause = U(rates.size) + U(groups.pools.left[waiting])
+                    continue
+            break
         if moved:
             total = _add_up(groups)
         run.steps += 1

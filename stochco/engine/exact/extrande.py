@@ -19,6 +19,7 @@ from numba import types
 
 from ...model.caching import cached
 from ...model.expressions.graph import STATE, TIME
+from ...model.expressions.sums import above
 from ..backend import tape
 from ..backend.intervals import after, enclose
 from ..backend.jit import callback, entry, inline, kernel
@@ -62,6 +63,7 @@ class Windows(Struct):
     upper: Slots
     timed: Slots
     assumed: Slots
+    true: Slots
     true_start: Slots
     true_tape: Slots2
     """Each timed reaction's true rate, from row ``true_start[r]`` on."""
@@ -74,43 +76,47 @@ class Windows(Struct):
     """The run's steps when the window was opened."""
 
 
-def workspace(plan: Plan, job: Job, stale: int = STATE | TIME, effort: float = 1.0) -> Windows:
+def workspace(plan: Plan, job: Job, current: bool = False, effort: float = 1.0) -> Windows:
     """Return working space for one run at a time.
 
-    `stale` says which nodes are out of date when a true rate is needed, and `effort` how costly a window is.
+    `current` says that the algorithm keeps the envelope's steady parts up to date, and `effort` how costly a
+    window is.
     """
     general = thinning.workspace(plan, job)
-    return Windows(run=general.run, general=general, aim=_DOUBTS * effort, **_tables(plan, stale))
+    return Windows(run=general.run, general=general, aim=_DOUBTS * effort, **_tables(plan, current))
 
 
 @cached
-def _tables(plan: Plan, stale: int) -> dict[str, Any]:
+def _tables(plan: Plan, current: bool) -> dict[str, Any]:
     graph, envelope = plan.graph, plan.envelope
     assert envelope is not None
     signal_tape = tape.moving(graph, envelope.signals, TIME)
     sources = [i for i in np.unique(signal_tape[:, 2:]).tolist() if not graph.varies[i] & TIME]
-    timed = [*envelope.assumed, *(envelope.upper[r] for r in envelope.timed)]
+    timed = [*envelope.assumed, *(envelope.upper[r] for r in envelope.bounded)]
     derived = {end for ends in envelope.signals.values() for end in ends}
     for i in graph.needed(timed):
         if not graph.varies[i] & STATE and derived.intersection(graph.nodes[i].args):
             derived.add(i)
-    true = [
-        tape.moving(graph, [i] if graph.varies[i] & TIME else [], stale) for i in plan.system.propensities
-    ]
+    known = set(envelope.steady_parts if current else ())
+    true: list[list[int]] = [[] for _ in envelope.true]
+    for r in envelope.bounded:
+        nodes = [i for i in above(graph, [envelope.true[r]], known) if i not in known]
+        true[r] = [i for i in nodes if graph.varies[i] & (STATE | TIME) and graph.nodes[i].args]
     return {
-        "signals": [(node, *ends) for node, ends in envelope.signals.items()],
+        "signals": np.reshape([(node, *ends) for node, ends in envelope.signals.items()], (-1, 3)),
         "signal_tape": signal_tape,
         "signal_sources": sources,
         "tables": [i for i in sources if i in graph.tables],
         "constant_tape": tape.assemble(graph, sorted(derived)),
         "timed_tape": tape.moving(graph, timed),
-        "whole_tape": tape.moving(graph, [*envelope.assumed, *envelope.upper]),
+        "whole_tape": tape.moving(graph, [*envelope.assumed, *envelope.upper, *envelope.steady_parts]),
         "lower": envelope.lower,
         "upper": envelope.upper,
-        "timed": envelope.timed,
+        "timed": envelope.bounded,
+        "true": envelope.true,
         "assumed": envelope.assumed,
         "true_start": offsets(true),
-        "true_tape": np.vstack(true),
+        "true_tape": tape.assemble(graph, [i for nodes in true for i in nodes]),
     }
 
 
@@ -203,7 +209,7 @@ def under_true_rate(windows: Windows, reaction: int, level: float) -> bool:
     run = windows.run
     rows = windows.true_tape[windows.true_start[reaction] : windows.true_start[reaction + 1]]
     tape.execute(rows, run.registers)
-    rate = run.registers[run.tables.rates[reaction]]
+    rate = run.registers[windows.true[reaction]]
     if not 0.0 <= rate < math.inf:
         update_rates(run)  # It fails the run.
         return False
@@ -234,9 +240,9 @@ def open_window(windows: Windows) -> None:
         if load <= _TOLERANCE or end <= after(start) or (load != load and tries > _TRIES_IF_INVALID):
             break
         # For a smooth rate, the load goes as the square of the width.
-        windows.width = (end - start) * (max(load**-0.5, 0.01) if load < math.inf else 0.25)
+        windows.width = (end - start) * (max(1.0 / math.sqrt(load), 0.01) if load < math.inf else 0.25)
     # Data can be rough, so that a window over two points is far worse than over one.
-    growth = min(load**-0.5, 1.1 if end < wanted else 2.0) if load >= 0.0 else 2.0
+    growth = min(1.0 / math.sqrt(load), 1.1 if end < wanted else 2.0) if load >= 0.0 else 2.0
     windows.width = min(growth * (wanted - start), _WIDEST)
     windows.doubts, windows.opened_at = 0.0, run.steps
 

@@ -10,6 +10,7 @@ import numpy as np
 from ...model.caching import cached
 from ...model.core import Model
 from ...model.events import Event
+from ...model.expressions import sums
 from ...model.expressions.graph import TIME
 from ...model.expressions.tree import Expr
 from ...model.network import Network
@@ -18,6 +19,9 @@ from ..backend import tape
 from ..backend.structs import scratch
 from .envelope import Envelope
 from .job import BY_COUNT, BY_SHARE, NO_MOVE, Job, Run, Tables
+
+FEWEST_FOR_TABLES = 80
+"""With fewer reactions than this, a generated kernel is faster than composition-rejection."""
 
 
 class Plan:
@@ -41,11 +45,14 @@ class Plan:
         amounts = [system.move_amount(i) for i in range(len(network.events))]
         extra = self.extend([*stop_nodes, *triggers])
         self.timed = any(graph.varies[node] & TIME for node in (*system.propensities, *self.watched))
+        self.large = len(system.propensities) >= FEWEST_FOR_TABLES
         self.envelope = None
-        """For exact runs in which rates read t, and no condition does."""
-        if self.timed and type(self) is Plan and not any(graph.varies[node] & TIME for node in self.watched):
-            self.envelope = Envelope(graph, system.propensities)
-            extra = [*self.envelope.upper, *self.envelope.assumed]
+        """For exact runs in which rates read t or a pool, and no condition reads t."""
+        if type(self) is Plan and not any(graph.varies[node] & TIME for node in self.watched):
+            pools = sums.pools(graph, system.propensities, system.size) if self.large else {}
+            if self.timed or pools:
+                bounds = self.envelope = Envelope(graph, system.propensities, pools)
+                extra = [*bounds.upper, *bounds.assumed, *bounds.true, *bounds.pooled]
         self.candidates = self.envelope.upper if self.envelope else system.propensities
         """The rates at which an algorithm for constant rates draws jumps."""
         roots = [*extra, *system.propensities, *self.watched, *outputs, *assigned, *amounts]

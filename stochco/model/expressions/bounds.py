@@ -1,4 +1,4 @@
-"""Nodes that bound an expression in the counts and the time, given bounds on its parts in time alone.
+"""Nodes that bound an expression in the counts and the time, given bounds on some of its parts.
 
 This is interval arithmetic (Moore 1966), written into the graph so that any algorithm can evaluate it.
 Products take their factors to be non-negative, as those of rates nearly always are. The bounds hold
@@ -7,7 +7,7 @@ wherever every node that is listed as `assumed` is indeed not negative.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .graph import EVENTS, STATE, TIME, Graph
@@ -24,26 +24,26 @@ class Interval(NamedTuple):
 class Bounds:
     """The `intervals` of some roots, and of the nodes that they are computed from."""
 
-    def __init__(self, graph: Graph, roots: Sequence[int]) -> None:
+    def __init__(self, graph: Graph, roots: Sequence[int], given: Mapping[int, Interval]) -> None:
+        """The parts in t alone are bounded, and so are the `given` nodes."""
         self.graph = graph
         self.signals: dict[int, Interval] = {}
         """The largest parts that read the time and no count, each with two variables for its bounds."""
-        self.intervals: dict[int, Interval] = {}
+        self.intervals = dict(given)
         self.assumed: dict[int, list[int]] = {}
         """By node, what its own step takes to be non-negative."""
         for i in graph.needed(roots):
-            if graph.varies[i] & (STATE | TIME) == STATE | TIME:
+            reads = graph.varies[i] & TIME or any(arg in self.intervals for arg in graph.nodes[i].args)
+            if reads and graph.varies[i] & STATE:
                 self.assumed[i] = []
                 self.intervals[i] = self._step(i, self.assumed[i])
 
     def of(self, node: int) -> Interval:
-        """Return a node's interval. One that does not read the time is its own bounds."""
-        if not self.graph.varies[node] & TIME:
-            return Interval(node, node)
-        if node not in self.intervals:
+        """Return a node's interval. One that reads nothing that is bounded is its own bounds."""
+        if node not in self.intervals and self.graph.varies[node] & TIME:
             ends = Interval(self.graph.variable(EVENTS), self.graph.variable(EVENTS))
             self.intervals[node] = self.signals[node] = ends
-        return self.intervals[node]
+        return self.intervals.get(node, Interval(node, node))
 
     def _step(self, node: int, assumed: list[int]) -> Interval:
         graph, do = self.graph, self.graph.apply

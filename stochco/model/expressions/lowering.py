@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from .derivative import steepness
@@ -13,6 +14,7 @@ from .tree import COMPARISONS, Expr, number
 
 _MAX_FACTORS = 32
 """Named products that hold each other can have exponentially many factors."""
+_LONG_SUM = 4
 _MAX_DEGREE = 8
 """A higher power of a large count could overflow before it is divided by the scale."""
 _ROUNDING = 2.0**-50
@@ -191,20 +193,45 @@ def factors(graph: Graph, node: int) -> tuple[list[int], list[int]]:
     return above, below
 
 
+def terms(graph: Graph, node: int) -> list[int]:
+    """Split a node into the terms that it adds. A sum that holds a sum twice stays whole."""
+    found, opened, stack = [], set(), [node]
+    while stack:
+        op, args, _ = graph.nodes[at := stack.pop()]
+        if op == "add" and graph.varies[at] & STATE and at not in opened:
+            opened.add(at)
+            stack += args[::-1]
+        else:
+            found.append(at)
+    return found
+
+
 def share_factors(graph: Graph, rates: Sequence[int]) -> list[int]:
     """Regroup each rate's outermost product as (varying factors, commonest first) times one constant.
 
-    Forces of infection and 1/N are then computed once. Nothing inside a sum, a comparison or a
-    function is regrouped, because there a change in the last bit can change a sign.
+    Forces of infection and 1/N are then computed once. So is each I/N in a factor that is a long sum, as in
+    a model with mixing groups. Nothing else inside a sum, a comparison or a function is regrouped, because
+    there a change in the last bit can change a sign.
     """
-    split = []
-    for rate in rates:
-        above, below = factors(graph, rate)
-        varying = [node for node in above if graph.varies[node]]
+
+    def product(node: int, inner: Callable[[int], int]) -> tuple[list[int], int]:
+        above, below = factors(graph, node)
+        varying = [inner(node) for node in above if graph.varies[node]]
         varying += [graph.apply("div", graph.one, node) for node in below if graph.varies[node]]
         constant = graph.fold("mul", [node for node in above if not graph.varies[node]])
-        constant = graph.fold("div", [constant, *[node for node in below if not graph.varies[node]]])
-        split.append((varying, constant))
+        return varying, graph.fold("div", [constant, *[node for node in below if not graph.varies[node]]])
+
+    @functools.cache
+    def shared_terms(node: int) -> int:
+        parts = terms(graph, node)
+        if len(parts) < _LONG_SUM or all(graph.nodes[part].op != "div" for part in parts):
+            return node
+        products = (product(part, lambda factor: factor) for part in parts)
+        return graph.total(
+            [graph.fold("mul", [*sorted(varying), constant]) for varying, constant in products]
+        )
+
+    split = [product(rate, shared_terms) for rate in rates]
     uses = Counter(node for varying, _ in split if len(varying) > 1 for node in set(varying))
     return [
         graph.fold("mul", [*sorted(varying, key=lambda node: (-uses[node], -node)), constant])
