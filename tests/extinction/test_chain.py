@@ -79,7 +79,7 @@ def test_a_far_rarer_loss_is_measured_only_if_a_stay_can_follow(pathogen, rough)
     model = strains(60, beta_a=4.5, beta_b=2.4)
     found = sc.extinction_time(model, pathogen=pathogen, method="splitting", precision=0.3, seed=1)
     assert_covers(found, exact_time(model, pathogen))
-    assert ("order of magnitude" in found.notes[-1]) == rough
+    assert ("is likely to be lost first" in found.notes[-1]) == rough
 
 
 def test_the_command(tmp_path, cli):

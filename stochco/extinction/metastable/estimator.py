@@ -49,10 +49,9 @@ def mean_time(request: Request) -> Estimate:
 
 def _first_loss(chain: Chain) -> Note:
     if chain.measurer.slight:
-        chances = [f"{name} {chain.values['first', name]:.1g}" for name in chain.pathogens]
+        first = max(chain.pathogens, key=lambda name: chain.values["first", name])
         return Note(
-            f"The chance of being lost first, in order of magnitude at best: {'; '.join(chances)}. "
-            "extinction_chain (--chain) measures it."
+            f"'{first}' is likely to be lost first. extinction_chain (--chain) gives each one's chance."
         )
     chances = [_chance(name, chain.estimate(("first", name), 1.0)) for name in chain.pathogens]
     return Note(f"The chance of being lost first: {'; '.join(chances)}.")

@@ -41,7 +41,7 @@ _RELAXATIONS = 10
 _MOST_BLOCKS = 10
 """A rare way out is followed up to this many times as long as the typical runs."""
 _SLIGHT = 1e-6
-"""A loss that is this much rarer than another is negligible, even if its rough rate is 1,000 times off."""
+"""A loss that is this much rarer than another is negligible. Rough rates are worse the rarer they are."""
 
 
 @dataclass
