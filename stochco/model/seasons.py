@@ -15,6 +15,7 @@ from .expressions.derivative import differentiate
 from .expressions.graph import STATE, TIME
 from .probe import Probe, fixed_value
 from .system import system_of
+from .transforms.unforced import without_idle_forcing
 
 KEY = ("model", "period")
 START_DATE = ("model", "start_date")
@@ -41,10 +42,19 @@ def period_of(model: Model) -> float | None:
     if not 0 < (period := fixed_value(model, tree)) < math.inf:
         raise ModelError(f"The period is {period:g}; it must be above 0 and finite.", KEY)
     if fault := next(_faults(model, period), ""):
+        if _has_idle_seasons(model):
+            return None
         other = plain_period(model)
         advice = f"The model repeats every {other:.10g}." if other else "Mend that, or remove the period."
         raise ModelError(f"The period is {period:.10g}, but {fault}. {advice}", KEY)
     return period
+
+
+def _has_idle_seasons(model: Model) -> bool:
+    """Return whether the period is only for seasons that are switched off, so a campaign may break it."""
+    flat = without_idle_forcing(model)
+    repeating = system_of(flat.network).reads_time or any(event.every for event in model.network.events)
+    return flat is not model and not repeating
 
 
 def is_timed(model: Model) -> bool:

@@ -6,7 +6,9 @@ import pytest
 from helpers import build
 
 import stochco as sc
+from stochco.model.lowered import lower
 from stochco.model.seasons import plain_period
+from stochco.model.system import system_of
 
 YEARLY = {"at": 90, "every": 365, "set": {"X": "X / 2"}}
 
@@ -76,3 +78,30 @@ def test_with_no_amplitude_every_answer_is_the_constant_models():
             sc.extinction_time(forced, method=method).value
             == sc.extinction_time(constant, method=method).value
         )
+
+
+@pytest.mark.parametrize(
+    "rate", ["1 + h * cos(t)", "(1 + a)^cos(t)", "(2 + cos(t))^a", "where(mod(t, 10) < 5, 1 + a, 1 - a)"]
+)
+def test_no_amplitude_is_seen_however_it_is_written(rate):
+    idle = model(rate, expressions={"h": "a / 2"})
+    assert not system_of(lower(idle).flat.network).timed
+    assert system_of(lower(idle.set(a=0.1)).flat.network).timed
+    assert sc.solve_ode(idle, 2)["X"][-1] == pytest.approx(math.exp(-2))
+
+
+def test_a_campaign_can_be_added_while_the_seasons_are_off():
+    village = sc.loads(
+        sc.dumps(sc.load("mukandavire2009-malaria")) + "[[events]]\nat = 9\nset = { b_M = 0.2 }"
+    )
+    assert village.period is None
+    with pytest.raises(sc.ModelError, match="does not repeat"):
+        _ = village.set(season=0.2).period
+
+
+def test_a_start_on_the_cycle_has_the_parameters_that_events_leave():
+    events = [{"at": 2, "every": 10, "set": {"k": 1.5}}, {"at": 7, "every": 10, "set": {"k": 0.6}}]
+    reactions = ["S -> I @ 1.6 * k * S * I / 4e4", "I -> S @ I"]
+    terms = build(reactions, {"S": 3e4, "I": 1e4}, {"k": 1}, events=events, pathogens={"f": ["I"]}, period=10)
+    first, later = sc.solve_ode(terms.start_at("endemic"), points=[2, 12])["I"].values
+    assert first == pytest.approx(later, rel=1e-3)

@@ -134,3 +134,15 @@ def test_a_series_is_written_read_and_pickled_whole():
 def test_a_fault_in_a_series_is_named(series, message):
     with pytest.raises(sc.ModelError, match=message):
         arrivals(**series)
+
+
+def test_agents_follow_an_infection_rate_from_a_series():
+    """One case infects each of 50 others at the series' rate, whose area is 545 in a year."""
+    model = build(
+        ["S -> E @ rain / 545 * S * I"],
+        {"S": 50, "E": 0, "I": 1},
+        series={"rain": RAIN},
+        pathogens={"f": ["E", "I"]},
+    )
+    runs = sc.simulate(model, 365, 500, 2, "agents", seed=1)
+    assert fit(final(runs, "S"), stats.binom.pmf(range(51), 50, np.exp(-1))) > ALPHA

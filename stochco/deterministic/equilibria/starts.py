@@ -28,7 +28,10 @@ def start_at(model: Model, state: str) -> Model:
     model.network.require_small("Starting at an equilibrium")
     plain = VectorField(model)
     if is_seasonal(model):
-        exact, plain = cycle_start(model, endemic), AveragedField(PeriodMap(plain))
+        period_map = PeriodMap(plain)
+        exact, plain = cycle_start(model, endemic), AveragedField(period_map)
+        if values := period_map.parameters_at_time_zero():
+            model = model.set({**values, **model.initial})
     else:
         field = autonomous(model)
         exact = original_counts(field, _endemic(model, field) if endemic else disease_free(field))

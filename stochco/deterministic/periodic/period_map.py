@@ -163,6 +163,13 @@ class PeriodMap:
                 x = self._fire(x, tuple(range(x.size)), before, piece)
         return x
 
+    def parameters_at_time_zero(self) -> dict[str, float]:
+        """Return the values with which a run must begin, of the parameters that events set."""
+        fired = {event for time, event in firings(self.field, self.period, 0) if time == 0}
+        earlier = [x for x in self.pieces if x.stops[0] <= RTOL * self.period and x.event not in fired]
+        names = self.network.assigned.intersection(self.network.parameters)
+        return {name: float(earlier[-1].inputs[self.field.system.inputs[name]]) for name in sorted(names)}
+
     def filled(self, x: np.ndarray) -> Classes:
         """Return the classes that may hold anyone, on an orbit through `x` that gains no pathogen."""
         network = self.network

@@ -39,6 +39,7 @@ class Attribution:
         inputs = np.column_stack([arbitrary, arbitrary])
         inputs[carriers] *= [0.0, 1e-3]
         values = graph.evaluate(nodes, list(inputs))
+        values = [1.0 if i in graph.tables else value for i, value in zip(nodes, values, strict=True)]
         self.magnitudes = {i: np.abs(value) * np.ones(2) for i, value in zip(nodes, values, strict=True)}
         """Each node's magnitude with no carriers, and with a few."""
         self.terms = {i: Counter([i]) for i in range(system.size)}

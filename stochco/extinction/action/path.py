@@ -143,7 +143,7 @@ def extinction_path(model: Model, *, pathogen: str | None = None) -> ExtinctionP
     if is_seasonal(model):
         raise ModelError(
             "The path to extinction is for constant rates, and this model has seasons. Use "
-            "extinction_time or extinction_season, or set the amplitude to 0."
+            "extinction_time or extinction_season, or multiply the seasons by a parameter of 0."
         )
     lower(model).warned()  # Unlike the ODE, the path would also depend on any dispersion.
     model = VectorField.of_ode(model).model

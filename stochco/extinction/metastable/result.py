@@ -20,6 +20,7 @@ from ..endemic import drifting_total_advice
 from ..estimate import Estimate
 from ..question import ask
 from ..splitting.estimator import BUDGET, PRECISION, applies
+from ..splitting.walkers import NEEDS_CONSTANT_RATES
 from .chain import Chain, Key
 from .domains import Domain, losable
 
@@ -159,7 +160,7 @@ def extinction_chain(
     request = make_request(question, "splitting", config, progress, None, precision, budget, time_limit)
     part = request.question.pared()
     if not applies(part):
-        raise ModelError("The chain needs a model without events, in which nothing depends on t.")
+        raise ModelError(f"The chain {NEEDS_CONSTANT_RATES}")
     if not losable(part):
         raise ModelError("The model starts without infection. Add some, or use start_at('endemic').")
     if advice := drifting_total_advice(part.model):

@@ -60,8 +60,14 @@ class Seasons:
                 f"the probability by a time. {period_advice(model) or 'Give by, or use method ensemble.'}"
             )
         self.period = period
-        with collecting() as self._warnings:
-            self.field = VectorField(model.start_at("endemic"))
+        try:
+            with collecting() as self._warnings:
+                self.field = VectorField(model.start_at("endemic"))
+        except ModelError as error:
+            reason = str(error).partition(". ")[0]
+            raise ModelError(
+                f"Splitting needs an endemic cycle here. {reason}. Use method 'ensemble' or 'master'."
+            ) from None
         self.classes = upstream(model.network, model.network.carriers(*question.pathogens))
         ends = np.sqrt(self.course(_LONGEST_CYCLE, 1).states[:, self.classes] + 1)
         gaps = np.abs(ends[1:] - ends[0]).max(axis=1)

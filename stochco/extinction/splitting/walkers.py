@@ -21,6 +21,9 @@ from ..question import Question
 
 WALKER_COST, STEP_COST = 250, 100_000
 """The bookkeeping for each walker and each step, in events of the exact kernel."""
+NEEDS_CONSTANT_RATES = (
+    "needs a model without events, in which nothing depends on t. Use extinction_time or extinction_season."
+)
 _WINDOW = 2.0
 """A walker is left alone while its weight is within this factor of its target."""
 _SLIGHT = 0.002
@@ -58,7 +61,7 @@ class Walkers:
         """`user` names a method that cannot follow time, and is None for one that can."""
         self.runs = RunSet(question.model, config, stops=question.stops)
         if user and (self.runs.plan.timed or question.model.network.events):
-            raise ModelError(f"{user} needs a model without events, in which nothing depends on t.")
+            raise ModelError(f"{user} {NEEDS_CONSTANT_RATES}")
         self.rng = np.random.default_rng(stream_key(config.seed, 2))
         self.events = self.overhead = 0
         """The work so far, in events; `overhead` is the part that does not grow with the walkers."""
