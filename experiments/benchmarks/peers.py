@@ -19,8 +19,10 @@ POINTS = 101
 
 
 def inlined(model: sc.Model) -> list[Expr]:
-    """Return the rates with the parameters' values written in."""
+    """Return the rates with the parameters' values and the named expressions written in."""
     values = {name: number(value) for name, value in model.parameters.items()}
+    for name, tree in model.network.ordered_expressions.items():
+        values[name] = tree.substitute(values)
     return [reaction.rate.substitute(values) for reaction in model.reactions]
 
 
