@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -74,8 +76,11 @@ class _Reader:
         rows = without_footer(self.sheet, rows, range(width))
         if not rows:
             raise ModelError(f"{self.sheet.name} has no numbers for {self.title}.")
+        if self.rank == 2:
+            rows = self._with_labels_first(rows)
         first, width = rows[0].cells, len(rows[-1].cells)
-        numeric = all(is_number(text) for text in first)
+        # An empty cell is the corner of a header if labels follow it, and otherwise a missing value.
+        numeric = all(is_number(text) for text in first if text or self._has_label(first))
         if numeric and self._fits(len(rows), width):
             if self.shape == (3, 3) and self._could_be_cells(rows):
                 warn(
@@ -94,13 +99,18 @@ class _Reader:
         headed = not is_number(first[-1])
         if numeric and not any(map(is_number, self.places[0])):
             return self.bare(rows)
-        if width == self.rank + 1 and not (self.rank == 2 and first[0] == ""):
+        above_columns = self.rank == 2 and (not first[0] or (headed and self.find(1, first[-1]) is not None))
+        if width == self.rank + 1 and not above_columns:
             order = column_order(first, self.dimensions) if headed and len(first) == width else None
             return self.long(rows[headed:], order)
         if self.rank == 2 and not numeric:
             if headed or not first[0]:
                 return self.labelled(rows, 1)
-            return self.labelled([Row(0, list(self.shapes.dimensions[self.dimensions[1]])), *rows], 1)
+            # Columns without labels follow the rows, if they are over the same dimension.
+            header = list(self.shapes.dimensions[self.dimensions[1]])
+            if self.dimensions[0] == self.dimensions[1]:
+                header = [row.cells[0] for row in rows]
+            return self.labelled([Row(rows[0].line, header), *rows], 1)
         if self.rank == 1 and headed and width > 2 and len(rows) > 2:
             raise ModelError(
                 f"{self.sheet.name} has several columns. Say which holds {self.title}, as in "
@@ -110,18 +120,24 @@ class _Reader:
 
     def _merit(self, rows: list[Row]) -> int:
         """Prefer the separator that leaves numbers and labels whole, as where commas mark decimals."""
-        return sum(
-            len(row.cells) > 1
-            and all(
-                is_number(x) or not x or any(x in places for places in self.places) for x in row.cells[-2:]
-            )
-            for row in rows
-        )
+        split = [row.cells[-2:] for row in rows if len(row.cells) > 1]
+        whole = [all(is_number(x) or not x or self._has_label([x]) for x in cells) for cells in split]
+        return HEAD * sum(whole) + len(split)
 
     def _fits(self, height: int, width: int) -> bool:
         return (height, width) == self.shape or (
             self.rank == 1 and sorted([height, width]) == [1, *self.shape]
         )
+
+    def _has_label(self, texts: Sequence[str]) -> bool:
+        return any(self.find(axis, text) is not None for axis in range(self.rank) for text in texts)
+
+    def _with_labels_first(self, rows: list[Row]) -> list[Row]:
+        """Move the rows' labels to the front, if they stand in the last column under a header."""
+        if not is_number(rows[-1].cells[-1]) and self._lists_labels(0, [row.cells[-1] for row in rows[1:]]):
+            width = len(rows[-1].cells)
+            return [Row(line, [*(cells[width - 1 :] or [""]), *cells[: width - 1]]) for line, cells in rows]
+        return rows
 
     def _could_be_cells(self, rows: list[Row]) -> bool:
         pairs = {tuple(map(self.find, (0, 1), row.cells)) for row in rows}
@@ -150,7 +166,7 @@ class _Reader:
                 (i, j) if self.rank == 2 else (i + j,): (line, text)
                 for i, (line, cells) in enumerate(rows)
                 for j, text in enumerate(cells)
-                if text != "0" or self.rank == 1
+                if not _is_zero(text) or self.rank == 1
             }
         )
 
@@ -174,7 +190,7 @@ class _Reader:
             if len(cells) - named != len(columns):
                 raise self.sheet.fault(line, f"there are {len(cells) - named} values, not {len(columns)}.")
             for j, text in zip(columns, cells[named:], strict=True):
-                if text != "0":
+                if not _is_zero(text):
                     texts[(i, j) if across else (j, i)] = line, text
         return self._numbers(texts)
 
@@ -209,6 +225,12 @@ class _Reader:
     def _numbers(self, texts: dict[Position, tuple[int, str]]) -> dict[Position, float]:
         cells = [Cell(line, self.shapes.name(self.array, at), text) for at, (line, text) in texts.items()]
         return dict(zip(texts, self.sheet.numbers(cells), strict=True))
+
+
+@functools.lru_cache(maxsize=16)
+def _is_zero(text: str) -> bool:
+    """Whether a cell can be passed over unread, as nearly all those of a large matrix can."""
+    return bool(re.fullmatch(r"0(?:[.,]0+)?(?:[eE][+-]?0+)?", text))
 
 
 def _without_trailing_blanks(cells: list[str]) -> list[str]:

@@ -21,7 +21,6 @@ from ..model.transforms.conversion import TOTALS, as_reactions
 from ..model.transforms.strata.expansion import ShortForm
 from ..model.transforms.strata.indices import Position
 from ..model.transforms.strata.loading import Draft, flat_model
-from ..model.transforms.strata.rewriting import entry_name
 from .document import Document, formula, names, string, strings, table
 from .series_data import check_points
 from .toml_events import read_event
@@ -244,7 +243,7 @@ class _Reader:
                 except ModelError as error:
                     raise ModelError(str(error), (*key, *error.key[2:])) from None
                 check_points(points := points + len(series.times), key)
-                trees[entry_name(self.arrays, cell)] = Expr("series", (symbol("t"),), data=series)
+                trees[self.strata.shapes.entry_name(cell)] = Expr("series", (symbol("t"),), data=series)
         return trees
 
     def formulas(self, name: str) -> dict[str, Expr]:

@@ -58,6 +58,8 @@ class Strata:
         count = len(body) if isinstance(body, list) else whole(f"The count of '{key[1]}'", body, key=key)
         if not 0 < count <= validate.MAX_COMPARTMENTS:
             raise ModelError(f"A dimension may have 1 to {validate.MAX_COMPARTMENTS:,} labels.", key)
+        if isinstance(body, list) and any(isinstance(item, list | dict) for item in body):
+            raise ModelError("A label is text or a number. For two indices, declare two dimensions.", key)
         labels = tuple(map(label_of, body if isinstance(body, list) else range(1, count + 1)))
         for label, times in Counter(labels).items():
             if not label or _UNFIT.search(label) or len(label) > MAX_NAME:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import sparse, stats
 
 import stochco as sc
 from stochco.extinction.question import ask
@@ -217,6 +217,18 @@ def test_a_constant_total_in_each_patch():
     assert reactions(reads_back(model)) == {f"death[{v}]": f"R[{v}] -> S[{v}] @ mu * R[{v}]" for v in (1, 2)}
 
 
+def test_migrants_cannot_leave_a_patch_of_constant_size():
+    with pytest.raises(sc.ModelError, match=r"'travel\[1,2\]' changes both X\[1\] and X\[2\]"):
+        patches(ring(3), constant=["X"])
+
+
+def test_erlang_stages_in_each_group():
+    # The survival function of a gamma time of shape 3 and mean 1 / gamma, in each group.
+    model = sc.loads(SIR + '[waiting]\nrecovery = { distribution = "gamma", shape = 3 }').set(beta=0, I=100)
+    left = sc.solve_ode(model, until=5)["I"].values[-1]
+    assert left == pytest.approx(100 * stats.gamma.sf(5, 3, scale=1 / (3 * np.array([0.2, 0.25]))), rel=1e-5)
+
+
 def test_odes_keep_the_zeros_that_can_be_set():
     model = sc.build(
         dimensions={"v": 3},
@@ -278,6 +290,7 @@ def test_a_network_that_was_changed_is_written_cell_by_cell():
         ("[600, 400]", "[600, 400, 3]", "needs 2 values, but has 3"),
         ("[4, 6]", "[-4, 6]", r"C\[adult,child\] is -4.*\n.*C\[age, age\]"),
         ("[4, 6]", "[4]", "'adult' has 1"),
+        ("[pathogens]", '[waiting]\ngamma = "fixed"\n[pathogens]', "Unknown reaction 'gamma'"),
         ('"R[age]"', '"R[aeg]"', "Did you mean 'age'"),
         ('"R[age]"', "R[age]", "needs quotes"),
         ('["child", "adult"]', str(MAX_COMPARTMENTS), f"{3 * MAX_COMPARTMENTS:,} compartments"),
@@ -294,6 +307,8 @@ def test_faults_quote_the_indexed_line(old, new, message):
     [
         ({"reactions": {"go[i in v, j in v]": "X[i] -> X[j] @ X[i]"}}, "4,000,000 reactions"),
         ({"expressions": {"share[i in v]": "X[i] / sum(j in v, X[j])"}}, "Name a sum"),
+        ({"series": {"rain[v, v]": {"times": [0], "values": [1]}}}, "4,000,000 cells"),
+        ({"events": [{"for": "i in v", "at": 1, "move": {"from": "X", "share": 0.1}}]}, "not 4,000,000"),
     ],
 )
 def test_too_much_is_refused_before_it_is_written_out(tables, message):

@@ -162,6 +162,8 @@ class _Parser:
     def call(self, name: str, depth: int) -> Expr:
         if name == "sum" and self.stratified:
             return self.sum(depth)
+        if name == "sum":
+            self.fail("sum() adds the cells of an array, and this model has none. Write out the terms.")
         if name not in FUNCTIONS:
             if [token.text for token in self.tokens[self.at : self.at + 3]] == ["(", "t", ")"]:
                 self.fail(f"write {name}, not {name}(t).")

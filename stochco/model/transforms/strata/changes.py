@@ -20,7 +20,7 @@ from .entries import Entries
 from .expansion import Expansion, with_short_form
 from .formulas import ZERO, Formulas
 from .indices import Position, Shapes
-from .values import MAX_ENTRIES, check_sign, is_matrix, parameter_cells, read_cells
+from .values import check_sign, is_matrix, parameter_cells, read_cells
 
 
 @cached
@@ -76,6 +76,10 @@ def selected(network: Network, text: str, among: Collection[str]) -> list[str]:
 
 def with_carriers(network: Network, pathogens: Mapping[str, tuple[str, ...]]) -> Network:
     """Return the network with these pathogens, whose lists may name whole arrays."""
+    shapes = shapes_of(network)
+    for name in pathogens:
+        if "[" in name:
+            shapes.check(name, {}, ())
     flat = {
         name: tuple(cell for text in texts for cell in selected(network, text, network.index))
         for name, texts in pathogens.items()
@@ -87,7 +91,8 @@ def with_carriers(network: Network, pathogens: Mapping[str, tuple[str, ...]]) ->
     changed = replace(network, pathogens=flat, arrays=arrays)
     if not short:
         return changed
-    written = replace(short.network, pathogens=pathogens, arrays=arrays)
+    entries = {shapes.entry_name(name): texts for name, texts in pathogens.items()}
+    written = replace(short.network, pathogens=entries, arrays=arrays)
     return with_short_form(changed, replace(short, network=written))
 
 
@@ -126,8 +131,6 @@ def assign(
         cells.clear()
         cells |= parameter_cells(shapes, array, given, (), defined)
         return
-    if shapes.size(pattern.indices.values()) > MAX_ENTRIES:
-        raise ModelError(f"'{text}' has over {MAX_ENTRIES:,} cells. Give the whole array.")
     value = read_number(text, given, defined=defined)
     for position in map(shapes.position, shapes.cells(pattern)):
         if value or not pattern.indices or not is_matrix(shapes, array):

@@ -10,10 +10,19 @@ from ... import validate
 from ...expressions.tree import Expr
 from ...strata import array_of
 from .formulas import Formulas, check_terms
-from .indices import Binding, Pattern
-from .values import MAX_ENTRIES
+from .indices import MAX_ENTRIES, Binding, Pattern
 
 T = TypeVar("T")
+
+
+def check_count(count: float, most: int, what: str, key: Key) -> None:
+    """Raise if an entry would give too many cells."""
+    if count > most:
+        raise ModelError(
+            f"With '{key[-1]}' there would be about {count:,.0f} {what}, and there may be {most:,}. Use "
+            "fewer strata, or multiply by a matrix that is mostly zeros.",
+            key,
+        )
 
 
 class Entries:
@@ -22,17 +31,6 @@ class Entries:
     def __init__(self, formulas: Formulas, origins: dict[Key, Key]) -> None:
         self.formulas, self.shapes, self.origins = formulas, formulas.shapes, origins
         self._forecast = 0.0
-
-    def check_cells(self, pattern: Pattern, share: float, most: int, what: str, key: Key) -> float:
-        """Return the number in a share of a pattern's cells, or raise if that is over `most`."""
-        count = self.shapes.size(pattern.indices.values()) * share
-        if count > most:
-            raise ModelError(
-                f"With '{key[-1]}' there would be about {count:,.0f} {what}, and there may be {most:,}. Use "
-                "fewer strata, or multiply by a matrix that is mostly zeros.",
-                key,
-            )
-        return count
 
     def patterns(self, table: str, entries: Mapping[str, T]) -> list[tuple[Key, Pattern, T]]:
         """Return each array's entries together, with those that give fewer cells last, so that they win."""
@@ -60,7 +58,8 @@ class Entries:
         self.formulas.check(tree, pattern.indices, key)
         share = self.formulas.density(tree, pattern.indices) if sparse else 1
         limit = (validate.MAX_REACTIONS, "reactions") if key[0] == "reactions" else (MAX_ENTRIES, "cells")
-        count = self.check_cells(pattern, share, *limit, key)
+        count = self.shapes.size(pattern.indices.values()) * share
+        check_count(count, *limit, key)
         self._forecast += count * self.formulas.expected_terms(tree, pattern.indices)
         check_terms(self._forecast, key)
         indices = pattern.indices

@@ -9,8 +9,7 @@ from ....errors import Key, ModelError
 from ...events import Event, Transfer
 from ...expressions.tree import Expr, symbol, total
 from .formulas import ZERO, Formulas
-from .indices import Binding, Pattern, Scope
-from .values import MAX_ENTRIES
+from .indices import MAX_ENTRIES, Binding, Pattern, Scope
 
 
 def expand_event(event: Event, formulas: Formulas, key: Key) -> Iterator[Event]:
@@ -22,6 +21,10 @@ def expand_event(event: Event, formulas: Formulas, key: Key) -> Iterator[Event]:
         if tree:
             formulas.check(tree, scope, (*key, place))
     targets = _targets(event, formulas, scope, (*key, "set"))
+    for text in event.move.sources if event.move else ():
+        if text not in formulas.plain:
+            listed = shapes.pattern(text, (*key, "move"), scope).indices
+            _check_count(shapes.size([*scope.values(), *listed.values()]), (*key, "move"))
     for binding in shapes.every(scope):
         changes: dict[str, Expr] = {}
         for pattern, tree in targets:

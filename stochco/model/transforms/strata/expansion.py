@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from typing import TypeVar
 
@@ -14,11 +15,11 @@ from ...expressions.tree import Expr
 from ...network import Dispersion, Network, Waiting
 from ...reaction import Reaction
 from ...strata import array_of, cell, parts_of
-from .entries import Entries
+from .entries import Entries, check_count
 from .events import assigned_cells, expand_event
 from .formulas import ZERO, Formulas
-from .indices import Binding, Pattern, Position, Scope, Shapes
-from .values import MAX_ENTRIES, is_matrix, is_square
+from .indices import MAX_ENTRIES, Binding, Pattern, Position, Scope, Shapes
+from .values import is_matrix, is_square
 
 T = TypeVar("T")
 Values = Mapping[str, Mapping[Position, float]]
@@ -101,7 +102,6 @@ class Expansion:
         for text in written.outputs:
             if (array := array_of(text)) in indexed:
                 pattern = shapes.pattern(text, ("model", "outputs"))
-                self.entries.check_cells(pattern, 1, MAX_ENTRIES, "cells", ("model", "outputs"))
                 for name in shapes.cells(pattern):
                     stored[array].setdefault(shapes.position(name), 0.0)
         growing = True
@@ -174,7 +174,7 @@ class Expansion:
                     continue
                 if rate := self.formulas.nonzero(reaction.rate, binding):
                     flat[name] = Reaction(name, left, right, rate)
-            self.entries.check_cells(Pattern("", {}), len(flat), validate.MAX_REACTIONS, "reactions", key)
+            check_count(len(flat), validate.MAX_REACTIONS, "reactions", key)
         return flat
 
     def _side(self, side: Mapping[str, int], binding: Binding) -> dict[str, int] | None:
@@ -194,17 +194,21 @@ class Expansion:
         return tuple(names)
 
     def _pathogens(self) -> dict[str, tuple[str, ...]]:
-        return {
-            name: self._listed(carriers, key, pattern.indices, binding)
-            for key, pattern, carriers in self.entries.patterns("pathogens", self.short.network.pathogens)
-            for name, binding in self.entries.cells(key, pattern, ZERO, sparse=False)
-        }
+        flat, listed = {}, 0
+        for key, pattern, carriers in self.entries.patterns("pathogens", self.short.network.pathogens):
+            for name, binding in self.entries.cells(key, pattern, ZERO, sparse=False):
+                flat[name] = self._listed(carriers, key, pattern.indices, binding)
+                listed += len(flat[name])
+                check_count(listed, MAX_ENTRIES, "carriers of pathogens", key)
+        return flat
 
     def _about(
         self, table: str, entries: Mapping[str, T], flat: Container[str]
     ) -> Iterator[tuple[str, Key, Scope, Binding, T]]:
         """Yield the entries that are about reactions or pathogens, once for each of those in `flat`."""
         keys = {text: (table, text) for text in entries}
+        for text, key in keys.items():
+            self._check_subject(text, key)
         patterns = {
             text: Pattern(text, {}) if "[" not in text and text in flat else self.shapes.pattern(text, key)
             for text, key in keys.items()
@@ -214,6 +218,19 @@ class Expansion:
                 if name in flat or "[" not in name:
                     yield name, keys[text], pattern.indices, binding, entries[text]
 
+    def _check_subject(self, text: str, key: Key) -> None:
+        """Raise if an array that should be one of reactions, or of pathogens, is something else."""
+        written = self.short.network
+        if array_of(text) in self.shapes.arrays:
+            if key[0] == "waiting":
+                choose("reaction", array_of(text), self._reaction_arrays, key)
+            else:
+                choose("pathogen", array_of(text), dict.fromkeys(map(array_of, written.pathogens)), key)
+
+    @cached_property
+    def _reaction_arrays(self) -> dict[str, None]:
+        return dict.fromkeys(array_of(reaction.name) for reaction in self.short.network.reactions)
+
     def _waiting(self, reactions: Container[str]) -> dict[str, Waiting]:
         flat = {}
         for name, key, scope, binding, wait in self._about("waiting", self.short.network.waiting, reactions):
@@ -221,6 +238,7 @@ class Expansion:
                 self.formulas.check(wait.spread, scope, key)
             shared = []
             for text in wait.shared_with:
+                self._check_subject(text, key)
                 if "[" in name and self.shapes.arrays.get(text) == self.shapes.arrays[array_of(name)]:
                     text = cell(text, parts_of(name)[1])
                 shared += [

@@ -12,6 +12,9 @@ from ....errors import Key, ModelError, choose, shorten, suggest
 from ...expressions.parser import NAME
 from ...strata import cell, parts_of
 
+MAX_ENTRIES = 300_000
+"""Those of one array that are not zero. Written out, they fit in the 16 MB that a model file may have."""
+
 Position = tuple[int, ...]
 """A cell's place along each dimension of its array, from 0."""
 Scope = Mapping[str, str]
@@ -88,16 +91,16 @@ class Shapes:
     def pattern(self, text: str, key: Key = (), outer: Scope | None = None) -> Pattern:
         """Read a name that stands for cells: ``I``, ``I[age]``, ``I[a in age]`` or ``I[child]``."""
         array, items = parts_of(text)
-        outer, items = outer or {}, items or self.arrays.get(array, ())
+        outer, whole, items = outer or {}, not items, items or self.arrays.get(array, ())
         if not items:
             return Pattern(text, {})
         self._check_rank(array, items, key)
         indices: dict[str, str] = {}
         subscripts = []
         for axis, item in enumerate(items):
-            if item in self.dimensions and item not in outer:
-                # A dimension's name serves as its index, unless it comes twice.
-                subscripts.append(item if items.count(item) == 1 else f"#{axis}")
+            if item in self.dimensions and (whole or item not in outer):
+                # A dimension's name serves as its index, unless it comes twice or is taken.
+                subscripts.append(item if items.count(item) == 1 and item not in outer else f"#{axis}")
                 indices[subscripts[-1]] = item
             elif _BINDER.fullmatch(item) and item not in self.places[self.arrays[array][axis]]:
                 indices |= (bound := self.binders(item, {**outer, **indices}, key))
@@ -130,6 +133,13 @@ class Shapes:
                     f"{self.declaration(array)} takes {dimension}.",
                     key,
                 )
+
+    def entry_name(self, name: str) -> str:
+        """Return the name of an entry that gives one cell, and declares its array: ``I[age=child]``."""
+        array, labels = parts_of(name)
+        if not labels:
+            return name
+        return cell(array, (f"{d}={label}" for d, label in zip(self.arrays[array], labels, strict=True)))
 
     def _check_rank(self, array: str, items: tuple[str, ...], key: Key) -> None:
         if array not in self.arrays:
@@ -183,6 +193,9 @@ class Shapes:
 
     def cells(self, pattern: Pattern, outer: Binding | None = None) -> list[str]:
         """Return the names of a pattern's cells."""
+        if (count := self.size(pattern.indices.values())) > MAX_ENTRIES:
+            array = self.declaration(parts_of(pattern.reference)[0])
+            raise ModelError(f"{array} is listed over {count:,} cells, and a list may have {MAX_ENTRIES:,}.")
         names = (self.resolve(pattern.reference, binding) for binding in self.every(pattern.indices, outer))
         return [name for name in names if name]
 
@@ -205,7 +218,7 @@ def declared_arrays(keys: Iterable[Key], dimensions: Mapping[str, object]) -> di
     for array, name, key in undeclared:
         if array not in arrays:
             raise ModelError(
-                f"'{shorten(name)}' is not under [dimensions]. {suggest(name, dimensions)} To give one cell, "
+                f"'{shorten(name)}' is not under [dimensions]. {suggest(name, dimensions)} If it is a label, "
                 f"declare the whole of '{shorten(array)}' too.",
                 key,
             )

@@ -18,8 +18,9 @@ from ..sizes import Sizes
 from .changes import count_cells, shapes_of
 from .entries import Entries
 from .expansion import Expansion, ShortForm, Values
+from .indices import MAX_ENTRIES
 from .rewriting import rewritten
-from .values import MAX_ENTRIES, is_matrix
+from .values import is_matrix
 
 
 @dataclass(frozen=True)

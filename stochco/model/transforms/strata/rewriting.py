@@ -9,21 +9,13 @@ from typing import Any, TypeVar
 from ...core import Model
 from ...expressions.tree import Expr
 from ...network import Network
-from ...strata import array_of, cell, parts_of
+from ...strata import array_of
 from .changes import shapes_of, values_of, written_starts
 from .expansion import ShortForm
 from .formulas import ZERO
 from .values import is_matrix, plain_value
 
 T = TypeVar("T")
-
-
-def entry_name(arrays: Mapping[str, tuple[str, ...]], name: str) -> str:
-    """Return the name of an entry that gives one cell, and declares its array: ``I[age=child]``."""
-    array, labels = parts_of(name)
-    if not labels:
-        return name
-    return cell(array, (f"{d}={label}" for d, label in zip(arrays[array], labels, strict=True)))
 
 
 def short_form(network: Network) -> ShortForm:
@@ -39,11 +31,9 @@ def short_form(network: Network) -> ShortForm:
         network,
         compartments=declared(network.compartments),
         parameters=declared(network.parameters),
-        expressions={entry_name(network.arrays, name): tree for name, tree in network.expressions.items()},
-        reactions=tuple(replace(r, name=entry_name(network.arrays, r.name)) for r in network.reactions),
-        pathogens={
-            entry_name(network.arrays, name): carriers for name, carriers in network.pathogens.items()
-        },
+        expressions={shapes.entry_name(name): tree for name, tree in network.expressions.items()},
+        reactions=tuple(replace(r, name=shapes.entry_name(r.name)) for r in network.reactions),
+        pathogens={shapes.entry_name(name): carriers for name, carriers in network.pathogens.items()},
     )
     return ShortForm(written, dict.fromkeys(written.compartments, ZERO))
 
@@ -54,13 +44,13 @@ def rewritten(short: ShortForm, before: Model, after: Model) -> tuple[ShortForm,
     stale = _changed_arrays(old.expressions, new.expressions)
     expressions = {name: tree for name, tree in written.expressions.items() if array_of(name) not in stale}
     expressions |= {
-        entry_name(new.arrays, x): tree for x, tree in new.expressions.items() if array_of(x) in stale
+        shapes_of(new).entry_name(x): tree for x, tree in new.expressions.items() if array_of(x) in stale
     }
     replaced = [tree for name, tree in written.expressions.items() if array_of(name) in stale]
     stale = _changed_arrays({r.name: r for r in old.reactions}, {r.name: r for r in new.reactions})
     reactions = [r for r in written.reactions if array_of(r.name) not in stale]
     reactions += [
-        replace(r, name=entry_name(new.arrays, r.name)) for r in new.reactions if array_of(r.name) in stale
+        replace(r, name=shapes_of(new).entry_name(r.name)) for r in new.reactions if array_of(r.name) in stale
     ]
     replaced += [r.rate for r in written.reactions if array_of(r.name) in stale]
     used = set(map(array_of, (*written.names, *written.pathogens, *(r.name for r in reactions))))

@@ -10,10 +10,7 @@ import numpy as np
 from ....errors import Key, ModelError, shorten, suggest
 from ...core import read_number
 from ...expressions.parser import spell_label
-from .indices import Position, Shapes
-
-MAX_ENTRIES = 300_000
-"""Those of one array that are not zero. Written out, they fit in the 16 MB that a model file may have."""
+from .indices import MAX_ENTRIES, Position, Shapes
 
 Cells = dict[Position, Any]
 """The entries of an array. One that is absent is zero."""
@@ -217,8 +214,9 @@ class _Array:
         if rank != 2:
             self.check_shape(given.shape)
         order = [self.pandas_order(0, given.index), self.pandas_order(1, given.columns)]
-        if isinstance(order[0], range) and self.dimensions[0] == self.dimensions[1]:
-            order[0] = order[1]  # Rows without labels follow the columns.
+        labelled_axes = [axis for axis in order if not isinstance(axis, range)]
+        if len(labelled_axes) == 1 and self.dimensions[0] == self.dimensions[1]:
+            order = 2 * labelled_axes  # The axis without labels follows the other.
         return self.grid(given.to_numpy(), order)
 
     def xarray(self, given: Any) -> Cells:
