@@ -17,13 +17,13 @@ from . import options as opt
 from .output import Folder, json_text, table
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from ..model.core import Model
 
 Range = tuple[float, float] | None
 _MOST_COLUMNS, _LARGEST = 8, 10
 """Of a larger next-generation matrix, only so many of the largest entries are printed."""
+_MOST_CARRIERS = 2000
+"""Past this the matrix, which is dense, would be millions of lines of JSON."""
 _MOST_ROWS = 48
 """With more compartments, the equilibria of a stratified model are printed as totals."""
 
@@ -74,7 +74,7 @@ def _facts(
         "model": model.name,
         "scenario": model.scenario,
         "at_start": at_start,
-        "disease_free": analysis and analysis.disease_free,
+        "disease_free": analysis and _disease_free(analysis),
     }
     for key in ("r0", "formulas", "invasion", "sensitivity"):
         result[key] = {name: getattr(analysis, key)[name] for name in pathogens}
@@ -89,12 +89,26 @@ def _facts(
     if is_seasonal(model):
         result["period"] = model.period
     elif analysis and model.network.arrays:
-        finite = [name for name in pathogens if analysis.r0[name] < math.inf]
-        result["next_generation"] = {name: _matrix(analysis.next_generation(name)) for name in finite}
+        result["next_generation"] = {name: _matrix(analysis, name) for name in pathogens}
     return result
 
 
-def _matrix(frame: pd.DataFrame) -> dict[str, Any]:
+def _disease_free(analysis: sc.Analysis) -> dict[str, float] | None:
+    """The counts of tallies take dense algebra, which a large model refuses. R0 stands without them."""
+    try:
+        return analysis.disease_free
+    except sc.ModelError as error:
+        warn(f"The disease-free state is left out. {error}")
+        return None
+
+
+def _matrix(analysis: sc.Analysis, pathogen: str) -> dict[str, Any] | None:
+    if analysis.r0[pathogen] == math.inf:
+        return None
+    if len(analysis.model.pathogens[pathogen]) > _MOST_CARRIERS:
+        warn(f"Who infects whom is left out, since '{pathogen}' has over {_MOST_CARRIERS:,} compartments.")
+        return None
+    frame = analysis.next_generation(pathogen)
     return {"compartments": list(frame), "infected_by_infector": frame.to_numpy()}
 
 

@@ -23,8 +23,8 @@ Target = Literal["counts", "ode", "means", "individuals"]
 
 _ADVICE = "Only method 'agents' follows individuals."
 _RESERVED = frozenset(
-    {"run", "time", "variable", "array", "pathogen", "reaction", "point", "question", "scenario", "scale"}
-    | {"mean", "sd", "median", "variance", "ode", "method", "notes", "error", "risk", "extinction"}
+    {"run", "time", "variable", "array", "pathogen", "reaction", "point", "question", "scale"}
+    | {"mean", "sd", "median", "variance", "ode", "method", "notes", "error"}
 )
 """Names that results give to their own dimensions and columns."""
 

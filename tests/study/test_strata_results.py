@@ -170,6 +170,17 @@ def test_the_risk_by_first_case(tmp_path):
     pd.testing.assert_frame_equal(sc.open_result(tmp_path / "risk.nc").by_first_case, table)
 
 
+def test_a_first_case_begins_in_its_first_stage():
+    """With two stages of mean 1/2, a case of patch b has q[b] = (1 + sum K[a, b] (1 - q[a]) / 2) ** -2."""
+    model = sc.loads(PATCHES + '[waiting]\n"recovery[p in patch]" = { distribution = "gamma", shape = 2 }')
+    offspring, q = np.array([[2, 0.4], [0.3, 3]]), np.zeros(2)
+    for _ in range(200):
+        q = (1 + (1 - q) @ offspring / 2) ** -2
+    table, matrix = sc.outbreak_risk(model, [0]).by_first_case, sc.analyze(model).next_generation()
+    assert table["extinction"].tolist() == pytest.approx(q, rel=1e-6)
+    assert matrix.to_numpy() == pytest.approx(offspring) and list(matrix) == ["I[north]", "I[south]"]
+
+
 def north_alive():
     """The generator of PATCHES among the states (north, south) with a case in the north, and the start."""
     states = [(n, s) for n in range(1, 7) for s in range(7)]

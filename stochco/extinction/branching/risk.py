@@ -12,7 +12,7 @@ import pandas as pd
 
 from ...arguments import public, real
 from ...errors import ModelError, warn
-from ...formats.results import Result, describe
+from ...formats.results import Result, column_labels, describe
 from ...model.core import Model
 from ...model.counts import with_whole_counts
 from ...model.grid import output_times
@@ -208,8 +208,11 @@ def _by_first_case(lowered: Lowered, chances: Mapping[str, np.ndarray]) -> pd.Da
     """Label the two chances of each flat compartment. A case begins in the first stage of its own."""
     entries = {name: lowered.parts.get(name, [name])[0] for name in lowered.original.compartments}
     names = [name for name, entry in entries.items() if entry in chances]
-    along = lowered.layout().coordinates(names)
-    labels = {axis: along[axis][1] for axis in lowered.layout().axes if any(along[axis][1])}
+    layout = lowered.layout()
+    along = layout.coordinates(names)
+    axes = [axis for axis in layout.axes if any(along[axis][1])]
+    columns = column_labels(axes, ("compartment", "risk", "extinction"))
+    labels = {column: along[axis][1] for column, axis in zip(columns, axes, strict=True)}
     extinction, risk = np.transpose([chances[entries[name]] for name in names])
     return pd.DataFrame({"compartment": names, **labels, "risk": risk, "extinction": extinction})
 

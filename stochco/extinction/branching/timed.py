@@ -29,6 +29,7 @@ class TimedInvasion(Invasion):
     def __init__(self, question: Question, reach: float = 0.0) -> None:
         """It can be asked about cases that arrive up to the time `reach`."""
         self.question, model = question, question.model
+        model.network.require_small("Method 'branching'")
         period = period_of(model)
         part = Subsystem(
             replace(question, by=math.inf) if period else question, "branching", follows_time=True
