@@ -67,7 +67,6 @@ def analyze(
 def _facts(
     model: Model, analysis: sc.Analysis | None, pathogens: list[str], at_start: bool
 ) -> dict[str, Any]:
-    from ..deterministic.equilibria.search import MAX_SEARCHED
     from ..deterministic.periodic.seasonal import is_seasonal
 
     result: dict[str, Any] = {
@@ -81,11 +80,13 @@ def _facts(
     result["formulas"] = {
         name: None if f is None else str(f).replace("**", "^") for name, f in result["formulas"].items()
     }
-    if analysis and not analysis._searchable:
-        warn(f"The equilibria are left out, since their search is limited to {MAX_SEARCHED} compartments.")
-        result["equilibria"] = None
-    else:
+    try:
         result["equilibria"] = list(map(_plain, analysis.equilibria if analysis else sc.equilibria(model)))
+    except sc.ModelError as error:
+        if not analysis:
+            raise
+        warn(f"The equilibria are left out. {error}")
+        result["equilibria"] = None
     if is_seasonal(model):
         result["period"] = model.period
     elif analysis and model.network.arrays:

@@ -15,7 +15,7 @@ from ..formats.results import Result, column_labels, describe
 from ..model.core import Model
 from ..model.strata import parts_of
 from .equilibria import search
-from .equilibria.search import MAX_SEARCHED, Equilibrium, equilibrium_states, searched_space
+from .equilibria.search import Equilibrium, equilibrium_states, searched_space
 from .equilibria.steady import Face
 from .periodic.cycles import all_cycles, as_equilibria
 from .periodic.floquet import Cycle
@@ -121,10 +121,6 @@ class Analysis(Result):
             return as_equilibria(self.model, self._cycles)
         whole = searched_space(self._response.field)
         return [search.equilibrium_at(self.model, whole, x) for x in self._states]
-
-    @property
-    def _searchable(self) -> bool:
-        return self._response.model.network.is_small(MAX_SEARCHED)
 
     @cached_property
     def _states(self) -> list[np.ndarray]:

@@ -80,7 +80,7 @@ def forecast(model: Model, until: float, epsilon: float, exact_events: float = E
         return _AGENTS if lowered.approximations else Forecast("ssa", "the ODE gave no estimate of the work")
     if lowered.approximations:
         return _AGENTS._replace(cost=GENERAL_COST * events)
-    unit = event_cost(plan_of(lowered.flat.network))
+    unit = event_cost(plan_of(lowered.flat.network, (), (), Plan))  # As the driver asks, to share its plan.
     size = f"a run takes about {float(f'{events:.1g}'):,.15g} events"
     if events <= exact_events:
         return Forecast("ssa", f"{size}, few enough to simulate exactly", unit * events)

@@ -122,6 +122,25 @@ def test_dense_analyses_refuse_a_large_model():
         sc.r0(seasonal)
 
 
+@pytest.mark.slow
+def test_a_search_of_very_many_faces_is_refused_and_analyze_goes_on_without_it(tmp_path, cli):
+    model = patches({"S": 99, "I": 1}, ["S# -> I# @ 0.02 * S# * I#", "I# -> S# @ I#", "-> S# @ 1"], 90)
+    with pytest.raises(sc.ModelError, match="would take too long"):
+        sc.equilibria(model)
+    (path := tmp_path / "ring.toml").write_text(sc.dumps(patches(SIR, SPREAD)))
+    status, out, err = cli("analyze", path)
+    assert (status, "R0 = 2.5" in out, "equilibria are left out" in err) == (0, True, True)
+
+
+@pytest.mark.slow
+def test_identical_patches_have_the_equilibria_of_one():
+    reactions = [*SPREAD, "-> S# @ 10", *(f"{name}# -> @ 0.01 * {name}#" for name in SIR)]
+    with pytest.warns(sc.StochcoWarning, match="very many faces"):
+        found = sc.equilibria(patches(SIR, reactions, 20))
+    assert [e.stability for e in found] == ["unstable", "stable"]
+    assert found[1].state["S7"] == pytest.approx(1000 * 0.21 / 0.5, rel=1e-9)  # N / R0
+
+
 def test_a_model_past_the_dense_limit_is_simulated_and_solved():
     model = patches({**SIR, "I": lambda i: 10 * (i == 0)}, SPREAD, 340)
     assert sc.r0(model)["disease"] == pytest.approx(2.5, rel=1e-12)

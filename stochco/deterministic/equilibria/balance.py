@@ -8,6 +8,7 @@ Newton's method converges from far away.
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from ...model.expressions.derivative import jacobian
 from ...model.system import System
@@ -16,6 +17,8 @@ from .steady import Face
 
 _LONGEST = 3.0
 """The longest Newton step in a logarithm: a factor of 20, over which the equations are nearly linear."""
+_MOST_DENSE = 50
+"""With more compartments, each is in so few of the reactions that a sparse product is faster."""
 
 
 def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
@@ -35,13 +38,21 @@ def log_balance(face: Face, logs: np.ndarray, slots: tuple[int, ...] = ()) -> tu
     weights[: face.kept.size, :count] = face.changes[face.kept]
     weights[face.kept.size :, count:] = np.column_stack([face.laws, -face.totals])
     gains, losses = weights.clip(0), (-weights).clip(0)
-    gain, loss, gain_slope, loss_slope = terms @ gains.T, terms @ losses.T, gains @ slopes, losses @ slopes
+    gain, loss = terms @ gains.T, terms @ losses.T
+    gain_slope, loss_slope = _products(gains, slopes), _products(losses, slopes)
     # A rate such as r X (1 - X / K) may be a compartment's only flow; then the plain difference serves.
     two_way = (gain > 0) & (loss > 0)
     unit = np.abs(gain - loss) + np.abs(gain_slope - loss_slope)[..., :size].sum(axis=-1)
     residual = np.where(two_way, np.log(gain / loss), (gain - loss) / unit)
     over_gain, over_loss = (np.where(two_way, flow, unit)[..., None] for flow in (gain, loss))
     return residual, gain_slope / over_gain - loss_slope / over_loss
+
+
+def _products(weights: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    if len(weights) <= _MOST_DENSE:
+        return np.asarray(weights @ slopes)
+    rows = sparse.csr_array(weights)
+    return np.array([rows @ matrix for matrix in slopes])
 
 
 def _rates_and_slopes(system: System, inputs: tuple[int, ...]) -> list[int]:

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import optimize
 
 from ...arguments import public
-from ...errors import Kind, warn
+from ...errors import Kind, ModelError, warn
 from ...model.core import Model
-from ..faces import closure, supports
+from ..faces import closure, probes, supports
 from ..stability import classify, is_stable, spectrum
 from ..vector_field import VectorField
 from .balance import interior_equilibria, scattered_logs
@@ -20,6 +20,10 @@ from .totals import original_counts
 
 MAX_SEARCHED = 200
 """The most compartments in which to seek all equilibria, by thousands of dense solves on each face."""
+_FEW_CLASSES = 30
+"""With no more, every face is searched, since that is quick and relies on no sample of the rates."""
+_MOST_WORK = 10 * MAX_SEARCHED**3
+"""The sum of the cubes of the faces' sizes: a few minutes."""
 
 
 @dataclass(frozen=True)
@@ -181,6 +185,12 @@ def faces_of(whole: Face) -> Iterator[Face]:
     """Yield the faces to search. Of a continuum of equilibria, that gives the one nearest the start."""
     whole.field.network.require_small("The search for all equilibria", MAX_SEARCHED)
     found, complete = supports(whole.field)
+    searched = [support for support in found if not _drains(whole.field, np.array(support, int))]
+    if sum(len(support) ** 3 for support in searched) > _MOST_WORK:
+        raise ModelError(
+            f"The search for all equilibria would take too long: at least {len(searched)} sets of the "
+            f"{whole.field.size} compartments can stay occupied. Analyse separate groups one at a time."
+        )
     if not complete:
         # Each stratum that could be empty doubles the faces. Those with the start's hosts matter most.
         field = whole.field
@@ -199,13 +209,26 @@ def faces_of(whole: Face) -> Iterator[Face]:
             yield face
 
 
+def _drains(field: VectorField, occupied: np.ndarray) -> bool:
+    """Return whether one of many `occupied` classes only loses members, so that they have no equilibrium.
+
+    In a model of patches that is so on most faces, such as those with the recovered and no infected.
+    """
+    if field.size <= _FEW_CLASSES:
+        return False
+    rates, changes = field.rates(probes(field, occupied, 8)), field.changes[occupied]
+    gains = (changes > 0) @ (rates != 0).any(axis=0)
+    losing = (changes < 0) @ (rates > 0).all(axis=0) & ~((changes < 0) @ (rates < 0).any(axis=0))
+    return bool(np.any(losing & ~gains))
+
+
 def on_face(whole: Face, face: Face, starts: int) -> list[np.ndarray]:
     """Return the equilibria that belong to this face."""
     if is_continuum(whole, face):
         end = face.steady_state_from(face.start)
         states = [] if end is None else [end]
     else:
-        states = interior_equilibria(face, starts)
+        states = [] if _drains(face.field, face.free) else interior_equilibria(face, starts)
     rates = [face.field.rates(x) for x in states]
     return [x for x, a in zip(states, rates, strict=True) if np.all(a >= -1e-9 * max(x.max(), *np.abs(a), 0))]
 

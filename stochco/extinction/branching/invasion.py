@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...deterministic.equilibria.relevance import bearing_on_pathogens, reached
-from ...deterministic.equilibria.search import MAX_SEARCHED, equilibria, present
+from ...deterministic.equilibria.search import equilibria, present
 from ...deterministic.equilibria.steady import (
     Face,
     autonomous,
@@ -157,14 +157,16 @@ class Invasion:
             alone = linearise(field, self.state, field.network.carriers(name))
             if alone.start.any() and alone.outcome(alone.limit)[1] == 0:
                 fading.append(name)
-        if fading and not model.network.is_small(MAX_SEARCHED):
+        try:
+            steady = equilibria(model) if fading else []
+        except ModelError:
             yield Note(
                 "The model is too large to search for a stable endemic state. If it has one although its "
                 "reproduction number is not above 1, extinction is less certain than this says."
             )
             return
         cause = "The start differs from the long run" if self.question.at_start else "The model is bistable"
-        for equilibrium in equilibria(model) if fading else ():
+        for equilibrium in steady:
             held = [name for name in fading if name in equilibrium.pathogens]
             x = np.array(list(equilibrium.state.values()))
             if held and around.issuperset(equilibrium.pathogens) and _stable_among(field, x, around):
