@@ -68,15 +68,18 @@ def unlike_shares(model: Model, sized: Collection[str] = ()) -> Iterator[tuple[s
 def reservoirs(model: Model, sized: Container[str]) -> Iterator[tuple[str, Key]]:
     """Yield a caution for each quantity with no size that others shed, and that acts back on them."""
     network = model.network
-    reads = [network.uses(reaction.rate) & network.index.keys() for reaction in network.reactions]
-    for group in map(set, populations(network)):
-        shed, acts = [], False
-        for reaction, read in zip(network.reactions, reads, strict=True):
-            if group.isdisjoint(reaction.change):
-                acts = acts or not group.isdisjoint(read)
-            elif read and group.isdisjoint(read) and not reaction.reactants:
-                shed += [name for name in reaction.products if name not in sized]
-        if shed and acts:
+    groups = populations(network)
+    group_of = {name: k for k, group in enumerate(groups) for name in group}
+    sheds: dict[int, list[str]] = {}
+    acting: set[int] = set()
+    for reaction in network.reactions:
+        read = {group_of[name] for name in network.uses(reaction.rate) if name in group_of}
+        changed = {group_of[name] for name in reaction.change}
+        acting |= read - changed
+        for k in changed - read if read and not reaction.reactants else ():
+            sheds.setdefault(k, []).extend(name for name in reaction.products if name not in sized)
+    for k in sorted(acting):
+        if shed := sheds.get(k):
             text = (
                 f"{shed[0]} looks like a concentration, and one unit of it counts as one individual. Its "
                 "unit leaves the ODE as it is, but decides the noise and the chance of extinction. Say how "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..errors import Key, ModelError, shorten
 from .expressions.parser import NAME, normalise, parse
@@ -26,7 +27,7 @@ class Reaction:
     products: Mapping[str, int]
     rate: Expr
 
-    @property
+    @cached_property
     def change(self) -> dict[str, int]:
         """The net change of each compartment that changes."""
         names = {**self.reactants, **self.products}

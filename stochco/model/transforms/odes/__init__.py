@@ -19,7 +19,7 @@ from .pairing import Channel
 from .proof import prove
 from .remainders import paired
 
-MAX_EQUATIONS = 200
+MAX_EQUATIONS = 600
 
 
 def with_channels(

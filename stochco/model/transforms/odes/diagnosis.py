@@ -146,7 +146,7 @@ def _near(into: End, out: End, signs: Signs) -> bool:
     compartments = signs.network.index
     if extra[0].name in compartments and missing[0].name in compartments:
         return True
-    return _alike(extra[0], missing[0]) and not all(map(signs.fixed, common))
+    return not all(map(signs.fixed, common)) and _alike(extra[0], missing[0])
 
 
 def _alike(one: Expr, other: Expr) -> bool:

@@ -20,8 +20,12 @@ def prove(network: Network, equations: Mapping[str, Expr]) -> None:
     """Raise `ModelError` unless each equation is, identically, the net flow of the network's reactions."""
     steps_left = StepLimit(60_000)
     closed, opened = _Algebra({}, steps_left), _Algebra(network.expressions, steps_left)
+    flows_of: dict[str, list[tuple[int, Expr]]] = {name: [] for name in network.compartments}
+    for reaction in network.reactions:
+        for name, step in reaction.change.items():
+            flows_of[name].append((step, reaction.rate))
     for name, tree in equations.items():
-        flows = [(r.change[name], r.rate) for r in network.reactions if name in r.change]
+        flows = flows_of[name]
         for algebra in (closed, opened):
             try:
                 gap = sympy.Add(*(algebra.times(sympy.Integer(n), algebra.of(rate)) for n, rate in flows))
