@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,6 +21,7 @@ from ..model.expressions.tree import Expr, product, symbol
 from ..model.network import Network
 from ..model.reaction import Reaction
 from ..model.strata import array_of, cell
+from ..model.transforms.strata.changes import shapes_of
 from ..model.transforms.strata.summary import readable
 from . import style
 from .flow_layout import layout
@@ -29,8 +30,8 @@ MAX_BOXES, MAX_ARROWS = 40, 150
 # Lengths are in inches, and points are complex numbers.
 _CELL, _HALF, _OPEN_ARROW = 2.3 + 1.7j, 0.36 + 0.22j, 0.36
 _LONGEST_RATE = 48
-_MOST_LABELS = 8
-"""On one arrow. An array whose reactions are written cell by cell can have far more."""
+_MOST_LABELS = 12
+"""On one arrow. More would cover the diagram."""
 _INK = "#222222"
 
 
@@ -97,7 +98,6 @@ def _box_of(network: Network, name: str) -> str:
 def _arrows(model: Model) -> dict[tuple[str, str], _Arrow]:
     """Gather the reactions by their two ends; the outside is ""."""
     network = model.network
-    arrows: dict[tuple[str, str], _Arrow] = defaultdict(_Arrow)
     stem = array_of if network.short_form else str
     carriers = [set(names) for names in model.pathogens.values()]
     # Travel brings a patch's pathogen from elsewhere, but infects nobody.
@@ -108,15 +108,35 @@ def _arrows(model: Model) -> dict[tuple[str, str], _Arrow]:
         if sum(step for name, step in reaction.change.items() if name in names) > 0
         and len(set(map(stem, reaction.change))) == len(reaction.change)
     }
+    gathered: dict[tuple[str, str], list[tuple[Reaction, str]]] = defaultdict(list)
     for reaction in readable(network).reactions:
         change = reaction.change
         for source in [name for name, step in change.items() if step < 0] or [""]:
             for target in [name for name, step in change.items() if step > 0] or [""]:
                 if source or target:
-                    arrow = arrows[_box_of(network, source), _box_of(network, target)]
-                    arrow.labels.append(_rate(reaction, source))
-                    arrow.infects |= stem(reaction.name) in infections
-    return dict(arrows)
+                    gathered[_box_of(network, source), _box_of(network, target)].append((reaction, source))
+    return {
+        ends: _Arrow(_labels(network, flows), any(stem(reaction.name) in infections for reaction, _ in flows))
+        for ends, flows in gathered.items()
+    }
+
+
+def _labels(network: Network, flows: list[tuple[Reaction, str]]) -> list[str]:
+    """Return an arrow's rates. Those that are written cell by cell, as from ODEs, are given once."""
+    labels, general = [], dict[str, None]()
+    for reaction, source in flows:
+        cells = {name: _box_of(network, name) for name in reaction.rate.names() if "[" in name}
+        as_written = _is_indexed(network, reaction) or "[" not in reaction.arrow or len(flows) == 1
+        if as_written or not network.short_form:
+            labels.append(_rate(reaction, source))
+        else:
+            rate = reaction.rate.substitute({name: symbol(box) for name, box in cells.items()})
+            general[_rate(replace(reaction, rate=rate), _box_of(network, source))] = None
+    return [*labels, *general]
+
+
+def _is_indexed(network: Network, reaction: Reaction) -> bool:
+    return "[" in reaction.name and bool(shapes_of(network).pattern(reaction.name).indices)
 
 
 def _rate(reaction: Reaction, source: str) -> str:
@@ -246,7 +266,7 @@ def _within(gap: np.ndarray, margin: float) -> np.ndarray:
 def _text(arrow: _Arrow) -> str:
     labels = arrow.labels
     if len(labels) > _MOST_LABELS:
-        labels = [labels[0], f"{len(labels) - 1:,} more"]
+        labels = [*labels[:2], f"{len(labels) - 2:,} more"]
     return " +\n".join(" + ".join(labels[i : i + 2]) for i in range(0, len(labels), 2))
 
 

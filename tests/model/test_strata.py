@@ -320,3 +320,38 @@ def test_a_caution_is_given_once_for_all_cells():
     with pytest.warns(sc.StochcoWarning, match="1 more cell") as caught:
         sc.loads(SIR.replace("gamma[a] * I[a]", "gamma[a]"))
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("sum(j in v, M[j, i] * X[j])", lambda M, x: M.T @ x),
+        ("sum(j in v, M[i, j] - M[j, i] + 1)", lambda M, x: (M - M.T + 1).sum(1)),
+        ("sum(j in v, k in v, M[i, k] * M[j, k] * X[j])", lambda M, x: M @ M.T @ x),
+        ("sum(j in v, X[j] * sum(k in v, M[i, k] * M[k, j]))", lambda M, x: M @ M @ x),
+        ("sum(j in v, M[j, j] * X[i])", lambda M, x: M.trace() * x),
+        ("sum(j in v, M[i, j + 1] * X[j])", lambda M, x: M[:, 1:] @ x[:-1]),
+        ("sum(j in v, M[2, j - 2] * X[j]) * X[i]", lambda M, x: M[1, :-2] @ x[2:] * x),
+        ("sum(j in v, exp(M[i, j]) + 1 / (1 + M[i, j]))", lambda M, x: (np.exp(M) + 1 / (1 + M)).sum(1)),
+        ("sum(j in v, where(M[i, j], 0, X[j]))", lambda M, x: (M == 0) @ x),
+        ("sum(j in v, where(i == j, 2, -M[i, j]) * X[j])", lambda M, x: (2 + M.diagonal()) * x - M @ x),
+        ("sum(j in v, (j < i) * X[j] + (i == j))", lambda M, x: x.cumsum() - x + 1),
+    ],
+)
+def test_leaving_out_zeros_changes_no_value(formula, expected):
+    random = np.random.default_rng(1)
+    matrix, counts = random.random((9, 9)) * (random.random((9, 9)) < 0.3), random.random(9)
+    model = sc.build(
+        dimensions={"v": 9},
+        parameters={"M[v, v]": 0, "X[v]": counts},
+        compartments={"Y[i in v]": f"100 + {formula}"},
+        reactions={},
+    )
+    assert list(model.set(M=matrix).initial.values()) == pytest.approx(100 + expected(matrix, counts))
+
+
+def test_an_event_opens_a_road():
+    model = patches(np.zeros((2, 2)), events=[{"at": 1, "set": {"M[1, 2]": 0.5}}])
+    assert sc.solve_ode(model, until=3)["X"].values[-1] == pytest.approx(
+        [10 / np.e, 20 - 10 / np.e], rel=1e-5
+    )
