@@ -14,6 +14,7 @@ import typer
 import stochco as sc
 
 from ..errors import warn
+from ..model.core import cells_named
 from ..model.expressions.parser import normalise
 from . import options as opt
 from .output import Folder, json_text
@@ -147,7 +148,8 @@ def extinction(
     else:
         model = opt.with_start(model, start)
     if kind == "map":
-        options |= {"parameter": chart, "start": {name: model.initial[normalise(name)] for name in counts}}
+        named = [cell for name in counts for cell in cells_named(model.network, name, model.compartments)]
+        options |= {"parameter": chart, "start": {name: model.initial[normalise(name)] for name in named}}
     files = [f"{kind}.{suffix}" for suffix in ("json", "csv", "png")]
     folder = Folder(out, force, *files) if out else None
     began = monotonic()

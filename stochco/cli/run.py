@@ -21,12 +21,15 @@ if TYPE_CHECKING:
     from ..ensemble.result import Ensemble
 
 _FILES = ("summary.csv", "extinction.csv", "runs.csv", "paths.csv", "result.json", "ensemble.png")
+_LARGE, _LARGE_CELLS, _FEWEST_RUNS = 1000, 400_000, 10
+"""With more compartments than the first, the default is as many runs as fill the second: 320 MB of paths."""
 _PATHS = 100
 _PATH_CELLS = 5000
 """paths.csv holds fewer runs of a stratified model, where runs times variables would be more than this."""
 
 
 def run(
+    context: typer.Context,
     source: opt.Source,
     scenario: opt.Scenario = None,
     changes: opt.Set = None,
@@ -35,7 +38,10 @@ def run(
     start: opt.Start = None,
     until: opt.Until = None,
     points: Annotated[int, typer.Option(help="Output times, both ends included.")] = 101,
-    runs: Annotated[float, typer.Option(metavar="INTEGER", help="Independent runs.")] = 1000,
+    runs: Annotated[
+        float,
+        typer.Option(metavar="INTEGER", help="Independent runs; by default fewer of a very large model."),
+    ] = 1000,
     method: Annotated[str, typer.Option(help="auto, ssa, tau, hybrid, langevin or agents.")] = "auto",
     seed: opt.Seed = None,
     threads: opt.Threads = None,
@@ -64,7 +70,10 @@ def run(
     files = [*_FILES, "line_list.csv", *traces] if line_list else _FILES
     folder = Folder(out, force, *files) if out else None
     options: dict[str, Any] = {"count": count or (), "epsilon": epsilon, "max_events": max_events}
-    size = whole("runs", runs)
+    size, source_of_runs = whole("runs", runs), context.get_parameter_source("runs")
+    if len(model.compartments) > _LARGE and source_of_runs and source_of_runs.name == "DEFAULT":
+        size = max(_LARGE_CELLS // len(model.compartments), _FEWEST_RUNS)
+        warn(f"This model is large, so it gets {size} runs. For more, give --runs.")
     ensemble = sc.simulate(model, until, size, points, method, seed, threads, progress=not quiet, **options)
     with collecting() as warnings:
         # The printed table has only the totals of arrays.

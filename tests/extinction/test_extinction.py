@@ -164,8 +164,8 @@ def test_splitting_says_when_it_has_not_converged():
         assert not split(sc.extinction_probability, clinic(10, 25), before="I >= 420", budget=1e6).converged
     with pytest.raises(sc.ModelError, match="no such state"):
         split(sc.extinction_time, sc.load("sir"))
-    with pytest.raises(sc.ModelError, match="depends on t"):
-        split(sc.extinction_probability, build(["X -> @ t * X"], {"X": 3}, pathogens=X), by=1)
+    with pytest.raises(sc.ModelError, match="needs a period"):
+        split(sc.extinction_time, build(["X -> @ t * X"], {"X": 3}, pathogens=X))
 
 
 @pytest.mark.slow

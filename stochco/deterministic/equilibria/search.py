@@ -18,7 +18,7 @@ from .balance import interior_equilibria, scattered_logs
 from .steady import Face, autonomous, without_infection
 from .totals import original_counts
 
-MAX_SEARCHED = 200
+MAX_SEARCHED = 400
 """The most compartments in which to seek all equilibria, by thousands of dense solves on each face."""
 _FEW_CLASSES = 30
 """With no more, every face is searched, since that is quick and relies on no sample of the rates."""

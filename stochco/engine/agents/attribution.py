@@ -17,9 +17,11 @@ its arguments, with these rules:
 from __future__ import annotations
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
+from ...model.caching import cached
 from ...model.expressions.graph import STATE
 from ...model.system import System
 
@@ -27,22 +29,30 @@ Shares = dict[int, int]
 """By compartment, the node of its share in some quantity."""
 
 
+@cached
+def _arbitrary(system: System) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.1, 0.9, len(system.inputs) + 1)
+
+
 class Attribution:
     """Finds the `shares` of `carriers` in a rate. `source` is the compartment that the reaction infects."""
 
-    def __init__(self, system: System, rate: int, carriers: list[int], source: int | None) -> None:
+    def __init__(self, system: System, rate: int, carriers: frozenset[int], source: int | None) -> None:
         graph = self.graph = system.graph
-        self.carriers, self.source = set(carriers), source
+        self.carriers, self.source = carriers, source
         nodes = graph.needed([rate])
         # Only the form of the rate matters, so every input takes an arbitrary value, the parameters too.
-        arbitrary = np.random.default_rng(0).uniform(0.1, 0.9, len(system.inputs) + 1)
-        inputs = np.column_stack([arbitrary, arbitrary])
-        inputs[carriers] *= [0.0, 1e-3]
-        values = graph.evaluate(nodes, list(inputs))
+        arbitrary = _arbitrary(system)
+        inputs: Any = {
+            i: arbitrary[i] * (np.array([0.0, 1e-3]) if i in carriers else np.ones(2))
+            for i in nodes
+            if i < arbitrary.size
+        }
+        values = graph.evaluate(nodes, inputs)
         values = [1.0 if i in graph.tables else value for i, value in zip(nodes, values, strict=True)]
         self.magnitudes = {i: np.abs(value) * np.ones(2) for i, value in zip(nodes, values, strict=True)}
         """Each node's magnitude with no carriers, and with a few."""
-        self.terms = {i: Counter([i]) for i in range(system.size)}
+        self.terms = {i: Counter([i]) for i in nodes if i < system.size}
         """The compartments in each plain sum of counts."""
         self.mixed: set[int] = set()
         """The nodes that hold a sum of carriers and others."""
@@ -110,11 +120,11 @@ class Attribution:
         """Return the shares of a plain sum of counts. One that includes the susceptibles has none."""
         graph, self.terms[i] = self.graph, terms
         self.mixed.discard(i)
-        if terms.keys() - self.carriers:
+        if not self.carriers.issuperset(terms):
             self.mixed.add(i)
             if self.source is None or self.source in terms:
                 return {}
-        counted = sorted(terms.keys() & self.carriers)
+        counted = sorted(i for i in terms if i in self.carriers)
         return {k: graph.apply("div", graph.apply("mul", graph.number(terms[k]), k), i) for k in counted}
 
     def _function(self, i: int) -> Shares:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 
 from ...errors import ModelError
 from ...model.individuals import move_of, rate_per_head
@@ -20,10 +21,11 @@ class AgentPlan(Plan):
     def extend(self, conditions: Sequence[int]) -> list[int]:
         system, graph, network = self.system, self.graph, self.network
         self.moves = [move_of(reaction, network) for reaction in network.reactions]
+        timed = {name for exits in network.clocks.values() for name in exits}
         self.per_head = {
             r: rate_per_head(system, r)
             for r, reaction in enumerate(network.reactions)
-            if any(reaction.name in exits for exits in network.clocks.values())
+            if reaction.name in timed
         }
         self.varied = list(network.dispersion)
         self.totals = [
@@ -35,10 +37,12 @@ class AgentPlan(Plan):
         """For each reaction, the part of its rate that each compartment's members cause."""
         self.kind: list[int] = []
         """For each reaction, which of `varied` it transmits; -1 for none."""
+        infections = {name: network.infections(name) for name in network.pathogens}
+        carrying = cache(lambda *names: frozenset(network.carriers(*names)))
         for r, rate in enumerate(system.propensities):
-            infects = [name for name in network.pathogens if network.infections(name)[r]]
+            infects = [name for name in network.pathogens if infections[name][r]]
             caught = [] if r in self.per_head else infects
-            source, carriers = network.index.get(self.moves[r].source or ""), network.carriers(*caught)
+            source, carriers = network.index.get(self.moves[r].source or ""), carrying(*caught)
             shares = Attribution(system, system.rates[r], carriers, source).shares if caught else {}
             kinds = [i for i, name in enumerate(self.varied) if name in caught]
             if len(kinds) > 1 and shares:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ...model.expressions.derivative import differentiate
+from ...model.expressions.derivative import gradients
 from ...model.expressions.graph import STATE, SWITCHES, Graph
 from ...model.system import System
 from ..runtime.plan import Plan
@@ -59,14 +59,8 @@ class LeapingPlan(Plan):
 
 def _relative_slopes(system: System, node: int) -> list[tuple[int, int]]:
     graph = system.graph
-    slopes = {
-        i: differentiate(graph, [node], {i: graph.one})[0] for i in graph.needed([node]) if i < system.size
-    }
-    return [
-        (i, graph.apply("abs", graph.apply("div", slope, node)))
-        for i, slope in slopes.items()
-        if slope != graph.zero
-    ]
+    (slopes,) = gradients(graph, [node], [i for i in graph.needed([node]) if i < system.size])
+    return [(i, graph.apply("abs", graph.apply("div", slope, node))) for i, slope in sorted(slopes.items())]
 
 
 def _windows(

@@ -138,7 +138,11 @@ def offsets(groups: Iterable[Sized]) -> list[int]:
     return list(accumulate(map(len, groups), initial=0))
 
 
-@cached
 def plan_of(network: Network, counted: tuple = (), stops: tuple = (), kind: type[Plan] = Plan) -> Plan:
     """Return the network's shared plan for these counted reactions and stop conditions."""
+    return _plan(network, counted, stops, kind)  # The cache tells apart different spellings of a call.
+
+
+@cached
+def _plan(network: Network, counted: tuple, stops: tuple, kind: type[Plan]) -> Plan:
     return kind(network, counted, stops)
