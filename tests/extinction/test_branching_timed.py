@@ -186,3 +186,10 @@ def test_the_command_line(cli, tmp_path):
     assert "1.8354" in cli(*words)[1]
     table = json.loads(cli(*words, "--json")[1])["table"]
     assert table["time"] == np.linspace(0, 100, 6).tolist() and table["risk"][0] == close(0.6)
+
+
+@pytest.mark.parametrize("by", [0.25, None])
+def test_cases_meet_the_event_at_the_start_of_any_period(by):
+    """In floats, 0.9 is just after three periods of 0.3."""
+    model = births(5, events=[{"at": 0, "every": 0.3, "move": {"from": "X", "share": 0.5}}], period=0.3)
+    assert sc.outbreak_risk(model, [0.3, 0.6, 0.9], by=by).extinction == close([chance(model, by=by)] * 3)

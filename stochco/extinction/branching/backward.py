@@ -251,7 +251,7 @@ class TimedProcess:
 
 
 def _snapped(table: Table, time: float) -> float:
-    """Return the time of an event, if only rounding parts it from this one."""
-    events = table.edges[1:][table.jump_of >= 0]
+    """Return the time of an event or of the table's start, if only rounding parts it from this one."""
+    events = table.edges[np.append(True, table.jump_of >= 0)]
     near = events[np.isclose(events, time, rtol=1e-12, atol=0)]
     return float(near[0]) if near.size else float(time)
