@@ -95,6 +95,11 @@ class Timeline:
             self.final[part.system.time] = (self.end + min(horizon, 2 * self.end + 1)) / 2
             self.active |= self._terms(self.final) != 0
 
+    @property
+    def flat(self) -> bool:
+        """Whether the rates change only in jumps, so that the length of a step does not matter."""
+        return all(epoch.flat.all() for epoch in (*self.lead, *self.cycle))
+
     def _list_firings(self, until: float) -> dict[float, list[Firing]]:
         """Return the firings by time, and leave in `final` what they do to the parameters."""
         system, numbers = self.part.system, list(self.part.events)

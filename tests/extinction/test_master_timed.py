@@ -226,3 +226,17 @@ def test_seasons_with_repeating_events_agree_with_simulation(question):
 def test_auto_leaves_a_long_calculation_alone():
     question = ask(seasonal_sis(2000), None, 1e5)
     assert not master.affordable(question, "probability")
+
+
+def test_with_only_jumps_in_time_no_budget_is_kept_for_shorter_steps():
+    """Kendall (1948): 1 / survival = 1 / mean + the integral of births / mean."""
+    cull = {"at": 1, "every": 1, "move": {"from": "X", "share": 0.5}}
+    model = build(["X -> 2 X @ 1.2 * X", "X -> @ X"], {"X": 2}, pathogens=X, events=[cull], period=1)
+    first = (2 * math.exp(-0.2)) ** np.arange(80)
+    whole_periods = 6 * -math.expm1(-0.2) * (first.cumsum() - first)
+
+    def survival(phase):
+        one = 1 / (first * (6 - 5 * math.exp(-0.2 * phase)) + whole_periods)
+        return np.sum(one * (2 - one))
+
+    check(sc.extinction_time(model, method="master", budget=1e8), integrate.quad(survival, 0, 1)[0])

@@ -124,8 +124,7 @@ def _refined(quantity: Quantity, rough: _Rough, budget: Budget) -> Solution:
     """Halve the steps until the value settles, and extrapolate. Half of the last change is its error."""
     course, first, cost = rough
     course.budget = budget
-    exact = course.lead.exact and course.cycle.exact
-    if exact or first.value.max() == math.inf:
+    if course.timeline.flat or first.value.max() == math.inf:
         return first._replace(rounding=course.error)
     best, last = None, first
     for level in range(1, _MOST_LEVELS):
@@ -163,7 +162,9 @@ class TimedProjection:
 
     def answer(self, budget: Budget) -> Solution:
         """Return the answer from the first tight box, or the last that fits; `TooLarge` if there is none."""
-        with budget.part(budget.work / 2, _MOST_STATES) as share:
+        # Half is kept for shorter steps, unless their length does not matter.
+        allowed = budget.work if self.space.timeline.flat else budget.work / 2
+        with budget.part(allowed, _MOST_STATES) as share:
             rough = self._search(share)
         return _refined(self.quantity, rough, budget)
 

@@ -72,8 +72,8 @@ class TimedSpace(StateSpace):
 
     def _require_known_jumps(self) -> None:
         """Refuse a rate that jumps at a different time in each state. Steps could agree and all miss that."""
-        system, timeline = self.part.system, self.timeline
-        if all(epoch.flat.all() for epoch in (*timeline.lead, *timeline.cycle)):
+        system = self.part.system
+        if self.timeline.flat:
             return
         for r in self.part.reactions:
             for i, op, args in system.graph.state_operations([system.rates[r]]):

@@ -64,11 +64,6 @@ class Stepper:
             for e in epochs
         ]
 
-    @property
-    def exact(self) -> bool:
-        """Whether the rates change only in jumps, so that the length of the steps does not matter."""
-        return all(epoch.flat.all() for epoch in self.epochs)
-
     def rates(self, inputs: np.ndarray) -> np.ndarray:
         """Return each reaction's rate at each state."""
         rates = np.empty(self.chain.targets.shape)
