@@ -150,7 +150,9 @@ def without_footer(sheet: Sheet, rows: list[Row], places: Collection[int]) -> li
         numeric = any(is_number(cells[place]) for place in places if place < len(cells))
         if numeric or not _REMARK.match(filled[0]):
             prose = len(filled) == 1 and not numeric and re.search(r"[^\W\d]{3}", filled[0])
-            if not (prose or any(map(_TOTAL.fullmatch, filled))):
+            # A label that the first row has too is a stratum, as in a column of ages that says "Total".
+            labels = set(enumerate(cells)) - set(enumerate(rows[0].cells))
+            if not (prose or any(_TOTAL.fullmatch(cell) for _, cell in labels)):
                 break
             text = shorten(sheet.separator.join(filled), 60)
             warn(

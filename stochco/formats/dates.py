@@ -94,6 +94,13 @@ def read_dates(items: Sequence[Any], fault: Fault, form: str | None = None, year
     """
     if form and form not in ("year", "excel") and not re.search("%[YyG]", form):
         raise fault(0, f"cannot be read with date_format '{shorten(form)}', which has no year, such as %Y.")
+    if form and re.search("%[UWV]", form) and not re.search("%[aAwudj]", form):
+        # Without a day, strptime ignores the week.
+        raise fault(
+            0,
+            f"cannot be read with date_format '{shorten(form)}', which has a week but no day. Write ISO "
+            "weeks as 2024-W05, with no date_format, or give the first day of each week.",
+        )
     readings = []
     for i, item in enumerate(items):
         try:

@@ -268,3 +268,11 @@ def test_show_gives_the_series_the_date_and_the_period(path, cli):
     assert "P = 5" in model._repr_html_() and "repeats every 3" in model.set(L=3)._repr_html_()
     assert r"\text{The period is } P" in model.equations(latex=True)
     assert "The period is P." in [label.get_text() for label in model.diagram().axes[0].texts]
+
+
+def test_a_format_with_a_week_needs_a_day():
+    """Python would read every week as the first of January."""
+    with pytest.raises(sc.ModelError, match="has a week but no day"):
+        points({"times": ["2024-05"], "values": [1], "date_format": "%Y-%W"})
+    assert points({"times": ["2024-W05"], "values": [1]})[0] == [28]
+    assert points({"times": ["2024-05-1"], "values": [1], "date_format": "%Y-%W-%w"})[0] == [28]

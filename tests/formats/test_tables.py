@@ -113,3 +113,7 @@ def test_a_study_finds_its_points_in_any_case(tmp_path, cli):
     (tmp_path / "s.toml").write_text('[study]\nmodel = "sir"\nruns = 0\n[design]\nfile = "points.csv"')
     assert cli("sweep", tmp_path / "s.toml")[0] == 0
     assert sc.open_result(tmp_path / "s-results" / "sweep.nc").points["beta"].tolist() == [0.2, 0.4]
+
+
+def test_a_label_of_total_on_every_row_is_no_footer(points):
+    assert points("age,beta,S\nTotal,0.5,1500.5\nTotal,2,3") == CLEAN
