@@ -446,8 +446,11 @@ def start_counts(model: Model, start: Any) -> dict[str, float]:
     if not isinstance(start, Mapping | None):
         raise ModelError('start must give counts, as in start={"I": 1}. For an equilibrium, use start_at.')
     counts: dict[str, float] = {}
-    for given, count in (start or {}).items():
-        names = cells_named(model.network, normalise(str(given)), model.network.index)
+    entries = [
+        (cells_named(model.network, normalise(str(given)), model.network.index), given, count)
+        for given, count in (start or {}).items()
+    ]
+    for names, given, count in sorted(entries, key=lambda entry: -len(entry[0])):  # A cell keeps its own.
         for name in names:
             choose("compartment in start:", name, model.network.index)
         if len(names) > 1 and not np.isscalar(count):

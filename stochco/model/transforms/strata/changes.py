@@ -154,12 +154,23 @@ def values_of(model: Model) -> dict[str, dict[Position, float]]:
     return {array_of(name): {} for name in declared} | by_array(model.network, model.parameters)
 
 
+def widest_first(network: Network, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Put the changes with fewer indices last, so that they win, as a file's exceptions do."""
+
+    def indices(text: str) -> int:
+        if text in network.index or array_of(text) not in _formulas(network).indexed:
+            return 0
+        return len(shapes_of(network).pattern(text).indices)
+
+    return {text: changes[text] for text in sorted(changes, key=indices, reverse=True)}
+
+
 def with_changes(model: Model, changes: Mapping[str, Any]) -> tuple[Model, dict[str, Expr]]:
     """Return the model with the changes to its parameters, and the formulas of the counts that change."""
     network, shapes = model.network, shapes_of(model.network)
     tables = _tables(network)
     counts, numbers = {}, {}
-    for text, given in changes.items():
+    for text, given in widest_first(network, changes).items():
         if text not in network.index and text not in model.parameters:
             array = choose("parameter or compartment", array_of(text), tables)
             if tables[array] == "expressions":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
 
 from ....errors import Key, ModelError
 from ...events import Event, Transfer
@@ -12,8 +13,33 @@ from .formulas import ZERO, Formulas
 from .indices import MAX_ENTRIES, Binding, Pattern, Scope
 
 
-def expand_event(event: Event, formulas: Formulas, key: Key) -> Iterator[Event]:
-    """Yield the flat events. One that would do nothing is left out."""
+def expand_event(event: Event, formulas: Formulas, key: Key) -> list[Event]:
+    """Return the flat events, in the order in which they fire. One that would do nothing is left out."""
+    return _far_end_first(list(_copies(event, formulas, key)))
+
+
+def _far_end_first(events: list[Event]) -> list[Event]:
+    """Order a chain of moves, such as ageing, so that nobody moves twice. A circle has no such order."""
+    targets: dict[str, set[str]] = {}
+    for move in (event.move for event in events):
+        if move and move.target:
+            for source in move.sources:
+                targets.setdefault(source, set()).add(move.target)
+    steps_to_end: dict[str, int] = {}
+    try:
+        for name in TopologicalSorter(targets).static_order():
+            steps_to_end[name] = max((steps_to_end[x] + 1 for x in targets.get(name, ())), default=0)
+    except CycleError:
+        return events
+
+    def turn(event: Event) -> int:
+        sources = event.move.sources if event.move else ()
+        return min((steps_to_end.get(name, 1) for name in sources), default=1)
+
+    return sorted(events, key=turn)
+
+
+def _copies(event: Event, formulas: Formulas, key: Key) -> Iterator[Event]:
     shapes = formulas.shapes
     scope = shapes.binders(event.each, {}, (*key, "for")) if event.each else {}
     _check_count(shapes.size(scope.values()), (*key, "for"))

@@ -56,13 +56,24 @@ class Formulas:
             self._check_name(tree.name, scope, key)
         elif tree.op in _COMPARE and all(arg.op == "name" and arg.name in scope for arg in tree.args):
             first, second = (arg.name for arg in tree.args)
-            for name in {first, second} & self.plain.keys():
-                raise ModelError(f"'{name}' is both an index and a name in the model. Rename the index.", key)
+            for name in (first, second):
+                self._check_unambiguous(name, key)
             if scope[first] != scope[second]:
                 raise ModelError(f"'{first}' and '{second}' run over different dimensions.", key)
             return
+        elif tree.op in _COMPARE and not all(arg.names() for arg in tree.args):
+            for name in (arg.name for arg in tree.args if arg.op == "name" and arg.name in scope):
+                if self._is_numbered(scope[name]):
+                    self._check_unambiguous(name, key)
         for arg in tree.args:
             self.check(arg, scope, key)
+
+    def _check_unambiguous(self, index: str, key: Key) -> None:
+        if index in self.plain:
+            raise ModelError(f"'{index}' is both an index and a name in the model. Rename the index.", key)
+
+    def _is_numbered(self, dimension: str) -> bool:
+        return all(label == str(i) for i, label in enumerate(self.shapes.dimensions[dimension], 1))
 
     def _check_name(self, name: str, scope: Scope, key: Key) -> None:
         if "[" in name:
@@ -82,7 +93,7 @@ class Formulas:
             )
         elif name not in scope:
             choose("name", name, {**self.plain, **self.indexed}, key)
-        elif any(label != str(i) for i, label in enumerate(self.shapes.dimensions[scope[name]], 1)):
+        elif not self._is_numbered(scope[name]):
             raise ModelError(
                 f"The index '{name}' is no number, since {scope[name]} has labels. Compare it with another "
                 f"index, or read a parameter that has a value for each {scope[name]}.",

@@ -15,7 +15,7 @@ from ...expressions.tree import Expr, symbol
 from ...strata import array_of
 from ..conversion import TOTALS, Cautions, as_reactions
 from ..sizes import Sizes
-from .changes import count_cells, shapes_of
+from .changes import count_cells, shapes_of, widest_first
 from .entries import Entries
 from .expansion import Expansion, ShortForm, Values
 from .indices import MAX_ENTRIES
@@ -147,7 +147,7 @@ def _in_counts(scenario: Scenario, model: Model, declared: Mapping[str, Expr]) -
         return scenario
     sizes, compartments = Sizes(model, declared), set(map(array_of, model.compartments))
     changes: dict[str, Any] = {}
-    for text, given in scenario.changes.items():
+    for text, given in widest_first(model.network, scenario.changes).items():
         if array_of(text) in compartments:
             counts = count_cells(model.network, text, given)
             changes |= {name: str(sizes.giving(name, tree)) for name, tree in counts.items()}
