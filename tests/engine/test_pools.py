@@ -37,7 +37,7 @@ CASES = {
     "dense": {},
     "saturating": {"infection": "3 * (1 - exp(-{force})) * S{a}"},
     "seasonal": {"infection": "(1 + cos(3 * t)) * {force} * S{a}"},
-    "switched": {"infection": "where({force} > 0.5, 0.2, 2) * {force} * S{a}"},
+    "switched": {"infection": "where(S{a} > 2, 0.5 * {force}, 2 * {force}) * S{a}"},
     "moving": {"others": ["I{a} -> I{b} @ I{a}", "R{a} -> @ R{a}", "-> S{a} @ 0.3"]},
     "shared": {"others": ["R{a} -> S{a} @ R{a} * I0 / 2"]},
     "events": {"events": [{"at": 1, "set": {"k": 0.5}}, {"when": "I1 + I2 + I3 > 4", "set": {"S5": 20}}]},
@@ -80,3 +80,19 @@ def test_a_negative_entry_that_makes_a_rate_negative_is_an_error():
     matrix[7, 0] = -1
     with pytest.raises(sc.SimulationError, match="'r14'.* is -"):
         sc.simulate(groups(matrix), 5, 3, 2, "ssa", seed=1)
+
+
+def test_a_shared_threshold_is_met_exactly():
+    model = build(
+        [f"-> X @ where(X / 100 < h{i}, 1, 0)" for i in range(80)],
+        {"X": 0},
+        {f"h{i}": 0.1 for i in range(80)},
+    )
+    assert (final(sc.simulate(model, 50, 5, 2, "ssa", seed=1), "X") == 10).all()
+
+
+def test_a_run_is_absorbed_where_a_shared_count_switches_every_rate_off():
+    model = build(
+        [f"-> X @ max(0, 20 - X * c{i})" for i in range(80)], {"X": 0}, {f"c{i}": 1 for i in range(80)}
+    )
+    assert (sc.simulate(model, 400, 5, 2, "ssa", seed=1).outcomes["status"] == "absorbed").all()

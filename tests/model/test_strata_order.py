@@ -47,3 +47,14 @@ def test_a_cell_keeps_its_own_value_when_its_array_is_set_after_it():
 def test_comparing_a_number_with_an_index_that_is_also_a_parameter_is_refused():
     with pytest.raises(sc.ModelError, match="'k' is both an index and a name"):
         sc.loads(COHORTS + '"birth[k in age]" = "-> S[k] @ 10 * (k == 1)"')
+
+
+def test_repeats_of_an_event_may_not_read_what_an_earlier_one_has_set():
+    def model(assignments):
+        event = {"at": 1, "for": "a in age", "set": assignments}
+        counts = {"S[age]": [100, 10, 1], "T": 0}
+        return sc.build(dimensions={"age": 3}, compartments=counts, reactions={}, events=[event], until=2)
+
+    assert sc.solve_ode(model({"T": "T + S[a]"}))["T"][-1] == 111
+    with pytest.raises(sc.ModelError, match="fire one by one"):
+        model({"S[a]": "S[a - 1]"})

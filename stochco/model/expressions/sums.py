@@ -9,6 +9,7 @@ from .graph import STATE, TIME, Graph
 from .lowering import factors, terms
 
 _FEWEST_TERMS, _MANY_USERS = 3, 8
+_SWITCHES = ("lt", "le", "eq", "floor", "min", "max", "abs")
 
 
 def above(graph: Graph, roots: Iterable[int], leaves: Container[int]) -> list[int]:
@@ -51,20 +52,35 @@ def _weights(graph: Graph, total: int) -> Counter[int]:
     return weights
 
 
+def _switching(graph: Graph, rates: Sequence[int]) -> set[int]:
+    """Return the nodes that a switch reads, which must not be pools.
+
+    A pool's rounding could tip the switch. And over a pool's range, a rate that is switched off can have a
+    positive bound, which would hide that the run is absorbed.
+    """
+    read: list[int] = []
+    for _, op, args in graph.state_operations(rates):
+        if op == "where":
+            read.append(args[0])
+        elif op in _SWITCHES:
+            read += args
+    return set(graph.needed(read))
+
+
 def pools(graph: Graph, rates: Sequence[int], size: int) -> dict[int, list[tuple[int, int]]]:
     """Return the outermost nodes through which one jump would change many rates, as sums of terms.
 
     These are the weighted sums, such as a force of infection, and anything else that has many users. A term
     is a coefficient, which reads no count, and the node that it multiplies.
     """
-    plain = _plain_sums(graph, rates, size)
+    plain, switching = _plain_sums(graph, rates, size), _switching(graph, rates)
     users = Counter(arg for i in above(graph, rates, plain) if i not in plain for arg in graph.nodes[i].args)
     found, seen, stack = {}, set(rates), list(rates)
     while stack:
         op, args, _ = graph.nodes[i := stack.pop()]
         if not graph.varies[i] & STATE:
             continue
-        steady = not graph.varies[i] & TIME
+        steady = not graph.varies[i] & TIME and i not in switching
         parts = terms(graph, i) if steady and op == "add" and i not in plain else [i]
         if len(parts) >= _FEWEST_TERMS or (steady and users[i] >= _MANY_USERS):
             found[i] = [_split(graph, part) for part in parts]

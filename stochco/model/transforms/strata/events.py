@@ -15,7 +15,19 @@ from .indices import MAX_ENTRIES, Binding, Pattern, Scope
 
 def expand_event(event: Event, formulas: Formulas, key: Key) -> list[Event]:
     """Return the flat events, in the order in which they fire. One that would do nothing is left out."""
-    return _far_end_first(list(_copies(event, formulas, key)))
+    events = _far_end_first(list(_copies(event, formulas, key)))
+    written: dict[tuple, set[str]] = {}
+    for copy in events:
+        earlier = written.setdefault((copy.at, copy.when), set())
+        for name, tree in copy.changes.items():
+            for used in sorted(earlier.intersection(tree.names()) - {name}):
+                raise ModelError(
+                    f"The repeats of an event fire one by one, so '{name}' would read '{used}' after it has "
+                    'been set. To set all at once, leave out for, and write set = { "S[a in age]" = ... }.',
+                    (*key, "set"),
+                )
+        earlier.update(copy.changes)
+    return events
 
 
 def _far_end_first(events: list[Event]) -> list[Event]:

@@ -222,6 +222,8 @@ class _Array:
     def xarray(self, given: Any) -> Cells:
         if len(set(self.dimensions)) == given.ndim and set(given.dims) == set(self.dimensions):
             given = given.transpose(*self.dimensions)
+        elif given.ndim == 2 and given.dims[0] == f"{given.dims[1]}_2":  # Results name a second axis so.
+            given = given.T
         if given.ndim != len(self.shape):
             self.check_shape(given.shape)
         order = [
