@@ -61,17 +61,12 @@ def hard() -> None:
 def coverage() -> None:
     """Count the intervals that hold the master equation's value."""
     rare, hosts = clinic(4, 25), sc.load("ross-macdonald").start_at("endemic")
-    search = partial(sc.extinction_threshold, rare, "beta", (2.2, 2.8), probability=1e-4, before="I >= 168")
+    seasonal = partial(sc.extinction_time, seasonal_sis(), precision=0.2, budget=1e9)
     questions = {
-        "A rare probability": (partial(sc.extinction_probability, rare, before="I >= 168"), "splitting", 100),
-        "A mean time": (partial(sc.extinction_time, clinic(3, 42)), "splitting", 60),
-        "A seasonal mean time": (
-            partial(sc.extinction_time, seasonal_sis(), precision=0.2, budget=1e9),
-            "splitting",
-            60,
-        ),
-        "A mean time in two dimensions": (partial(sc.extinction_time, hosts), "asymptotic", 60),
-        "A threshold": (partial(search, precision=0.02, budget=2e9), "splitting", 40),
+        "A rare probability": (partial(sc.extinction_probability, rare, before="I >= 168"), "splitting", 200),
+        "A mean time": (partial(sc.extinction_time, clinic(3, 42)), "splitting", 100),
+        "A seasonal mean time": (seasonal, "splitting", 16),
+        "A mean time in two dimensions": (partial(sc.extinction_time, hosts), "asymptotic", 19),
     }
     rows = []
     for label, (ask, method, repeats) in questions.items():

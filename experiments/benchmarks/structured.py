@@ -63,7 +63,7 @@ def flat(kind: str, groups: int) -> sc.Model:
 
 def against_one_group() -> None:
     one, rows = per_event(flat("dense", 1), 320), []
-    for kind, groups, runs in (("dense", 16, 64), ("dense", 100, 32), ("ring", 100, 32), ("ring", 1000, 16)):
+    for kind, groups, runs in (("dense", 16, 64), ("dense", 100, 100), ("ring", 100, 50), ("ring", 1000, 50)):
         written_out = flat(kind, groups)
         costs = [per_event(model, runs) for model in (written_out, indexed(kind, groups))]
         bare = per_event(written_out, runs, points=2)

@@ -22,7 +22,7 @@ MAX_SEARCHED = 400
 """The most compartments in which to seek all equilibria, by thousands of dense solves on each face."""
 _FEW_CLASSES = 30
 """With no more, every face is searched, since that is quick and relies on no sample of the rates."""
-_MOST_WORK = 10 * MAX_SEARCHED**3
+_MOST_WORK = 8e7
 """The sum of the cubes of the faces' sizes: a few minutes."""
 
 
