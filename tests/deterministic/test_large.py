@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 import stochco as sc
 from stochco.deterministic.reproduction.perron import perron_root
-from stochco.deterministic.vector_field import LARGE, VectorField
+from stochco.deterministic.vector_field import VectorField
 
 PATCHES = 80
 
@@ -113,9 +113,9 @@ def test_the_sensitivities_to_a_contact_matrix_are_its_eigenvector_products():
 
 
 def test_dense_analyses_refuse_a_large_model():
-    model = patches(SIR, SPREAD, parameters={"a": 0.1})
+    model = patches(SIR, SPREAD, 140, parameters={"a": 0.1})
     for analysis in (sc.equilibria, sc.extinction_path, lambda m: sc.bifurcation(m, "a", (0, 1))):
-        with pytest.raises(sc.ModelError, match=f"limited to {LARGE} compartments"):
+        with pytest.raises(sc.ModelError, match="limited to 400 compartments"):
             analysis(model)
     seasonal = patches(SIR, [SPREAD[0] + " * (2 + sin(2 * pi * t))", SPREAD[1]], period=1)
     with pytest.raises(sc.ModelError, match="period is limited to"):
