@@ -197,6 +197,11 @@ def all_rates(system: System) -> list[int]:
     return system.rates
 
 
+def assignment_slopes(system: System, event: int) -> list[int]:
+    """Return the nodes of the derivative of each value that an event assigns by each count, flat."""
+    return jacobian(system.graph, system.assignments(event), range(system.size))
+
+
 def rate_slopes(system: System) -> list[int]:
     """Return the nodes of each rate's derivative by each count, flat."""
     return jacobian(system.graph, system.rates, range(system.size))

@@ -11,7 +11,7 @@ from ...model.core import Model
 from ...model.expressions.derivative import jacobian
 from ...model.expressions.graph import STATE, SWITCHES
 from ...model.system import System
-from ..vector_field import VectorField
+from ..vector_field import VectorField, assignment_slopes
 from .integrate import MAX_STEPS, integrate
 from .rounding import rate_errors
 from .system import OdeSystem
@@ -85,7 +85,7 @@ class _LinearNoiseSystem(OdeSystem):
 
     def fire(self, event: int, t: float, y: np.ndarray) -> np.ndarray:
         field, system = self.field, self.field.system
-        slopes = field.compute(_assignment_slopes, self.counts(y), t, event).reshape(-1, self.size)
+        slopes = field.compute(assignment_slopes, self.counts(y), t, event).reshape(-1, self.size)
         carry = np.eye(self.width)
         # An event at a random time, or one that makes a parameter random, is beyond this approximation.
         random = system.graph.varies[system.triggers()[event]] & STATE
@@ -116,10 +116,6 @@ class _LinearNoiseSystem(OdeSystem):
         if move.target:
             steps[:, network.index[move.target]] = 1.0
         return share * (1 - share) * steps.T @ drawn @ steps
-
-
-def _assignment_slopes(system: System, event: int) -> list[int]:
-    return jacobian(system.graph, system.assignments(event), range(system.size))
 
 
 def _switches(system: System) -> list[int]:

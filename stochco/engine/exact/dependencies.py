@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.caching import cached
 from ...model.expressions.graph import STATE
-from ...model.expressions.sums import above, totals
+from ...model.expressions.sums import totals
 from ..backend import tape
 from ..runtime.plan import Plan, offsets
 from .pools import sources_of
@@ -38,7 +38,7 @@ def dependencies(plan: Plan) -> dict[str, np.ndarray]:
     ]
     sums = totals(graph, roots, plan.system.size)
     changes = _with_totals(plan.changes, sums)
-    moving = [i for i in above(graph, roots, sums) if graph.varies[i] & STATE]
+    moving = [i for i in graph.needed(roots, sums) if graph.varies[i] & STATE]
     computed = {i for i in moving if graph.nodes[i].args} - sums.keys()
     users = defaultdict(list)
     for i in computed:

@@ -19,7 +19,6 @@ from numba import types
 
 from ...model.caching import cached
 from ...model.expressions.graph import STATE, TIME
-from ...model.expressions.sums import above
 from ..backend import tape
 from ..backend.intervals import after, enclose
 from ..backend.jit import callback, entry, inline, kernel
@@ -100,7 +99,7 @@ def _tables(plan: Plan, current: bool) -> dict[str, Any]:
     known = set(envelope.steady_parts if current else ())
     true: list[list[int]] = [[] for _ in envelope.true]
     for r in envelope.bounded:
-        nodes = [i for i in above(graph, [envelope.true[r]], known) if i not in known]
+        nodes = [i for i in graph.needed([envelope.true[r]], known) if i not in known]
         true[r] = [i for i in nodes if graph.varies[i] & (STATE | TIME) and graph.nodes[i].args]
     return {
         "signals": np.reshape([(node, *ends) for node, ends in envelope.signals.items()], (-1, 3)),

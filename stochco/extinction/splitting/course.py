@@ -10,11 +10,9 @@ from scipy import linalg
 
 from ...deterministic.ode.integrate import Unsolved, integrate
 from ...deterministic.ode.system import OdeSystem
-from ...deterministic.vector_field import VectorField
+from ...deterministic.vector_field import VectorField, assignment_slopes, rate_slopes
 from ...engine.runtime import schedule
 from ...errors import collecting
-from ...model.expressions.derivative import jacobian
-from ...model.system import System
 
 _TOLERANCE, _STEPS = 1e-5, 200_000
 
@@ -58,7 +56,7 @@ class Course:
         for first, end in itertools.pairwise(edges):
             field.inputs = inputs[first]
             rates.append(field.rates(states[first:end], times[first:end]))
-            slopes.append(field.compute(_drift_slopes, states[first:end], times[first:end]))
+            slopes.append(field.compute(rate_slopes, states[first:end], times[first:end]))
         slope, rate = (np.nan_to_num(np.vstack(rows), posinf=0, neginf=0) for rows in (slopes, rates))
         changes = field.changes
         return changes @ slope.reshape(len(states), -1, field.size), (
@@ -73,7 +71,7 @@ class Course:
                 return
             if (step := int(np.searchsorted(self.times, time)) - 1) < 0:
                 continue
-            slopes = field.compute(_event_slopes, self.states[step], time, event).reshape(-1, field.size)
+            slopes = field.compute(assignment_slopes, self.states[step], time, event).reshape(-1, field.size)
             effect = np.eye(field.size)
             for name, row in zip(network.events[event].assignments, slopes, strict=True):
                 if name in network.index:
@@ -98,11 +96,3 @@ def _carried(slopes: np.ndarray, noises: np.ndarray) -> tuple[np.ndarray, np.nda
     for _ in range(doublings):
         flows, spreads = flows @ flows, spreads + flows @ spreads @ flows.transpose(0, 2, 1)
     return flows, spreads
-
-
-def _drift_slopes(system: System) -> list[int]:
-    return jacobian(system.graph, system.rates, range(system.size))
-
-
-def _event_slopes(system: System, event: int) -> list[int]:
-    return jacobian(system.graph, system.assignments(event), range(system.size))

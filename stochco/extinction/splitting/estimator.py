@@ -21,7 +21,7 @@ from ..estimator import Estimator, Quantity, Request, Shares
 from ..question import Question
 from .landscape import Landscape
 from .sampler import Sampler
-from .timed import Seasons, TimedSampler, least_work_per_walker
+from .timed import TimedSampler, least_work_per_walker, seasons_of
 from .walkers import OutOfBudget, Walkers
 
 PRECISION = 0.1
@@ -60,7 +60,7 @@ def suits(question: Question, quantity: Quantity) -> bool:
     if question.by < math.inf:
         return quantity == "probability"
     try:
-        Seasons(question.pared())
+        seasons_of(question.pared())
     except StochcoError:
         return False
     return quantity == "probability" or not drifting_total_advice(question.model)

@@ -15,6 +15,7 @@ import numpy as np
 from ...deterministic.equilibria.relevance import upstream
 from ...deterministic.vector_field import VectorField
 from ...errors import Kind, ModelError, collecting
+from ...model.caching import cached
 from ...model.core import Model
 from ...model.seasons import period_advice, period_of
 from ..estimator import PHASE_SLACK
@@ -92,6 +93,16 @@ class Seasons:
         return [*choices, *losable_rivals(self.question, self.field.start, self.classes)]
 
 
+def seasons_of(question: Question) -> Seasons:
+    """Return the endemic cycle, which is sought once for a model and pathogen."""
+    return _seasons(question.model, question.pathogen)
+
+
+@cached
+def _seasons(model: Model, pathogen: str) -> Seasons:
+    return Seasons(Question(model, pathogen))
+
+
 class TimedSampler:
     """Has the methods of `Sampler`. Unless the question has a deadline, the model must have a period."""
 
@@ -143,7 +154,7 @@ class TimedSampler:
     @cached_property
     def landscape(self) -> Seasons:
         """The endemic cycle."""
-        return Seasons(self.question)
+        return seasons_of(self.question)
 
     def _begin(self, model: Model, replicates: int) -> Walkers:
         self.walkers.restart(np.tile(list(model.initial.values()), (replicates, 1)))
@@ -252,5 +263,5 @@ class TimedSampler:
 
 def least_work_per_walker(question: Question) -> float:
     """Return the events of one walker in a relaxation time of the endemic cycle."""
-    cycle = Seasons(question)
+    cycle = seasons_of(question)
     return cycle.relaxation * (cycle.events + _FEWEST_STEPS * WALKER_COST / cycle.period)

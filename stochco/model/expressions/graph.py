@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,12 +115,17 @@ class Graph:
             return self.fold("add", args)
         return self.apply("add", self.total(args[: len(args) // 2]), self.total(args[len(args) // 2 :]))
 
-    def needed(self, roots: Iterable[int]) -> list[int]:
-        """Return the nodes that `roots` are computed from, themselves included, in order."""
+    def needed(self, roots: Iterable[int], leaves: Container[int] = ()) -> list[int]:
+        """Return the nodes that `roots` are computed from, themselves included, in order.
+
+        The search goes no further than any of the `leaves`.
+        """
         seen = set(roots)
         stack = list(seen)
         while stack:
-            for arg in self.nodes[stack.pop()].args:
+            if (node := stack.pop()) in leaves:
+                continue
+            for arg in self.nodes[node].args:
                 if arg not in seen:
                     seen.add(arg)
                     stack.append(arg)

@@ -3,26 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
-from .graph import STATE, TIME, Graph
+from .graph import STATE, SWITCHES, TIME, Graph
 from .lowering import factors, terms
 
 _FEWEST_TERMS, _MANY_USERS = 3, 8
-_SWITCHES = ("lt", "le", "eq", "floor", "min", "max", "abs")
-
-
-def above(graph: Graph, roots: Iterable[int], leaves: Container[int]) -> list[int]:
-    """Like `Graph.needed`, but without what the `leaves` are computed from."""
-    seen = set(roots)
-    stack = [i for i in seen if i not in leaves]
-    while stack:
-        for arg in graph.nodes[stack.pop()].args:
-            if arg not in seen:
-                seen.add(arg)
-                if arg not in leaves:
-                    stack.append(arg)
-    return sorted(seen)
+_SWITCHES = (*SWITCHES, "min", "max", "abs")
 
 
 def _plain_sums(graph: Graph, roots: Iterable[int], size: int) -> set[int]:
@@ -38,7 +25,7 @@ def _plain_sums(graph: Graph, roots: Iterable[int], size: int) -> set[int]:
 def totals(graph: Graph, roots: Sequence[int], size: int) -> dict[int, Counter[int]]:
     """Return the largest plain sums of counts, such as N, with the weight of each count in them."""
     plain = _plain_sums(graph, roots, size)
-    return {i: _weights(graph, i) for i in above(graph, roots, plain) if i in plain and i >= size}
+    return {i: _weights(graph, i) for i in graph.needed(roots, plain) if i in plain and i >= size}
 
 
 def _weights(graph: Graph, total: int) -> Counter[int]:
@@ -74,7 +61,7 @@ def pools(graph: Graph, rates: Sequence[int], size: int) -> dict[int, list[tuple
     is a coefficient, which reads no count, and the node that it multiplies.
     """
     plain, switching = _plain_sums(graph, rates, size), _switching(graph, rates)
-    users = Counter(arg for i in above(graph, rates, plain) if i not in plain for arg in graph.nodes[i].args)
+    users = Counter(arg for i in graph.needed(rates, plain) if i not in plain for arg in graph.nodes[i].args)
     found, seen, stack = {}, set(rates), list(rates)
     while stack:
         op, args, _ = graph.nodes[i := stack.pop()]
@@ -102,7 +89,7 @@ def _split(graph: Graph, term: int) -> tuple[int, int]:
 def substituted(graph: Graph, roots: Sequence[int], replacements: Mapping[int, int]) -> Iterator[int]:
     """Yield the roots with some nodes replaced."""
     new = dict(replacements)
-    for i in above(graph, roots, replacements):
+    for i in graph.needed(roots, replacements):
         op, args, _ = graph.nodes[i]
         if i not in new and any(arg in new for arg in args):
             new[i] = graph.apply(op, *(new.get(arg, arg) for arg in args))
